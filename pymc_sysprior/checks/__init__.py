@@ -1,0 +1,3 @@
+"""Checks of what a system prior says and does."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Compiled numerical kernels and their adjoints."""

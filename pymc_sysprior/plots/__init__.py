@@ -1,0 +1,3 @@
+"""Plots of finished draws."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""System priors in any PyMC model."""
+
+__all__: list[str] = []

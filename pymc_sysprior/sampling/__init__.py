@@ -1,0 +1,3 @@
+"""Samplers and the mode finder."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Statistics of linear systems."""
+
+__all__: list[str] = []
