@@ -1,3 +1,6 @@
 """Linear systems."""
 
-__all__: list[str] = []
+from pymc_sysprior.systems.multivariate import VAR, StateSpace
+from pymc_sysprior.systems.univariate import AR, ARMA
+
+__all__ = ["AR", "ARMA", "VAR", "StateSpace"]

@@ -1,0 +1,156 @@
+"""Numba functions that are compiled once, at first use, and call each other by symbol.
+
+Numba copies the code of a callee into every caller and optimises it again. A kernel would thus be
+recompiled inside every PyTensor graph, and a cached caller would keep an outdated copy of it.
+Here a caller holds only the callee's name, as it would for a shared library. This relies on
+Numba's calling convention, which is not public.
+"""
+
+import contextlib
+import hashlib
+import threading
+import types
+import typing
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+
+Vector = Annotated[np.ndarray, 1]
+Matrix = Annotated[np.ndarray, 2]
+Stack = Annotated[np.ndarray, 3]
+Lanes = Annotated[np.ndarray, 4]
+
+_LOCK = threading.RLock()
+
+
+def digest(*parts: object) -> str:
+    """Return a short hash that is the same in every process."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+class Fortran:
+    """A BLAS or LAPACK routine of SciPy, which compiled functions call with pointers."""
+
+    def __init__(self, library: str, name: str, n_arguments: int) -> None:
+        self.library, self.name, self.n_arguments = library, name, n_arguments
+        self.symbol = f"pymc_sysprior_{name}"
+
+    def link(self) -> Any:
+        """Publish the routine's symbol and return what compiled code calls."""
+        import llvmlite.binding
+        import numba.extending
+
+        module = f"scipy.linalg.cython_{self.library}"
+        address = numba.extending.get_cython_function_address(module, self.name)
+        llvmlite.binding.add_symbol(self.symbol, address)
+        signature = numba.void(*[numba.types.voidptr] * self.n_arguments)
+        return numba.types.ExternalFunction(self.symbol, signature)
+
+    def __call__(self, *pointers: Any) -> None:
+        raise TypeError(f"{self.name} can only be called from a compiled function.")
+
+
+class Compiled:
+    """Decorator for a function with one signature, which is read from its annotations.
+
+    Arrays are C-contiguous float64. The function releases the GIL, is cached on disk, and follows
+    IEEE rules for NaN and for division by zero.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.__module__ = function.__module__
+        self.__doc__ = function.__doc__
+        self.name = function.__name__
+        self.n_arguments = function.__code__.co_argcount
+        interface = digest(function.__module__, function.__annotations__)
+        self.symbol = f"pymc_sysprior_{self.name}_{interface}"
+        self._dispatcher: Any = None
+        self._caller: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._caller is None:
+            self.link()
+        return self._dispatcher(*arguments)
+
+    def __reduce__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def link(self) -> Any:
+        """Compile or load the function, publish its symbol and return what compiled code calls."""
+        import llvmlite.binding
+
+        with _LOCK:
+            if self._caller is None:
+                self._dispatcher = _compile(self.function)
+                [result] = self._dispatcher.overloads.values()
+                address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
+                llvmlite.binding.add_symbol(self.symbol, address)
+                self._caller = _call_by_symbol(self.symbol, result.signature)
+        return self._caller
+
+
+def _numba_type(annotation: Any) -> Any:
+    import numba
+
+    if typing.get_origin(annotation) is Annotated:
+        return numba.types.Array(numba.float64, annotation.__metadata__[0], "C")
+    scalars = {int: numba.int64, float: numba.float64, bool: numba.boolean, None: numba.void}
+    return scalars[annotation]
+
+
+def _compile(function: Callable[..., Any]) -> Any:
+    import numba
+
+    used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    callees = {name: x for name, x in used.items() if isinstance(x, Compiled | Fortran)}
+    namespace = function.__globals__ | {name: callee.link() for name, callee in callees.items()}
+    linked = types.FunctionType(function.__code__, namespace, function.__name__)
+    # Numba names its cache files after the function and watches only the function's own file, so
+    # what the function takes from other files goes into the name.
+    constants = [x for x in used.values() if isinstance(x, int | float)]
+    symbols = [callee.symbol for callee in callees.values()]
+    linked.__qualname__ = f"{function.__name__}_{digest(symbols, constants)}"
+
+    *arguments, result = map(_numba_type, function.__annotations__.values())
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(fastmath={"contract", "reassoc"}, **options)(linked)
+    # Numba raises if it can write to none of its cache folders; the function then works uncached.
+    with contextlib.suppress(RuntimeError):
+        dispatcher.enable_caching()
+    dispatcher.compile(result(*arguments))
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+def _call_by_symbol(symbol: str, signature: Any) -> Any:
+    import numba
+    from numba.core import cgutils
+
+    result, expected = signature.return_type, signature.args
+
+    def generate(context: Any, builder: Any, given: Any, packed: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, packed[0])
+        values = [
+            context.cast(builder, value, source, target)
+            for value, source, target in zip(values, given.args[0], expected, strict=True)
+        ]
+        convention = context.call_conv
+        callee = cgutils.get_or_insert_function(
+            builder.module, convention.get_function_type(result, expected), symbol
+        )
+        status, value = convention.call_function(builder, callee, result, expected, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    def call(typing_context: Any, *given: Any) -> Any:
+        if any(getattr(argument, "layout", "C") != "C" for argument in given):
+            return None
+        return result(numba.types.StarArgTuple.from_types(given)), generate
+
+    return numba.extending.intrinsic(call)

@@ -1,0 +1,115 @@
+"""What a custom Op needs from PyTensor 2 and 3: gradients, shapes, vectorisation, back ends."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile import optdb
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor import subtensor
+from pytensor.tensor.rewriting.basic import register_canonicalize
+from pytensor.tensor.rewriting.shape import ShapeFeature
+
+# PyTensor 2 has a separate Op for indexing with one vector.
+INDEXING_OPS = tuple(
+    getattr(subtensor, name)
+    for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+    if name in vars(subtensor)
+)
+
+
+class BatchedOp(Op):
+    """An Op that accepts leading batch axes itself, so that vectorising it needs no Blockwise.
+
+    Subclasses define ``gradients`` and ``output_shapes``.
+    """
+
+    def gradients(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        """Return the cotangents of the inputs."""
+        raise NotImplementedError
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[tuple]) -> list[tuple]:
+        """Return the symbolic shapes of the outputs."""
+        raise NotImplementedError
+
+    def _pullback(self, *arguments: Any) -> list[Variable]:
+        return self.gradients(*arguments)
+
+    if hasattr(Op, "pullback"):
+        pullback = _pullback
+    else:
+        L_op = _pullback
+
+    def infer_shape(self, *arguments: Any) -> list[tuple]:
+        # PyTensor 2 passes the function graph first.
+        return self.output_shapes(*arguments[-2:])
+
+
+@_vectorize_node.register(BatchedOp)
+def _vectorize(op: BatchedOp, node: Apply, *inputs: Variable) -> Apply:
+    return op.make_node(*inputs)
+
+
+def remove_when_compiling(op_type: type[Op]) -> None:
+    """Have every back end replace an Op by its first input."""
+
+    @node_rewriter([op_type])
+    def remove(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+        return [node.inputs[0]]
+
+    name = f"sysprior_remove_{op_type.__name__}"
+    register_canonicalize(remove, name=name)
+    tags = ("fast_run", "fast_compile", "minimum_compile", "numba", "jax")
+    optdb.register(f"{name}_first", in2out(remove), *tags, position=0.05)
+
+
+@functools.cache
+def register_numba(op_type: type[Op]) -> None:
+    """Compile an Op under Numba from its ``numba_source(node)``.
+
+    That method returns the source of a function ``call``, its globals, and a key for PyTensor's
+    cache. Registering imports PyTensor's Numba back end, so it waits until an Op exists.
+    """
+    from pytensor.link.numba.cache import compile_numba_function_src
+    from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+    @register_funcify_and_cache_key(op_type)
+    def funcify(op: Any, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+        source, namespace, key = op.numba_source(node)
+        return numba_njit(compile_numba_function_src(source, "call", globals() | namespace)), key
+
+
+def register_jax(op_type: type[Op]) -> None:
+    """Run an Op under JAX through its ``jax_function(node)``.
+
+    JAX is optional and slow to import. The conversion is therefore registered by a rewrite that
+    changes nothing and runs only when a graph with the Op is compiled for JAX.
+    """
+
+    @node_rewriter([op_type])
+    def announce(fgraph: FunctionGraph, node: Apply) -> None:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        jax_funcify.register(op_type, lambda op, node, **kwargs: op.jax_function(node))
+
+    optdb.register(f"sysprior_jax_{op_type.__name__}", in2out(announce), "jax", position=100)
+
+
+def evaluate(variables: Sequence[Variable]) -> list[np.ndarray]:
+    """Evaluate small graphs without compiling, and shapes without computing their tensors."""
+    graph = FunctionGraph(outputs=list(variables), features=[ShapeFeature()], copy_inputs=False)
+    rewrite_graph(graph, include=("canonicalize",))
+    return pytensor.function([], graph.outputs, mode=Mode("py", None))()

@@ -1,0 +1,263 @@
+"""The Op that puts a compiled kernel and its adjoint into a PyTensor graph.
+
+A kernel is called as ``forward(*inputs, output)`` and its adjoint as
+``adjoint(*inputs, output, cotangent, *gradients)``, with a gradient for each of the leading inputs
+that are differentiable. Every argument arrives as a stack ``(member, row, column)``: batch axes are
+flattened into the first axis and trailing core axes into the last. An input that all members share
+has one member. The output starts as NaN and the gradients as zero, so a kernel skips a member for
+which it has no answer. Overflow becomes NaN, and no gradient passes through a NaN.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior._compat.jit import Compiled, Stack, digest
+from pymc_sysprior._compat.ops import BatchedOp, register_jax, register_numba
+
+# A core shape. Its first entry may be None, for the one length (time) that is set at run time.
+Shape = tuple[int | None, ...]
+
+_MISMATCH = "The shapes of a system's matrices differ in their batch axes or have changed."
+
+
+@Compiled
+def replace_nonfinite(values: Stack, replacement: float) -> None:
+    """Overwrite infinities and NaN."""
+    flat = values.reshape(values.size)
+    for i in range(flat.size):
+        if not math.isfinite(flat[i]):
+            flat[i] = replacement
+
+
+@Compiled
+def mask_cotangent(cotangent: Stack, output: Stack) -> Stack:
+    """Return a copy of the cotangent that is zero where it or the output is not finite."""
+    masked = np.zeros(output.shape)
+    for m in range(output.shape[0]):
+        source = min(m, cotangent.shape[0] - 1)
+        for i in range(output.shape[1]):
+            for j in range(output.shape[2]):
+                if math.isfinite(output[m, i, j]) and math.isfinite(cotangent[source, i, j]):
+                    masked[m, i, j] = cotangent[source, i, j]
+    return masked
+
+
+class Kernel(NamedTuple):
+    """A compiled function of matrices and its adjoint, if it has one."""
+
+    forward: Compiled
+    adjoint: Compiled | None = None
+
+    def __call__(self, *inputs: Any, shape: Shape) -> TensorVariable:
+        """Apply the kernel to tensors ``(..., rows, columns)``; ``shape`` is the result's core."""
+        tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
+        return KernelOp(self, tuple(x.type.shape[-2:] for x in tensors), shape)(*tensors)
+
+
+class KernelOp(BatchedOp):
+    """A kernel, or with ``backward`` its adjoint, over any leading batch axes."""
+
+    __props__ = ("kernel", "input_cores", "output_core", "backward")
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        input_cores: tuple[Shape, ...],
+        output_core: Shape,
+        backward: bool = False,
+    ) -> None:
+        self.kernel, self.backward = kernel, backward
+        self.input_cores, self.output_core = input_cores, output_core
+        n_inputs = len(input_cores)
+        self.n_gradients = kernel.adjoint.n_arguments - n_inputs - 2 if kernel.adjoint else 0
+        self.function = kernel.adjoint if backward and kernel.adjoint else kernel.forward
+        self.cores_in = (*input_cores, output_core, output_core) if backward else input_cores
+        self.cores_out = input_cores[: self.n_gradients] if backward else (output_core,)
+        self.timed = [i for i, core in enumerate(self.cores_in) if core[0] is None]
+        self.fill = 0.0 if backward else math.nan
+        register_numba(KernelOp)
+
+    def __reduce__(self) -> tuple:
+        return KernelOp, self._props()
+
+    def __str__(self) -> str:
+        return self.function.name
+
+    def make_node(self, *inputs: TensorVariable) -> Apply:
+        batch_ndim = max(x.ndim - len(core) for x, core in zip(inputs, self.cores_in, strict=True))
+        padded = [
+            pt.atleast_Nd(x, n=batch_ndim + len(core))
+            for x, core in zip(inputs, self.cores_in, strict=True)
+        ]
+        batch = []
+        for axis in range(batch_ndim):
+            lengths = {x.type.shape[axis] for x in padded} - {1}
+            if len(lengths - {None}) > 1:
+                raise ValueError(_MISMATCH)
+            batch.append(max(lengths - {None}, default=None) if lengths else 1)
+        outputs = [pt.tensor(dtype="float64", shape=(*batch, *core)) for core in self.cores_out]
+        return Apply(self, padded, outputs)
+
+    def _batch_sources(self, node: Apply) -> list[int]:
+        """For each batch axis, the position of an input that has its full length."""
+        return [
+            next((i for i, x in enumerate(node.inputs) if x.type.shape[axis] != 1), 0)
+            for axis in range(node.outputs[0].ndim - len(self.cores_out[0]))
+        ]
+
+    def _result_shapes(self, batch: Sequence[Any], shapes: Sequence[Any]) -> list[tuple]:
+        time = shapes[self.timed[0]][len(batch)] if self.timed else None
+        return [(*batch, core[0] or time, *core[1:]) for core in self.cores_out]
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[tuple]) -> list[tuple]:
+        batch = [input_shapes[i][axis] for axis, i in enumerate(self._batch_sources(node))]
+        return self._result_shapes(batch, input_shapes)
+
+    def evaluate(self, *inputs: Any) -> list[np.ndarray]:
+        """Run the kernel on arrays that have equally many batch axes."""
+        ndim = inputs[0].ndim - 2
+        batch = np.broadcast_shapes(*{x.shape[:ndim] for x in inputs}) if ndim else ()
+        shapes = self._result_shapes(batch, [x.shape for x in inputs])
+        outputs = [np.full(shape, self.fill) for shape in shapes]
+        if outputs[0].size == 0:
+            return outputs
+        time = inputs[self.timed[0]].shape[ndim] if self.timed else None
+        stacks = []
+        for x, core in zip(inputs, self.cores_in, strict=True):
+            shape = (core[0] or time, *core[1:])
+            if x.shape[ndim:] != shape:
+                raise ValueError(_MISMATCH)
+            if x.shape[:ndim] != batch and math.prod(x.shape[:ndim]) != 1:
+                x = np.broadcast_to(x, batch + shape)
+            if not x.flags.carray:
+                x = np.array(x, order="C")
+            stacks.append(x.reshape(-1, shape[0], math.prod(shape[1:])))
+        if self.backward:
+            stacks[-1] = mask_cotangent(stacks[-1], stacks[-2])
+        results = [y.reshape(math.prod(batch), y.shape[ndim], -1) for y in outputs]
+        self.function(*stacks, *results)
+        for result in results:
+            replace_nonfinite(result, self.fill)
+        return outputs
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list]) -> None:
+        for cell, output in zip(storage, self.evaluate(*inputs), strict=True):
+            cell[0] = output
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [
+            [self.backward or i < self.n_gradients] * len(node.outputs)
+            for i in range(len(node.inputs))
+        ]
+
+    def _adjoint_op(self) -> "KernelOp":
+        return KernelOp(self.kernel, self.input_cores, self.output_core, backward=True)
+
+    def gradients(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        if self.backward:
+            reason = "Statistics have no second derivative; take differences of the gradient."
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        cotangent = cotangents[0].astype("float64")
+        full = self._adjoint_op()(*inputs, outputs[0], cotangent, return_list=True)
+        gradients = []
+        for x, gradient in zip(inputs, full, strict=False):
+            shared = [
+                a for a in range(x.ndim - 2) if x.type.shape[a] == 1 != gradient.type.shape[a]
+            ]
+            gradients.append(gradient.sum(axis=shared, keepdims=True) if shared else gradient)
+        return gradients + [DisconnectedType()() for _ in inputs[len(gradients) :]]
+
+    def numba_source(self, node: Apply) -> tuple[str, dict[str, Any], str]:
+        """Write `evaluate` for this node's number of axes, as Numba needs."""
+        batch = [f"x{i}.shape[{axis}]" for axis, i in enumerate(self._batch_sources(node))]
+        ndim, names = len(batch), [f"x{i}" for i in range(len(node.inputs))]
+        time = f"x{self.timed[0]}.shape[{ndim}]" if self.timed else None
+
+        def shape(leading: Sequence[str], core: Shape) -> str:
+            return f"({', '.join(map(str, [*leading, core[0] or time, *core[1:]]))})"
+
+        def stack(members: str, core: Shape) -> str:
+            return shape([members], (core[0], math.prod(n or 1 for n in core[1:])))
+
+        lines = [f"members = {' * '.join(['1', *batch])}"]
+        for name, x, core in zip(names, node.inputs, self.cores_in, strict=True):
+            own = ["1" if x.type.shape[axis] == 1 else batch[axis] for axis in range(ndim)]
+            shared = set(own) <= {"1"}
+            full = (
+                name if shared or own == batch else f"np.broadcast_to({name}, {shape(batch, core)})"
+            )
+            lines += [
+                f"if {name}.shape != {shape(own, core)}: raise ValueError({_MISMATCH!r})",
+                f"s{name} = np.ascontiguousarray({full})"
+                f".reshape({stack('1' if shared else 'members', core)})",
+            ]
+        if self.backward:
+            lines.append(f"s{names[-1]} = mask(s{names[-1]}, s{names[-2]})")
+        results = [f"y{i}" for i in range(len(self.cores_out))]
+        pairs = list(zip(results, self.cores_out, strict=True))
+        lines += [f"{y} = np.full({stack('members', core)}, fill)" for y, core in pairs]
+        lines.append(f"kernel({', '.join([f's{name}' for name in names] + results)})")
+        lines += [f"replace({y}, fill)" for y in results]
+        lines.append("return " + ", ".join(f"{y}.reshape({shape(batch, c)})" for y, c in pairs))
+        source = "\n    ".join([f"def call({', '.join(names)}):", *lines])
+
+        callees = {"kernel": self.function, "mask": mask_cotangent, "replace": replace_nonfinite}
+        namespace = {name: callee.link() for name, callee in callees.items()}
+        key = digest(source, [callee.symbol for callee in callees.values()])
+        return source, namespace | {"np": np, "fill": self.fill}, key
+
+    def jax_function(self, node: Apply) -> Callable[..., Any]:
+        """Return a JAX function that calls the kernel on the host and that JAX can differentiate."""
+        import jax
+
+        def on_host(op: KernelOp, *inputs: Any) -> list[Any]:
+            if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+                raise TypeError(
+                    "Statistics need 64-bit floats under JAX. Set floatX to 'float64', or use "
+                    "the Numba or C back end."
+                )
+            batch = np.broadcast_shapes(*(x.shape[: inputs[0].ndim - 2] for x in inputs))
+            shapes = op._result_shapes(batch, [x.shape for x in inputs])
+            return jax.pure_callback(
+                lambda *arrays: op.evaluate(*map(np.asarray, arrays)),
+                [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes],
+                *inputs,
+                vmap_method="expand_dims",
+            )
+
+        def run(*inputs: Any) -> Any:
+            outputs = on_host(self, *inputs)
+            return outputs[0] if len(outputs) == 1 else outputs
+
+        def forward(*inputs: Any) -> tuple[Any, tuple]:
+            output = run(*inputs)
+            return output, (*inputs, output)
+
+        def backward(saved: tuple, cotangent: Any) -> tuple:
+            full = on_host(self._adjoint_op(), *saved, cotangent) if self.n_gradients else []
+            gradients = [
+                g.sum([a for a in range(x.ndim - 2) if x.shape[a] == 1], keepdims=True)
+                for x, g in zip(saved, full, strict=False)
+            ]
+            return (*gradients, *[None] * (len(saved) - 1 - len(gradients)))
+
+        if self.backward:
+            return run
+        differentiable = jax.custom_vjp(run)
+        differentiable.defvjp(forward, backward)
+        return differentiable
+
+
+register_jax(KernelOp)

@@ -1,0 +1,166 @@
+"""Arguments that statistics have in common: selections, horizons, frequencies and bands."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior.systems.base import System
+from pymc_sysprior.systems.inputs import as_array
+
+MAX_HORIZON = 100_000
+MAX_FREQUENCIES = 100_000
+MAX_VALUES = 50_000_000
+
+Selector = str | int | Sequence[str | int] | None
+
+
+class Selection(NamedTuple):
+    """Positions along an axis of this length, and whether the result drops the axis."""
+
+    positions: tuple[int, ...]
+    length: int
+    dropped: bool
+
+    def take(self, tensor: TensorVariable, axis: int) -> TensorVariable:
+        """Select along a negative axis, and keep it."""
+        first, count, rest = self.positions[0], len(self.positions), (slice(None),) * (-axis - 1)
+        if self.positions == tuple(range(self.length)):
+            return tensor
+        if self.positions == tuple(range(first, first + count)):
+            taken = tensor[(..., slice(first, first + count), *rest)]
+        else:
+            taken = tensor[(..., np.array(self.positions), *rest)]
+        shape = list(tensor.type.shape)
+        shape[axis] = count
+        return taken if taken.type.shape == tuple(shape) else pt.specify_shape(taken, shape)
+
+    def drop(self, tensor: TensorVariable, axis: int) -> TensorVariable:
+        """Remove the axis that `take` kept, if a single entry was asked for."""
+        return pt.squeeze(tensor, axis) if self.dropped else tensor
+
+
+def select(selector: Selector, names: tuple[str, ...], kind: str, dropped: bool) -> Selection:
+    """Resolve a name, an index or a list of them."""
+    if selector is None:
+        return Selection(tuple(range(len(names))), len(names), dropped)
+    single = np.ndim(selector) == 0
+    entries: Any = [selector] if single else selector
+    positions = []
+    for entry in entries:
+        if isinstance(entry, str):
+            if entry not in names:
+                raise ValueError(
+                    f"Unknown {kind} {entry!r}. The system's {kind}s are {list(names)}."
+                )
+            positions.append(names.index(entry))
+        elif isinstance(entry, numbers.Integral) and not isinstance(entry, bool):
+            if not -len(names) <= int(entry) < len(names):
+                raise ValueError(
+                    f"There is no {kind} {entry}. The system's {kind}s are {list(names)}."
+                )
+            positions.append(int(entry) % len(names))
+        else:
+            raise TypeError(
+                f"Select a {kind} by name or index, among {list(names)}; got {entry!r}."
+            )
+    if not positions:
+        raise ValueError(f"The list of {kind}s is empty. Choose among {list(names)}.")
+    return Selection(tuple(positions), len(names), single)
+
+
+def check_system(system: Any) -> None:
+    """Refuse anything but a system as the first argument."""
+    if not isinstance(system, System):
+        raise TypeError(
+            f"The first argument must be a system, got {type(system).__name__}. "
+            "Wrap the coefficients in AR, ARMA, VAR or StateSpace."
+        )
+
+
+def select_axes(system: System, variable: Selector, shock: Selector) -> tuple[Selection, Selection]:
+    """Resolve ``variable=`` and ``shock=``."""
+    check_system(system)
+    return (
+        select(variable, system.variables, "variable", system.univariate),
+        select(shock, system.shocks, "shock", system.univariate),
+    )
+
+
+def drop_axes(tensor: TensorVariable, *selections: Selection) -> TensorVariable:
+    """Drop those of the last axes for which a single entry was asked."""
+    axes = [i - len(selections) for i, selection in enumerate(selections) if selection.dropped]
+    return pt.squeeze(tensor, axes) if axes else tensor
+
+
+def check_size(system: System, count: int, name: str) -> None:
+    """Refuse a result that would not fit in memory."""
+    width = len(system.variables) * max(len(system.variables), len(system.shocks))
+    if count * width > MAX_VALUES:
+        raise ValueError(
+            f"`{name}` asks for {count * width:,} values for each system; the limit is "
+            f"{MAX_VALUES:,}. Ask for at most {MAX_VALUES // width - 1:,}."
+        )
+
+
+def as_horizon(system: System, value: Any, name: str = "horizon", minimum: int = 0) -> int:
+    """Check a number of periods."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a whole number of periods, got {value!r}.")
+    if not value <= MAX_HORIZON and value == value:
+        raise ValueError(
+            f"`{name}` is {value:,}; the limit is {MAX_HORIZON:,} periods. "
+            "For an infinite horizon use `long_run_response` or `variance`."
+        )
+    if not (minimum <= float(value) and float(value).is_integer()):
+        raise ValueError(f"`{name}` must be a whole number of at least {minimum}, got {value}.")
+    check_size(system, math.floor(value) + 1, name)
+    return math.floor(value)
+
+
+def as_frequencies(system: System, frequencies: Any) -> tuple[np.ndarray, bool]:
+    """Return a vector of frequencies, and whether a single number was given."""
+    count = len(frequencies) if isinstance(frequencies, range) else getattr(frequencies, "size", 0)
+    if not (isinstance(count, int) and count > MAX_FREQUENCIES):
+        values = as_array(frequencies, "frequencies")
+        count = values.size
+    if count > MAX_FREQUENCIES:
+        raise ValueError(f"Got {count:,} frequencies; the limit is {MAX_FREQUENCIES:,}.")
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"`frequencies` must be a number or a vector, got shape {values.shape}.")
+    if (outside := ~(np.abs(values) <= math.pi * (1 + 1e-6))).any():
+        raise ValueError(
+            f"`frequencies` are radians per period, between −π and π; got {values[outside][0]}. "
+            "A cycle of τ periods has frequency 2π/τ."
+        )
+    check_size(system, values.size, "frequencies")
+    return np.atleast_1d(values), values.ndim == 0
+
+
+def as_band(periods: Any) -> tuple[float, float]:
+    """Convert the shortest and longest period to the lowest and highest frequency."""
+    values = as_array(periods, "periods")
+    if values.shape != (2,) or np.isnan(values).any():
+        raise ValueError(f"`periods` must be a pair (shortest, longest), got {periods!r}.")
+    shortest, longest = values.tolist()
+    if shortest > longest:
+        raise ValueError(
+            f"The band is reversed. `periods` is (shortest, longest): pass ({longest:g}, {shortest:g})."
+        )
+    if shortest == longest:
+        raise ValueError(
+            f"The band ({shortest:g}, {longest:g}) is empty. Widen it, or use `spectral_density` "
+            "for a single frequency."
+        )
+    if shortest < 2:
+        raise ValueError(
+            f"No cycle is shorter than 2 periods, but the band starts at {shortest:g}. "
+            "`periods` are lengths of cycles, not frequencies."
+        )
+    return 2 * math.pi / longest, 2 * math.pi / shortest

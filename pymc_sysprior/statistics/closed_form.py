@@ -1,0 +1,113 @@
+"""Exact formulas for AR(1) and AR(2), in elementwise operations that every back end has.
+
+With p = 1 − φ₁ − φ₂, q = 1 + φ₁ − φ₂ and s = 1 + φ₂, an AR(2) is stationary when all three are
+positive. Inputs are replaced where a result is NaN, so that gradients are zero there.
+"""
+
+import math
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior.kernels.roots import REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
+from pymc_sysprior.statistics.guards import NAN, finite, square_root
+from pymc_sysprior.systems.base import System
+from pymc_sysprior.systems.univariate import ARMA
+
+_SERIES_RANGE = np.float64(1e-4)
+_BELOW_ONE = np.nextafter(1.0, 0.0)
+
+
+def short_ar(system: System, *, pure: bool = True) -> TensorVariable | None:
+    """Return φ of an AR(1) or AR(2); unless ``pure``, a moving average may come with it."""
+    if not isinstance(system, ARMA) or system.phi.type.shape[-1] > 2:
+        return None
+    return None if pure and system.theta is not None else system.phi
+
+
+def _pair(phi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    return phi[..., 0], phi[..., 1] if phi.type.shape[-1] == 2 else pt.constant(np.float64(0))
+
+
+def _distances(phi: TensorVariable) -> tuple[TensorVariable, ...]:
+    """Return whether the process is stationary, and p, q and s (1 where it is not)."""
+    first, second = _pair(phi)
+    # Subtracting φ₁ first is exact near a unit root.
+    p, q, s = (1 - first) - second, (1 + first) - second, 1 + second
+    stationary = pt.minimum(pt.minimum(p, q), s) > np.float64(UNIT_ROOT_MARGIN)
+    stationary &= finite(p)
+    return stationary, *(pt.switch(stationary, x, 1.0) for x in (p, q, s))
+
+
+def is_stationary(phi: TensorVariable) -> TensorVariable:
+    """Tell whether the coefficients lie inside the stationarity triangle."""
+    return _distances(phi)[0]
+
+
+def spectral_radius(phi: TensorVariable) -> TensorVariable:
+    """Return the larger modulus of the roots of λ² − φ₁λ − φ₂."""
+    defined = finite(phi).all(axis=-1)
+    first, second = _pair(pt.switch(defined[..., None], phi, 0.0))
+    discriminant = first**2 + 4 * second
+    real = (pt.abs(first) + square_root(discriminant)) / 2
+    radius = pt.switch(discriminant < 0, square_root(-second), real)
+    on_circle = ~is_stationary(phi) & (radius < 1)
+    return pt.switch(defined, pt.switch(on_circle, 1.0, radius), NAN)
+
+
+def cycle(phi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Return modulus and angle of the complex roots, or NaN if the roots are real."""
+    first, second = _pair(phi)
+    oscillates = (first**2 < -4 * second * np.float64(1 - REAL_ROOT_ANGLE**2)) & finite(second)
+    first, second = pt.switch(oscillates, first, 0.0), pt.switch(oscillates, second, -1.0)
+    angle = pt.arctan2(pt.sqrt(-4 * second - first**2), first)
+    return pt.switch(oscillates, pt.sqrt(-second), NAN), pt.switch(oscillates, angle, NAN)
+
+
+def variance(phi: TensorVariable) -> TensorVariable:
+    """Return the variance for σ = 1."""
+    stationary, p, q, s = _distances(phi)
+    return pt.switch(stationary, (p + q) / (2 * p * q * s), NAN)
+
+
+def spectral_density(phi: TensorVariable, frequencies: np.ndarray) -> TensorVariable:
+    """Return the spectral density for σ = 1, with the frequencies last."""
+    stationary, p, q, s = (x[..., None] for x in _distances(phi))
+    real = p * np.cos(frequencies / 2) ** 2 - q * np.sin(frequencies / 2) ** 2
+    squared_gain = real**2 + (s * np.sin(frequencies)) ** 2
+    return pt.switch(stationary, np.float64(0.5 / math.pi) / squared_gain, NAN)
+
+
+def _arctanh_ratio(z: TensorVariable) -> TensorVariable:
+    """Return atanh(√z)/√z, continued through zero to atan(√−z)/√−z."""
+    size = pt.abs(z)
+    root = pt.sqrt(pt.maximum(size, _SERIES_RANGE))
+    exact = pt.switch(z > 0, pt.arctanh(pt.minimum(root, _BELOW_ONE)), pt.arctan(root)) / root
+    third, fifth, seventh = 1 / np.array([3.0, 5.0, 7.0])
+    return pt.switch(size > _SERIES_RANGE, exact, 1 + z * (third + z * (fifth + z * seventh)))
+
+
+def variance_share(phi: TensorVariable, low: float, high: float) -> TensorVariable:
+    """Return the share of variance between two frequencies.
+
+    With u = tan(ω/2), v = u/(p + qu²) and g as in `_arctanh_ratio`, the share below ω is
+    [atan2(2su, p − qu²) + 2sv g(4(pq − s²)v²) (q − p)/(q + p)] / π. The addition theorems merge
+    the two ends of the band into one atan2 and one g, and sines and cosines in place of u keep
+    ω = π regular.
+    """
+    stationary, p, q, s = _distances(phi)
+    cosines = np.float64(math.cos(low / 2) * math.sin((math.pi - high) / 2))
+    sines = np.float64(math.sin(low / 2) * math.sin(high / 2))
+    width = np.float64(math.sin((high - low) / 2))
+    slow, fast, pq = p * cosines, q * sines, p * q
+    if phi.type.shape[-1] == 1:
+        share = pt.arctan2(pq * width, p * slow + q * fast) * np.float64(2 / math.pi)
+        return pt.switch(stationary, share, NAN)
+    gap, s_squared = slow - fast, s * s
+    common, spread = gap * gap + s_squared * (4 * cosines * sines), pq * width**2
+    angle = pt.arctan2(s * (slow + fast) * (2 * width), common - spread)
+    slope = gap * (2 * width) / (common + spread)
+    rest = s * slope * _arctanh_ratio((pq - s_squared) * slope * slope) * (q - p) / (q + p)
+    share = pt.minimum(pt.maximum((angle + rest) / np.float64(math.pi), 0.0), 1.0)
+    return pt.switch(stationary, share, NAN)

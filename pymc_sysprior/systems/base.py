@@ -1,0 +1,111 @@
+"""The one form in which statistics see every system."""
+
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior.kernels.linalg import product
+from pymc_sysprior.kernels.roots import roots
+
+MAX_STATES = 2_000
+
+
+class System:
+    """A linear system wₜ = A₁wₜ₋₁ + … + Aₚwₜ₋ₚ + c + Bεₜ, yₜ = Z₀wₜ + Z₁wₜ₋₁ + … + noise.
+
+    The shocks ε are independent with variance 1. Every tensor may have leading batch axes, and
+    these broadcast against each other.
+
+    Attributes
+    ----------
+    variables, shocks : tuple of str
+        Names of the entries of y and ε.
+    univariate : bool
+        Whether results lack the variable and shock axes.
+    lags : TensorVariable
+        ``[A₁ … Aₚ]``, side by side.
+    impact : TensorVariable
+        B.
+    design : TensorVariable
+        ``[Z₀ Z₁ …]``, side by side.
+    intercept, obs_cov : TensorVariable or None
+        c, and the covariance of the noise.
+    ar_coefficients : TensorVariable or None
+        ``phi`` of an `AR` or `ARMA`, as it was given.
+    """
+
+    variables: tuple[str, ...]
+    shocks: tuple[str, ...]
+    lags: TensorVariable
+    impact: TensorVariable
+    design: TensorVariable
+    univariate = False
+    intercept: TensorVariable | None = None
+    obs_cov: TensorVariable | None = None
+    ar_coefficients: TensorVariable | None = None
+
+    def _check(self, **parts: tuple[TensorVariable | None, int]) -> None:
+        """Check the size, and that the arguments (each with its number of core axes) broadcast."""
+        if self.n_states > MAX_STATES:
+            raise ValueError(
+                f"The system has {self.n_states:,} states (variables times lags); the limit is "
+                f"{MAX_STATES:,}."
+            )
+        batches = {
+            name: tensor.type.shape[: tensor.ndim - core_ndim]
+            for name, (tensor, core_ndim) in parts.items()
+            if tensor is not None
+        }
+        try:
+            np.broadcast_shapes(*([length or 1 for length in batch] for batch in batches.values()))
+        except ValueError:
+            listing = ", ".join(f"`{name}` has {batch}" for name, batch in batches.items())
+            raise ValueError(
+                f"Leading axes are a batch and must broadcast, but {listing}."
+            ) from None
+        self._batched = [part for part in parts.values() if part[0] is not None]
+
+    @property
+    def n_states(self) -> int:
+        """Length of the state (wₜ, wₜ₋₁, …) of the companion form."""
+        return max(self.lags.type.shape[-1], self.design.type.shape[-1])
+
+    @cached_property
+    def roots(self) -> TensorVariable:
+        """Table of the roots, which all statistics of the system share."""
+        return roots(self.lags)
+
+    @cached_property
+    def companion(self) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        """T, R and Z of xₜ = Txₜ₋₁ + Rεₜ, yₜ = Zxₜ + noise."""
+        n, size = self.lags.type.shape[-2], self.n_states
+        transition = _pad(_pad(self.lags, size, -1), size, -2)
+        if size > n:
+            transition = transition + np.eye(size, k=-n)
+        return transition, _pad(self.impact, size, -2), _pad(self.design, size, -1)
+
+    def broadcast(self, value: TensorVariable, core_ndim: int = 0) -> TensorVariable:
+        """Give a result the batch axes of those arguments on which it does not depend."""
+        for tensor, own_ndim in self._batched:
+            batch = tensor.broadcastable[: tensor.ndim - own_ndim] + (True,) * core_ndim
+            present = (True,) * len(batch) + value.broadcastable
+            pairs = zip(batch[::-1], present[::-1], strict=False)
+            if len(batch) > value.ndim or any(short and not single for single, short in pairs):
+                template = tensor[(..., *[0] * own_ndim)]
+                value = pt.second(pt.shape_padright(template, core_ndim), value)
+        return value
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(variables={self.variables}, shocks={self.shocks})"
+
+
+def _pad(matrix: TensorVariable, length: int, axis: int) -> TensorVariable:
+    """Append zeros along one of the last two axes."""
+    present = matrix.type.shape[axis]
+    if present == length:
+        return matrix
+    if axis == -1:
+        return product(matrix, pt.constant(np.eye(present, length)))
+    return product(pt.constant(np.eye(length, present)), matrix)

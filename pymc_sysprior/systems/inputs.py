@@ -1,0 +1,133 @@
+"""Conversion and checking of what users pass to systems and statistics."""
+
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.utils import MissingInputError
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior._compat.ops import evaluate
+
+
+def is_symbolic(value: Any) -> bool:
+    """Tell whether a value is a PyTensor variable or a nested list that holds one."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return any(map(is_symbolic, value))
+    return isinstance(value, Variable)
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """Convert numbers to a float64 array, with NaN for what is masked or missing."""
+    if isinstance(value, Constant):
+        value = value.data
+    if is_symbolic(value):
+        raise TypeError(f"`{name}` must be plain numbers, not model variables.")
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        if isinstance(value, pd.DataFrame | pd.Series):
+            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.ma.filled(np.ma.array(value, dtype=np.float64, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must be a rectangular array of real numbers, got {reprlib.repr(value)}."
+        ) from None
+
+
+def as_tensor(value: Any, name: str, axis: int = 0) -> TensorVariable:
+    """Convert to a tensor. A list that holds variables is stacked along ``axis``."""
+    if isinstance(value, Variable):
+        tensor = pt.as_tensor_variable(value)
+        if tensor.dtype.startswith("complex"):
+            raise TypeError(f"`{name}` must be real, got dtype {tensor.dtype}.")
+        return tensor
+    if not is_symbolic(value):
+        return pt.constant(as_array(value, name))
+    entries = [as_tensor(entry, name) for entry in value]
+    if len({entry.broadcastable for entry in entries}) > 1:
+        if axis == 0 and len({entry.ndim for entry in entries}) > 1:
+            raise ValueError(f"The entries of `{name}` must have equally many axes.")
+        if axis != 0:
+            entries = list(pt.broadcast_arrays(*entries))
+    return pt.stack(entries, axis=axis if entries[0].ndim else 0)
+
+
+def with_core_shape(tensor: TensorVariable, name: str, axes: tuple[str, ...]) -> TensorVariable:
+    """Return the tensor in float64, with the lengths of its last axes known to PyTensor."""
+    layout = f"({', '.join(axes)})"
+    if tensor.ndim < len(axes):
+        raise ValueError(f"`{name}` must have shape {layout}, got {tensor.ndim} axes.")
+    batch_ndim = tensor.ndim - len(axes)
+    core = list(tensor.type.shape[batch_ndim:])
+    if unknown := [axis for axis, length in enumerate(core) if length is None]:
+        try:
+            lengths = evaluate([tensor.shape[batch_ndim + axis] for axis in unknown])
+        except MissingInputError:
+            raise ValueError(
+                f"The shape {layout} of `{name}` must be known when the system is built. "
+                "Declare it, for example with `pt.specify_shape`."
+            ) from None
+        for axis, length in zip(unknown, lengths, strict=True):
+            core[axis] = int(length)
+        tensor = pt.specify_shape(tensor, [None] * batch_ndim + core)
+    if 0 in core:
+        raise ValueError(f"`{name}` is empty: its shape {layout} is {tuple(core)}.")
+    return tensor.astype("float64")
+
+
+def as_shaped(value: Any, name: str, *axes: tuple[str, int | None]) -> TensorVariable:
+    """Convert to a tensor whose last axes have these meanings and, where given, lengths."""
+    meanings = tuple(meaning for meaning, _ in axes)
+    tensor = with_core_shape(as_tensor(value, name), name, meanings)
+    found = tensor.type.shape[-len(axes) :]
+    seen: dict[str, int] = {}
+    expected = tuple(
+        seen.setdefault(meaning, length or actual)
+        for (meaning, length), actual in zip(axes, found, strict=True)
+    )
+    if found != expected:
+        raise ValueError(
+            f"`{name}` must have shape ({', '.join(meanings)}) = {expected}, got {found}."
+        )
+    return tensor
+
+
+def as_covariance(value: Any, name: str, meaning: str, length: int) -> TensorVariable:
+    """Convert to a square matrix; plain numbers must form a covariance matrix."""
+    tensor = as_shaped(value, name, (meaning, length), (meaning, length))
+    if isinstance(tensor, Constant) and tensor.ndim == 2 and np.isfinite(tensor.data).all():
+        scale = np.sqrt(np.abs(np.diag(tensor.data)))
+        scale[scale == 0] = 1
+        scaled = tensor.data / scale / scale[:, None]
+        if np.abs(scaled - scaled.T).max() > 1e-6 or np.linalg.eigvalsh(scaled)[0] < -1e-10:
+            raise ValueError(
+                f"`{name}` must be a covariance matrix: symmetric and positive semidefinite. "
+                "If it is a Cholesky factor L, pass L @ L.T."
+            )
+    return tensor
+
+
+def as_names(names: Iterable[str] | None, name: str, default: tuple[str, ...]) -> tuple[str, ...]:
+    """Check a list of distinct names, as many as there are defaults."""
+    if names is None:
+        return default
+    given = (names,) if isinstance(names, str) else tuple(names)
+    if isinstance(names, set | frozenset) or not all(isinstance(x, str) for x in given):
+        raise TypeError(f"`{name}` must be a list of strings, got {names!r}.")
+    if len(given) != len(default):
+        raise ValueError(f"The system has {len(default)} {name}, but `{name}` lists {len(given)}.")
+    if len(set(given)) != len(given):
+        raise ValueError(f"The names in `{name}` must differ, got {list(given)}.")
+    return tuple(map(str, given))
+
+
+def numbered(prefix: str, count: int) -> tuple[str, ...]:
+    """Return default names."""
+    return tuple(f"{prefix}{i}" for i in range(count))

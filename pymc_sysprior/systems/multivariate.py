@@ -1,0 +1,146 @@
+"""Vector autoregressions and state spaces."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_sysprior.kernels.linalg import cholesky, product
+from pymc_sysprior.systems.base import System
+from pymc_sysprior.systems.inputs import as_covariance, as_names, as_shaped, numbered
+
+
+class VAR(System):
+    """The vector autoregression yₜ = c + A₁yₜ₋₁ + … + Aₚyₜ₋ₚ + Bεₜ, with unit shocks ε.
+
+    Axes before those stated below are a batch.
+
+    Parameters
+    ----------
+    coefs : tensor_like
+        Shape ``(lags, n, n)`` as in statsmodels: ``coefs[l, i, j]`` is the effect of variable j,
+        l + 1 periods ago, on variable i.
+    impact : tensor_like, optional
+        B, shaped ``(n, shocks)``.
+    cov : tensor_like, optional
+        Covariance of the residuals, in place of ``impact``. B is then its lower Cholesky factor.
+        With neither, B is the identity.
+    intercept : tensor_like, optional
+        c, shaped ``(n,)``.
+    variables, shocks : list of str, optional
+        Names for selection. They default to ``y0, y1, …``; shocks take the names of the variables
+        or, with ``impact``, ``shock0, shock1, …``.
+
+    Examples
+    --------
+    >>> var = sysprior.VAR([[[0.5, 0.0], [0.2, 0.8]]], variables=["output", "inflation"])
+    >>> sysprior.impulse_response(var, 2, variable="inflation", shock="output").eval()
+    array([0.  , 0.2 , 0.26])
+    """
+
+    def __init__(
+        self,
+        coefs: Any,
+        impact: Any = None,
+        *,
+        cov: Any = None,
+        intercept: Any = None,
+        variables: Iterable[str] | None = None,
+        shocks: Iterable[str] | None = None,
+    ) -> None:
+        if impact is not None and cov is not None:
+            raise ValueError("Pass `impact` or `cov`, not both: `cov` is impact @ impact.T.")
+        coefs = as_shaped(coefs, "coefs", ("lag", None), ("variable", None), ("variable", None))
+        order, n = coefs.type.shape[-3:-1]
+        batch = [coefs.shape[axis] for axis in range(coefs.ndim - 3)]
+        lags = pt.swapaxes(coefs, -3, -2).reshape((*batch, n, order * n))
+        self.lags = pt.specify_shape(lags, (*coefs.type.shape[:-3], n, order * n))
+        self.design = self.impact = pt.constant(np.eye(n))
+        if impact is not None:
+            self.impact = impact = as_shaped(impact, "impact", ("variable", n), ("shock", None))
+        if cov is not None:
+            cov = as_covariance(cov, "cov", "variable", n)
+            self.impact = cholesky(cov)
+        if intercept is not None:
+            self.intercept = as_shaped(intercept, "intercept", ("variable", n))
+
+        self.variables = as_names(variables, "variables", numbered("y", n))
+        default = self.variables if impact is None else numbered("shock", impact.type.shape[-1])
+        self.shocks = as_names(shocks, "shocks", default)
+        self._check(
+            coefs=(coefs, 3), impact=(impact, 2), cov=(cov, 2), intercept=(self.intercept, 1)
+        )
+
+
+class StateSpace(System):
+    """The state space xₜ = Txₜ₋₁ + Rεₜ, yₜ = Zxₜ + noise.
+
+    The matrices are constant over time. Axes before those stated below are a batch of separate
+    systems, never time.
+
+    Parameters
+    ----------
+    transition : tensor_like
+        T, shaped ``(states, states)``.
+    selection : tensor_like
+        R, shaped ``(states, shocks)``.
+    design : tensor_like, optional
+        Z, shaped ``(variables, states)``. By default the variables are the states.
+    shock_cov : tensor_like, optional
+        Covariance of ε, by default the identity. Correlated shocks are orthogonalised by its lower
+        Cholesky factor.
+    obs_cov : tensor_like, optional
+        Covariance of the noise, by default zero.
+    variables, shocks, states : list of str, optional
+        Names for selection. They default to ``y0, …``, ``shock0, …`` and ``x0, …``. Without
+        ``design``, the names of the states serve for the variables, and conversely.
+
+    Examples
+    --------
+    >>> level = sysprior.StateSpace([[0.6]], [[1.0]], shock_cov=[[0.64]], obs_cov=[[0.5]])
+    >>> sysprior.variance(level).eval().round(6)
+    array([1.5])
+    """
+
+    def __init__(
+        self,
+        transition: Any,
+        selection: Any,
+        design: Any = None,
+        *,
+        shock_cov: Any = None,
+        obs_cov: Any = None,
+        variables: Iterable[str] | None = None,
+        shocks: Iterable[str] | None = None,
+        states: Iterable[str] | None = None,
+    ) -> None:
+        self.lags = as_shaped(transition, "transition", ("state", None), ("state", None))
+        n = self.lags.type.shape[-1]
+        self.impact = selection = as_shaped(selection, "selection", ("state", n), ("shock", None))
+        self.design = as_shaped(
+            np.eye(n) if design is None else design, "design", ("variable", None), ("state", n)
+        )
+        n_variables, n_shocks = self.design.type.shape[-2], selection.type.shape[-1]
+        if shock_cov is not None:
+            shock_cov = as_covariance(shock_cov, "shock_cov", "shock", n_shocks)
+            self.impact = product(selection, cholesky(shock_cov))
+        if obs_cov is not None:
+            obs_cov = as_covariance(obs_cov, "obs_cov", "variable", n_variables)
+            # A model variable may stray from the covariance matrices.
+            self.obs_cov = pt.switch(pt.isnan(cholesky(obs_cov)), np.nan, obs_cov)
+
+        self.shocks = as_names(shocks, "shocks", numbered("shock", n_shocks))
+        self.states = as_names(states, "states", numbered("x", n))
+        named_by_states = design is None and states is not None
+        default = self.states if named_by_states else numbered("y", n_variables)
+        self.variables = as_names(variables, "variables", default)
+        if design is None and states is None and variables is not None:
+            self.states = self.variables
+        self._check(
+            transition=(self.lags, 2),
+            selection=(selection, 2),
+            design=(self.design, 2),
+            shock_cov=(shock_cov, 2),
+            obs_cov=(obs_cov, 2),
+        )
