@@ -19,7 +19,6 @@ import numpy as np
 Vector = Annotated[np.ndarray, 1]
 Matrix = Annotated[np.ndarray, 2]
 Stack = Annotated[np.ndarray, 3]
-Lanes = Annotated[np.ndarray, 4]
 
 _LOCK = threading.RLock()
 
@@ -55,8 +54,10 @@ class Compiled:
     """Decorator for a function with one signature, which is read from its annotations.
 
     Arrays are C-contiguous float64. The function releases the GIL, is cached on disk, and follows
-    IEEE rules for NaN and for division by zero.
+    IEEE rules for NaN and for division by zero. Sums may be reordered, so that they vectorise.
     """
+
+    liberties: tuple[str, ...] = ("contract", "reassoc")
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -86,12 +87,18 @@ class Compiled:
 
         with _LOCK:
             if self._caller is None:
-                self._dispatcher = _compile(self.function)
+                self._dispatcher = _compile(self.function, self.liberties)
                 [result] = self._dispatcher.overloads.values()
                 address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
                 llvmlite.binding.add_symbol(self.symbol, address)
                 self._caller = _call_by_symbol(self.symbol, result.signature)
         return self._caller
+
+
+class Exact(Compiled):
+    """Like `Compiled`, but every operation is rounded as it is written."""
+
+    liberties = ()
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -103,7 +110,7 @@ def _numba_type(annotation: Any) -> Any:
     return scalars[annotation]
 
 
-def _compile(function: Callable[..., Any]) -> Any:
+def _compile(function: Callable[..., Any], liberties: tuple[str, ...]) -> Any:
     import numba
 
     used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
@@ -114,11 +121,11 @@ def _compile(function: Callable[..., Any]) -> Any:
     # what the function takes from other files goes into the name.
     constants = [x for x in used.values() if isinstance(x, int | float)]
     symbols = [callee.symbol for callee in callees.values()]
-    linked.__qualname__ = f"{function.__name__}_{digest(symbols, constants)}"
+    linked.__qualname__ = f"{function.__name__}_{digest(symbols, constants, liberties)}"
 
     *arguments, result = map(_numba_type, function.__annotations__.values())
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(fastmath={"contract", "reassoc"}, **options)(linked)
+    dispatcher = numba.njit(fastmath=set(liberties), **options)(linked)
     # Numba raises if it can write to none of its cache folders; the function then works uncached.
     with contextlib.suppress(RuntimeError):
         dispatcher.enable_caching()

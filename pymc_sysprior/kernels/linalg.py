@@ -1,4 +1,4 @@
-"""Products, Cholesky factors and linear solves that give NaN where LAPACK would fail.
+"""Products and linear solves that give NaN where LAPACK would fail.
 
 Here and in the other kernels loops are written out, because Numba compiles array expressions
 slowly. A name that ends in ``_bar`` is the cotangent of the name before it.
@@ -9,13 +9,13 @@ import math
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack
+from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
 from pymc_sysprior.kernels.op import Kernel
 
 _dgemm = Fortran("blas", "dgemm", 13)
 
 # A pivot that cancels to this fraction of its terms is rounding error.
-_CANCELLED = 1e-13
+CANCELLED = 1e-13
 
 
 @Compiled
@@ -46,7 +46,7 @@ def all_zero(matrix: Matrix) -> bool:
 
 @Compiled
 def assign(target: Matrix, source: Matrix) -> None:
-    """Copy a matrix."""
+    """Copy a matrix into the top left corner of another."""
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[i, j] = source[i, j]
@@ -76,6 +76,71 @@ def gemm(
 
 
 @Compiled
+def times(a: Matrix, flip_a: bool, b: Matrix, flip_b: bool) -> Matrix:
+    """Return a new matrix ``a b``, with a factor transposed where it is flipped."""
+    out = np.empty((a.shape[1] if flip_a else a.shape[0], b.shape[0] if flip_b else b.shape[1]))
+    gemm(1.0, a, flip_a, b, flip_b, 0.0, out)
+    return out
+
+
+@Compiled
+def copy(source: Matrix, flip: bool) -> Matrix:
+    """Return a new matrix, transposed if it is flipped."""
+    rows, columns = source.shape
+    out = np.empty((columns, rows) if flip else (rows, columns))
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = source[j, i] if flip else source[i, j]
+    return out
+
+
+@Compiled
+def block(matrix: Matrix, top: int, bottom: int, left: int, right: int) -> Matrix:
+    """Return a copy of ``matrix[top:bottom, left:right]``."""
+    out = np.empty((bottom - top, right - left))
+    for i in range(bottom - top):
+        for j in range(right - left):
+            out[i, j] = matrix[top + i, left + j]
+    return out
+
+
+@Compiled
+def add(target: Matrix, factor: float, source: Matrix) -> None:
+    """Add a multiple of one matrix to another."""
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] += factor * source[i, j]
+
+
+@Compiled
+def balance(lags: Matrix) -> Vector:
+    """Return powers of two d for which the entries Aᵢⱼ dⱼ / dᵢ of all lags are of similar size.
+
+    They undo the units of the variables, which would otherwise decide pivots and rounding errors.
+    """
+    n = lags.shape[0]
+    sizes, scale = np.zeros((n, n)), np.empty(n)
+    for i in range(n):
+        scale[i] = 1.0
+        for start in range(0, lags.shape[1], n):
+            for j in range(n):
+                sizes[i, j] += abs(lags[i, start + j]) * (i != j)
+    for _ in range(200):
+        settled = True
+        for i in range(n):
+            row = column = 1.0
+            for j in range(n):
+                row += sizes[i, j] * scale[j] / scale[i]
+                column += sizes[j, i] * scale[i] / scale[j]
+            if row > 4.0 * column or column > 4.0 * row:
+                scale[i] *= 2.0 if row > column else 0.5
+                settled = False
+        if settled:
+            break
+    return scale
+
+
+@Compiled
 def eliminate(matrix: Matrix, right: Matrix) -> bool:
     """Overwrite ``right`` with ``matrix⁻¹ right``, destroying ``matrix``; False if singular."""
     n, columns = right.shape
@@ -93,7 +158,7 @@ def eliminate(matrix: Matrix, right: Matrix) -> bool:
     for c in range(n):
         pivot, largest = -1, 0.0
         for i in range(c, n):
-            if abs(matrix[i, c]) > max(largest, _CANCELLED * terms[i, c]):
+            if abs(matrix[i, c]) > max(largest, CANCELLED * terms[i, c]):
                 pivot, largest = i, abs(matrix[i, c])
         if pivot < 0:
             return False
@@ -148,71 +213,11 @@ def _solve(matrix: Stack, right: Stack, out: Stack) -> None:
 def _solve_adjoint(
     matrix: Stack, right: Stack, out: Stack, out_bar: Stack, matrix_bar: Stack, right_bar: Stack
 ) -> None:
-    n = matrix.shape[1]
-    work, inverse = np.empty((n, n)), np.empty((n, n))
     for m in range(out.shape[0]):
-        if all_zero(out_bar[m]):
+        if all_zero(out_bar[m]) or not eliminate(copy(member(matrix, m), True), out_bar[m]):
             continue
-        assign(work, member(matrix, m))
-        for i in range(n):
-            for j in range(n):
-                inverse[i, j] = i == j
-        eliminate(work, inverse)
-        gemm(1.0, inverse, True, out_bar[m], False, 0.0, right_bar[m])
+        assign(right_bar[m], out_bar[m])
         gemm(-1.0, right_bar[m], False, out[m], True, 0.0, matrix_bar[m])
-
-
-@Compiled
-def _factor(cov: Matrix, factor: Matrix) -> bool:
-    """Fill the lower triangle of ``factor``; False unless ``cov`` is a covariance matrix."""
-    for j in range(cov.shape[0]):
-        for i in range(j, cov.shape[0]):
-            scale = math.sqrt(abs(cov[i, i])) * math.sqrt(abs(cov[j, j]))
-            if abs(cov[i, j] - cov[j, i]) > 1e-6 * scale:
-                return False
-            rest = 0.5 * (cov[i, j] + cov[j, i])
-            for c in range(j):
-                rest -= factor[i, c] * factor[j, c]
-            if i == j:
-                if rest < -1e-10 * scale:
-                    return False
-                factor[j, j] = math.sqrt(rest) if rest > _CANCELLED * scale else 0.0
-            elif factor[j, j] > 0.0:
-                factor[i, j] = rest / factor[j, j]
-            elif abs(rest) > 1e-6 * scale:
-                return False
-            else:
-                factor[i, j] = 0.0
-    return True
-
-
-@Compiled
-def _cholesky(cov: Stack, out: Stack) -> None:
-    factor = np.zeros(out.shape[1:])
-    for m in range(out.shape[0]):
-        if all_finite(cov[m]) and _factor(cov[m], factor):
-            assign(out[m], factor)
-
-
-@Compiled
-def _cholesky_adjoint(cov: Stack, out: Stack, out_bar: Stack, cov_bar: Stack) -> None:
-    n = out.shape[1]
-    for m in range(out.shape[0]):
-        factor, bar = out[m], out_bar[m]
-        for j in range(n - 1, -1, -1):
-            if not factor[j, j] > 0.0:
-                continue
-            for i in range(n - 1, j - 1, -1):
-                rest_bar = bar[i, j] / factor[j, j]
-                if i == j:
-                    rest_bar *= 0.5
-                else:
-                    bar[j, j] -= rest_bar * factor[i, j]
-                cov_bar[m, i, j] += 0.5 * rest_bar
-                cov_bar[m, j, i] += 0.5 * rest_bar
-                for c in range(j):
-                    bar[i, c] -= rest_bar * factor[j, c]
-                    bar[j, c] -= rest_bar * factor[i, c]
 
 
 def product(left: TensorVariable, right: TensorVariable) -> TensorVariable:
@@ -224,11 +229,3 @@ def product(left: TensorVariable, right: TensorVariable) -> TensorVariable:
 def solve(matrix: TensorVariable, right: TensorVariable) -> TensorVariable:
     """Return ``matrix⁻¹ right``, or NaN if the matrix is singular to working precision."""
     return Kernel(_solve, _solve_adjoint)(matrix, right, shape=right.type.shape[-2:])
-
-
-def cholesky(cov: TensorVariable) -> TensorVariable:
-    """Return the lower Cholesky factor, or NaN unless ``cov`` is symmetric positive semidefinite.
-
-    A variable that earlier ones determine gets a column of zeros.
-    """
-    return Kernel(_cholesky, _cholesky_adjoint)(cov, shape=cov.type.shape[-2:])

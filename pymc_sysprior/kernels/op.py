@@ -219,7 +219,7 @@ class KernelOp(BatchedOp):
         return source, namespace | {"np": np, "fill": self.fill}, key
 
     def jax_function(self, node: Apply) -> Callable[..., Any]:
-        """Return a JAX function that calls the kernel on the host and that JAX can differentiate."""
+        """Return a differentiable JAX function that calls the kernel on the host."""
         import jax
 
         def on_host(op: KernelOp, *inputs: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, member
+from pymc_sysprior.kernels.linalg import all_finite, all_zero, copy, member
 from pymc_sysprior.kernels.op import Kernel
 
 
@@ -63,33 +63,29 @@ def retreat(
 
 
 @Compiled
-def _load(
-    impact: Matrix, shocks: Matrix, initial: Matrix, column: int, steps: int, history: Vector
-) -> None:
-    n = impact.shape[0]
-    for i in range(history.size):
-        history[i] = 0.0
-    for t in range(min(steps, shocks.shape[0])):
+def start_history(
+    lags: Matrix, design: Matrix, impact: Vector, sizes: Vector, steps: int
+) -> Vector:
+    """Return a history that holds B εₜ for one shock, which is zero after the last of ``sizes``."""
+    n = lags.shape[0]
+    history = np.zeros(steps * n + max(lags.shape[1], design.shape[1]))
+    for t in range(min(steps, sizes.size)):
         for i in range(n):
-            history[(steps - 1 - t) * n + i] = impact[i, column] * shocks[t, column]
-    for i in range(initial.shape[0]):
-        history[steps * n + i] = initial[i, column]
+            history[(steps - 1 - t) * n + i] = impact[i] * sizes[t]
+    return history
 
 
 @Compiled
-def _propagate(
-    lags: Stack, impact: Stack, design: Stack, shocks: Stack, initial: Stack, out: Stack
-) -> None:
+def _propagate(lags: Stack, impact: Stack, design: Stack, shocks: Stack, out: Stack) -> None:
     steps, variables, columns = out.shape[1], design.shape[1], impact.shape[2]
-    past = max(lags.shape[2], design.shape[2], initial.shape[1])
-    history, path = np.empty(steps * lags.shape[1] + past), np.empty((steps, variables))
+    path = np.empty((steps, variables))
     for m in range(out.shape[0]):
-        a, b, z = member(lags, m), member(impact, m), member(design, m)
-        if not (all_finite(a) and all_finite(b) and all_finite(z)):
+        a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
+        e = copy(member(shocks, m), True)
+        if not (all_finite(a) and all_finite(b) and all_finite(z) and all_finite(e)):
             continue
         for column in range(columns):
-            _load(b, member(shocks, m), member(initial, m), column, steps, history)
-            advance(a, z, history, path)
+            advance(a, z, start_history(a, z, b[column], e[column], steps), path)
             for t in range(steps):
                 for i in range(variables):
                     out[m, t, i * columns + column] = path[t, i]
@@ -101,36 +97,32 @@ def _propagate_adjoint(
     impact: Stack,
     design: Stack,
     shocks: Stack,
-    initial: Stack,
     out: Stack,
     out_bar: Stack,
     lags_bar: Stack,
     impact_bar: Stack,
     design_bar: Stack,
     shocks_bar: Stack,
-    initial_bar: Stack,
 ) -> None:
     n, steps, variables, columns = lags.shape[1], out.shape[1], design.shape[1], impact.shape[2]
-    history = np.empty(steps * n + max(lags.shape[2], design.shape[2], initial.shape[1]))
     path, path_bar = np.empty((steps, variables)), np.empty((steps, variables))
     for m in range(out.shape[0]):
-        a, b, z, e = member(lags, m), member(impact, m), member(design, m), member(shocks, m)
+        a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
+        e = copy(member(shocks, m), True)
         for column in range(columns):
             for t in range(steps):
                 for i in range(variables):
                     path_bar[t, i] = out_bar[m, t, i * columns + column]
             if all_zero(path_bar):
                 continue
-            _load(b, e, member(initial, m), column, steps, history)
+            history = start_history(a, z, b[column], e[column], steps)
             advance(a, z, history, path)
             history_bar = retreat(a, z, history, path_bar, lags_bar[m], design_bar[m])
-            for t in range(min(steps, e.shape[0])):
+            for t in range(min(steps, e.shape[1])):
                 for i in range(n):
                     bar = history_bar[(steps - 1 - t) * n + i]
-                    impact_bar[m, i, column] += bar * e[t, column]
-                    shocks_bar[m, t, column] += bar * b[i, column]
-            for i in range(initial.shape[1]):
-                initial_bar[m, i, column] = history_bar[steps * n + i]
+                    impact_bar[m, i, column] += bar * e[column, t]
+                    shocks_bar[m, t, column] += bar * b[column, i]
 
 
 def propagate(
@@ -138,22 +130,14 @@ def propagate(
     impact: TensorVariable,
     design: TensorVariable,
     steps: int | None,
-    *,
     shocks: TensorVariable | None = None,
-    initial: TensorVariable | None = None,
 ) -> TensorVariable:
     """Return the paths ``(date, variable, column)`` that each column of ``impact`` causes.
 
     ``shocks`` is ``(date, column)``, zero after its last date, and by default a unit impulse.
-    ``initial`` stacks w₋₁, w₋₂, … for each column and is zero by default. ``steps`` is None if the
-    number of dates of ``shocks`` is set at run time.
+    ``steps`` is None if the number of dates of ``shocks`` is set at run time.
     """
     columns = impact.type.shape[-1]
-    return Kernel(_propagate, _propagate_adjoint)(
-        lags,
-        impact,
-        design,
-        np.ones((1, columns)) if shocks is None else shocks,
-        np.zeros((1, columns)) if initial is None else initial,
-        shape=(steps, design.type.shape[-2], columns),
-    )
+    sizes = np.ones((1, columns)) if shocks is None else shocks
+    shape = (steps, design.type.shape[-2], columns)
+    return Kernel(_propagate, _propagate_adjoint)(lags, impact, design, sizes, shape=shape)

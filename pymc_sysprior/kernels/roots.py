@@ -15,8 +15,11 @@ _dgeev = Fortran("lapack", "dgeev", 14)
 UNIT_ROOT_MARGIN = 1e-13
 # Rounding splits a repeated real root into a complex pair; below this angle a root is real.
 REAL_ROOT_ANGLE = 1e-6
+# Rounding also splits a repeated unit root. In a system that is not stationary, the roots from
+# this modulus on are therefore treated together, as those that persist.
+PERSISTENT = 1 - 5e-5
 # Rows and columns of the table that `roots` returns.
-DOMINANT, CYCLE, FIRST_ROOT = 0, 1, 2
+DOMINANT, CYCLE, TRANSITORY, FIRST_ROOT = 0, 1, 2, 3
 MODULUS, ANGLE = 0, 1
 
 
@@ -75,16 +78,17 @@ def _vanishes(lags: Matrix, angle: float) -> bool:
 
 
 @Compiled
-def tabulate_roots(
-    lags: Matrix, values: Matrix, matrices: Stack, work: Vector, out: Matrix
-) -> None:
+def _tabulate(lags: Matrix, values: Matrix, matrices: Stack, work: Vector, out: Matrix) -> None:
     """Fill the table of `roots` for one system; the other arguments are scratch space."""
     if not (all_finite(lags) and _eigen(lags, False, values, matrices, work)):
         return
     radius = amplitude = -1.0
+    transitory = 0.0
     for i in range(lags.shape[1]):
         modulus = math.hypot(values[0, i], values[1, i])
         angle = math.atan2(abs(values[1, i]), values[0, i])
+        if modulus < PERSISTENT:
+            transitory = max(transitory, modulus)
         if 0.999 < modulus < 1.0 and (modulus >= 1.0 - UNIT_ROOT_MARGIN or _vanishes(lags, angle)):
             modulus = 1.0
         out[FIRST_ROOT + i, MODULUS], out[FIRST_ROOT + i, ANGLE] = modulus, angle
@@ -94,6 +98,7 @@ def tabulate_roots(
         if modulus > amplitude and abs(values[1, i]) > REAL_ROOT_ANGLE * modulus:
             amplitude = modulus
             out[CYCLE, MODULUS], out[CYCLE, ANGLE] = modulus, angle
+    out[TRANSITORY, MODULUS] = radius if radius < 1.0 else transitory
 
 
 @Compiled
@@ -101,7 +106,7 @@ def _roots(lags: Stack, out: Stack) -> None:
     size = lags.shape[2]
     values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(64 * size)
     for m in range(out.shape[0]):
-        tabulate_roots(lags[m], values, matrices, work, out[m])
+        _tabulate(lags[m], values, matrices, work, out[m])
 
 
 @Compiled
@@ -113,7 +118,7 @@ def _roots_adjoint(lags: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> 
     for m in range(out.shape[0]):
         if all_zero(out_bar[m]) or not _eigen(lags[m], True, values, matrices, work):
             continue
-        for row in range(FIRST_ROOT):
+        for row in range(CYCLE + 1):
             modulus, angle = out[m, row, MODULUS], out[m, row, ANGLE]
             if not modulus > 0.0:
                 continue
@@ -146,7 +151,8 @@ def roots(lags: TensorVariable) -> TensorVariable:
     """Return a table of moduli and absolute angles of the roots of ``lags = [A₁ … Aₚ]``.
 
     Row `DOMINANT` holds the largest root and row `CYCLE` the largest complex one (NaN if there is
-    none). Only these two are differentiable. All roots follow from row `FIRST_ROOT` on. A root that
-    rounding cannot tell from a unit root has modulus exactly 1.
+    none). Only these two are differentiable. Row `TRANSITORY` holds the largest modulus among the
+    roots that die out, and all roots follow from row `FIRST_ROOT` on. A root that rounding cannot
+    tell from a unit root has modulus exactly 1.
     """
     return Kernel(_roots, _roots_adjoint)(lags, shape=(FIRST_ROOT + lags.type.shape[-1], 2))

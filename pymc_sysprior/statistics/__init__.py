@@ -1,6 +1,15 @@
 """Statistics of linear systems."""
 
-from pymc_sysprior.statistics.responses import impulse_response
+from pymc_sysprior.statistics.filters import coherence, filter_gain, gain, phase
+from pymc_sysprior.statistics.history import shock_contributions
+from pymc_sysprior.statistics.long_run import (
+    half_life,
+    long_run_response,
+    peak_response,
+    sacrifice_ratio,
+)
+from pymc_sysprior.statistics.moments import autocorrelation, autocovariance, steady_state, variance
+from pymc_sysprior.statistics.responses import fevd, impulse_response
 from pymc_sysprior.statistics.roots import (
     ar2_from_polar,
     cycle_amplitude,
@@ -8,15 +17,30 @@ from pymc_sysprior.statistics.roots import (
     is_stationary,
     spectral_radius,
 )
-from pymc_sysprior.statistics.spectrum import spectral_density, variance_share
+from pymc_sysprior.statistics.spectrum import band_variance, spectral_density, variance_share
 
 __all__ = [
     "ar2_from_polar",
+    "autocorrelation",
+    "autocovariance",
+    "band_variance",
+    "coherence",
     "cycle_amplitude",
     "cycle_period",
+    "fevd",
+    "filter_gain",
+    "gain",
+    "half_life",
     "impulse_response",
     "is_stationary",
+    "long_run_response",
+    "peak_response",
+    "phase",
+    "sacrifice_ratio",
+    "shock_contributions",
     "spectral_density",
     "spectral_radius",
+    "steady_state",
+    "variance",
     "variance_share",
 ]

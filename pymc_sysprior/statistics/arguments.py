@@ -39,10 +39,6 @@ class Selection(NamedTuple):
         shape[axis] = count
         return taken if taken.type.shape == tuple(shape) else pt.specify_shape(taken, shape)
 
-    def drop(self, tensor: TensorVariable, axis: int) -> TensorVariable:
-        """Remove the axis that `take` kept, if a single entry was asked for."""
-        return pt.squeeze(tensor, axis) if self.dropped else tensor
-
 
 def select(selector: Selector, names: tuple[str, ...], kind: str, dropped: bool) -> Selection:
     """Resolve a name, an index or a list of them."""
@@ -70,6 +66,8 @@ def select(selector: Selector, names: tuple[str, ...], kind: str, dropped: bool)
             )
     if not positions:
         raise ValueError(f"The list of {kind}s is empty. Choose among {list(names)}.")
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"The list of {kind}s names one of them twice: {list(entries)}.")
     return Selection(tuple(positions), len(names), single)
 
 
@@ -91,15 +89,15 @@ def select_axes(system: System, variable: Selector, shock: Selector) -> tuple[Se
     )
 
 
-def drop_axes(tensor: TensorVariable, *selections: Selection) -> TensorVariable:
+def drop_axes(tensor: TensorVariable, *selections: Selection | None) -> TensorVariable:
     """Drop those of the last axes for which a single entry was asked."""
-    axes = [i - len(selections) for i, selection in enumerate(selections) if selection.dropped]
+    axes = [i - len(selections) for i, one in enumerate(selections) if one and one.dropped]
     return pt.squeeze(tensor, axes) if axes else tensor
 
 
-def check_size(system: System, count: int, name: str) -> None:
+def check_size(system: System, count: int, name: str, columns: int = 1) -> None:
     """Refuse a result that would not fit in memory."""
-    width = len(system.variables) * max(len(system.variables), len(system.shocks))
+    width = len(system.variables) * max(len(system.variables), len(system.shocks), columns)
     if count * width > MAX_VALUES:
         raise ValueError(
             f"`{name}` asks for {count * width:,} values for each system; the limit is "
@@ -124,8 +122,27 @@ def as_horizon(system: System, value: Any, name: str = "horizon", minimum: int =
     return math.floor(value)
 
 
-def as_frequencies(system: System, frequencies: Any) -> tuple[np.ndarray, bool]:
-    """Return a vector of frequencies, and whether a single number was given."""
+def as_flag(cumulative: Any) -> bool:
+    """Check ``cumulative``, where a name passed by position would count as true."""
+    if not (isinstance(cumulative, numbers.Integral | np.bool_) and cumulative in (0, 1)):
+        raise TypeError(
+            f"`cumulative` must be True or False, got {cumulative!r}. "
+            "Select with the keywords `variable=` and `shock=`."
+        )
+    return bool(cumulative)
+
+
+def as_lags(system: System, lags: Any) -> np.ndarray:
+    """Return 0, 1, … up to a number of lags, or the lags of a list."""
+    if not isinstance(lags, range) and np.ndim(lags) == 0:
+        return np.arange(as_horizon(system, lags, "lags") + 1)
+    if not 0 < len(lags) <= MAX_HORIZON + 1:
+        raise ValueError(f"`lags` must list between 1 and {MAX_HORIZON + 1:,} lags.")
+    return np.array([as_horizon(system, lag, "lags") for lag in lags])
+
+
+def as_frequencies(system: System, frequencies: Any) -> tuple[np.ndarray, Selection]:
+    """Return a vector of frequencies and their axis, which a single number drops."""
     count = len(frequencies) if isinstance(frequencies, range) else getattr(frequencies, "size", 0)
     if not (isinstance(count, int) and count > MAX_FREQUENCIES):
         values = as_array(frequencies, "frequencies")
@@ -140,7 +157,7 @@ def as_frequencies(system: System, frequencies: Any) -> tuple[np.ndarray, bool]:
             "A cycle of τ periods has frequency 2π/τ."
         )
     check_size(system, values.size, "frequencies")
-    return np.atleast_1d(values), values.ndim == 0
+    return np.atleast_1d(values), Selection((), count, values.ndim == 0)
 
 
 def as_band(periods: Any) -> tuple[float, float]:
@@ -151,7 +168,8 @@ def as_band(periods: Any) -> tuple[float, float]:
     shortest, longest = values.tolist()
     if shortest > longest:
         raise ValueError(
-            f"The band is reversed. `periods` is (shortest, longest): pass ({longest:g}, {shortest:g})."
+            "The band is reversed. `periods` is (shortest, longest): "
+            f"pass ({longest:g}, {shortest:g})."
         )
     if shortest == longest:
         raise ValueError(

@@ -17,6 +17,12 @@ def guard(value: TensorVariable) -> TensorVariable:
     return pt.switch(finite(value), value, NAN)
 
 
+def multiply(left: TensorVariable, right: TensorVariable) -> TensorVariable:
+    """Multiply, so that a NaN in one factor does not reach the gradient of the other."""
+    defined = finite(left) & finite(right)
+    return pt.switch(defined, pt.switch(defined, left, 1.0) * pt.switch(defined, right, 1.0), NAN)
+
+
 def ratio(numerator: TensorVariable, denominator: TensorVariable) -> TensorVariable:
     """Divide, with NaN where the denominator is zero or a term is not finite."""
     defined = finite(numerator) & finite(denominator) & pt.neq(denominator, 0)

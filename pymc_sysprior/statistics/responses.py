@@ -1,31 +1,18 @@
-"""Statistics of the responses to shocks."""
+"""Statistics of the responses to shocks up to a horizon."""
 
-import math
-import numbers
-
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.statistics.arguments import (
-    Selection,
     Selector,
+    as_flag,
     as_horizon,
     drop_axes,
     select_axes,
 )
-from pymc_sysprior.statistics.guards import guard, ratio
+from pymc_sysprior.statistics.guards import ratio
 from pymc_sysprior.systems.base import System
-
-
-def _responses(system: System, shocks: Selection, steps: int, cumulative: bool) -> TensorVariable:
-    """Return the responses of all variables, so that priors on different ones share them."""
-    # The cumulative response to an impulse is the response to a shock that stays.
-    staying = pt.ones((steps, len(shocks.positions)), dtype="float64") if cumulative else None
-    return propagate(
-        system.lags, shocks.take(system.impact, -1), system.design, steps, shocks=staying
-    )
 
 
 def impulse_response(
@@ -61,5 +48,47 @@ def impulse_response(
     array([2.  , 1.  , 0.5 , 0.25])
     """
     variables, shocks = select_axes(system, variable, shock)
-    responses = _responses(system, shocks, as_horizon(system, horizon) + 1, cumulative)
+    steps = as_horizon(system, horizon) + 1
+    # The cumulative response to an impulse is the response to a shock that stays.
+    staying = pt.ones((steps, len(shocks.positions))) if as_flag(cumulative) else None
+    # All variables are computed, so that priors on different ones share the recursion.
+    responses = propagate(
+        system.lags, shocks.take(system.impact, -1), system.design, steps, staying
+    )
     return drop_axes(system.broadcast(variables.take(responses, -2), 3), variables, shocks)
+
+
+def fevd(
+    system: System, horizon: int, *, variable: Selector = None, shock: Selector = None
+) -> TensorVariable:
+    """Each shock's share in the variance of the errors of forecasts 1 to ``horizon`` periods ahead.
+
+    With ψ the impulse responses, entry h is Σₜ ψₜ² over t ≤ h for one shock, divided by the same
+    for all shocks. Shares lie in [0, 1] and add up to 1; observation noise is left out. They exist
+    for unit roots, and are NaN while no shock has yet reached the variable.
+
+    Parameters
+    ----------
+    system : AR, ARMA, VAR or StateSpace
+    horizon : int
+        Number of horizons, from 1 to 100,000.
+    variable, shock : str, int or list, optional
+        A name or index drops that axis; a list keeps it.
+
+    Returns
+    -------
+    TensorVariable
+        Shape ``(..., variable, horizon, shock)``, as in statsmodels.
+
+    Examples
+    --------
+    >>> var = sysprior.VAR([[[0.0, 0.0], [1.0, 0.0]]], variables=["output", "inflation"])
+    >>> sysprior.fevd(var, 2, variable="inflation", shock="output").eval()
+    array([0. , 0.5])
+    """
+    variables, shocks = select_axes(system, variable, shock)
+    steps = as_horizon(system, horizon, minimum=1)
+    responses = variables.take(propagate(system.lags, system.impact, system.design, steps), -2)
+    parts = pt.cumsum(responses**2, axis=-3)
+    shares = ratio(shocks.take(parts, -1), parts.sum(axis=-1, keepdims=True))
+    return drop_axes(pt.swapaxes(system.broadcast(shares, 3), -3, -2), variables, None, shocks)

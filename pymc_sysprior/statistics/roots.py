@@ -47,7 +47,7 @@ def is_stationary(system: System) -> TensorVariable:
     array([ True, False])
     """
     check_system(system)
-    return requires_stationarity(system, stable(system), 0)
+    return requires_stationarity(system, stable(system))
 
 
 def spectral_radius(system: System) -> TensorVariable:
@@ -108,7 +108,7 @@ def cycle_period(system: System) -> TensorVariable:
 
 
 def cycle_amplitude(system: System) -> TensorVariable:
-    """Modulus of the system's largest complex root: the factor by which a cycle shrinks each period.
+    """Modulus of the largest complex root: the factor by which a cycle shrinks each period.
 
     It is positive, and NaN if all roots are real. It does not require stationarity.
 

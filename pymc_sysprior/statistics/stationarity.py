@@ -21,6 +21,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_sysprior._compat.ops import INDEXING_OPS, BatchedOp, evaluate, remove_when_compiling
 from pymc_sysprior.kernels.roots import DOMINANT, MODULUS, roots
 from pymc_sysprior.statistics import closed_form
+from pymc_sysprior.statistics.arguments import Selection, drop_axes
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import with_core_shape
 
@@ -86,9 +87,14 @@ class RequiresStationarity(BatchedOp):
 remove_when_compiling(RequiresStationarity)
 
 
-def requires_stationarity(system: System, value: TensorVariable, core_ndim: int) -> TensorVariable:
-    """Finish a statistic that is undefined unless the system is stationary, and mark it so."""
-    value = system.broadcast(value, core_ndim)
+def requires_stationarity(
+    system: System, value: TensorVariable, *axes: Selection | None
+) -> TensorVariable:
+    """Finish a statistic that is undefined unless the system is stationary, and mark it so.
+
+    ``axes`` describes the axes after the batch, with None for one that is never dropped.
+    """
+    value = drop_axes(system.broadcast(value, len(axes)), *axes)
     if system.ar_coefficients is not None:
         return RequiresStationarity(1)(value, system.ar_coefficients)
     return RequiresStationarity(2)(value, system.lags)

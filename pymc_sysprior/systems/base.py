@@ -8,12 +8,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.roots import roots
+from pymc_sysprior.kernels.schur import persistent_projector
 
 MAX_STATES = 2_000
 
 
 class System:
-    """A linear system wₜ = A₁wₜ₋₁ + … + Aₚwₜ₋ₚ + c + Bεₜ, yₜ = Z₀wₜ + Z₁wₜ₋₁ + … + noise.
+    """A linear system wₜ = A₁wₜ₋₁ + … + Aₚwₜ₋ₚ + c + Bεₜ, yₜ = d + Z₀wₜ + Z₁wₜ₋₁ + … + noise.
 
     The shocks ε are independent with variance 1. Every tensor may have leading batch axes, and
     these broadcast against each other.
@@ -30,8 +31,8 @@ class System:
         B.
     design : TensorVariable
         ``[Z₀ Z₁ …]``, side by side.
-    intercept, obs_cov : TensorVariable or None
-        c, and the covariance of the noise.
+    intercept, obs_intercept, obs_cov : TensorVariable or None
+        c, d and the covariance of the noise.
     ar_coefficients : TensorVariable or None
         ``phi`` of an `AR` or `ARMA`, as it was given.
     """
@@ -43,6 +44,7 @@ class System:
     design: TensorVariable
     univariate = False
     intercept: TensorVariable | None = None
+    obs_intercept: TensorVariable | None = None
     obs_cov: TensorVariable | None = None
     ar_coefficients: TensorVariable | None = None
 
@@ -72,19 +74,35 @@ class System:
         """Length of the state (wₜ, wₜ₋₁, …) of the companion form."""
         return max(self.lags.type.shape[-1], self.design.type.shape[-1])
 
+    @property
+    def order(self) -> int:
+        """Number of lags of w."""
+        return self.lags.type.shape[-1] // self.lags.type.shape[-2]
+
+    @property
+    def noise(self) -> TensorVariable:
+        """Covariance of the observation noise, also where there is none."""
+        n = len(self.variables)
+        return pt.constant(np.zeros((n, n))) if self.obs_cov is None else self.obs_cov
+
     @cached_property
     def roots(self) -> TensorVariable:
         """Table of the roots, which all statistics of the system share."""
         return roots(self.lags)
 
     @cached_property
+    def projector(self) -> TensorVariable:
+        """Projector on the part of the companion state that does not die out."""
+        return persistent_projector(self.companion[0], self.roots)
+
+    @cached_property
     def companion(self) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         """T, R and Z of xₜ = Txₜ₋₁ + Rεₜ, yₜ = Zxₜ + noise."""
         n, size = self.lags.type.shape[-2], self.n_states
-        transition = _pad(_pad(self.lags, size, -1), size, -2)
+        transition = pad(pad(self.lags, size, -1), size, -2)
         if size > n:
             transition = transition + np.eye(size, k=-n)
-        return transition, _pad(self.impact, size, -2), _pad(self.design, size, -1)
+        return transition, pad(self.impact, size, -2), pad(self.design, size, -1)
 
     def broadcast(self, value: TensorVariable, core_ndim: int = 0) -> TensorVariable:
         """Give a result the batch axes of those arguments on which it does not depend."""
@@ -101,7 +119,7 @@ class System:
         return f"{type(self).__name__}(variables={self.variables}, shocks={self.shocks})"
 
 
-def _pad(matrix: TensorVariable, length: int, axis: int) -> TensorVariable:
+def pad(matrix: TensorVariable, length: int, axis: int) -> TensorVariable:
     """Append zeros along one of the last two axes."""
     present = matrix.type.shape[axis]
     if present == length:

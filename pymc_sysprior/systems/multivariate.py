@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_sysprior.kernels.linalg import cholesky, product
+from pymc_sysprior.kernels.cholesky import cholesky, only_covariances
+from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import as_covariance, as_names, as_shaped, numbered
 
@@ -74,7 +75,7 @@ class VAR(System):
 
 
 class StateSpace(System):
-    """The state space xₜ = Txₜ₋₁ + Rεₜ, yₜ = Zxₜ + noise.
+    """The state space xₜ = c + Txₜ₋₁ + Rεₜ, yₜ = d + Zxₜ + noise.
 
     The matrices are constant over time. Axes before those stated below are a batch of separate
     systems, never time.
@@ -92,6 +93,9 @@ class StateSpace(System):
         Cholesky factor.
     obs_cov : tensor_like, optional
         Covariance of the noise, by default zero.
+    state_intercept, obs_intercept : tensor_like, optional
+        c and d, shaped ``(states,)`` and ``(variables,)``, by default zero. Only `steady_state` and
+        `shock_contributions` depend on them.
     variables, shocks, states : list of str, optional
         Names for selection. They default to ``y0, …``, ``shock0, …`` and ``x0, …``. Without
         ``design``, the names of the states serve for the variables, and conversely.
@@ -111,6 +115,8 @@ class StateSpace(System):
         *,
         shock_cov: Any = None,
         obs_cov: Any = None,
+        state_intercept: Any = None,
+        obs_intercept: Any = None,
         variables: Iterable[str] | None = None,
         shocks: Iterable[str] | None = None,
         states: Iterable[str] | None = None,
@@ -127,8 +133,13 @@ class StateSpace(System):
             self.impact = product(selection, cholesky(shock_cov))
         if obs_cov is not None:
             obs_cov = as_covariance(obs_cov, "obs_cov", "variable", n_variables)
-            # A model variable may stray from the covariance matrices.
-            self.obs_cov = pt.switch(pt.isnan(cholesky(obs_cov)), np.nan, obs_cov)
+            self.obs_cov = only_covariances(obs_cov)
+        if state_intercept is not None:
+            self.intercept = as_shaped(state_intercept, "state_intercept", ("state", n))
+        if obs_intercept is not None:
+            self.obs_intercept = as_shaped(
+                obs_intercept, "obs_intercept", ("variable", n_variables)
+            )
 
         self.shocks = as_names(shocks, "shocks", numbered("shock", n_shocks))
         self.states = as_names(states, "states", numbered("x", n))
@@ -143,4 +154,6 @@ class StateSpace(System):
             design=(self.design, 2),
             shock_cov=(shock_cov, 2),
             obs_cov=(obs_cov, 2),
+            state_intercept=(self.intercept, 1),
+            obs_intercept=(self.obs_intercept, 1),
         )

@@ -17,7 +17,7 @@ def _as_coefficients(value: Any, name: str) -> TensorVariable:
 
 
 class ARMA(System):
-    """The process yₜ = Σ φᵢ yₜ₋ᵢ + εₜ + Σ θⱼ εₜ₋ⱼ.
+    """The process yₜ = c + Σ φᵢ yₜ₋ᵢ + εₜ + Σ θⱼ εₜ₋ⱼ.
 
     Its statistics have no variable axis and no shock axis.
 
@@ -29,6 +29,8 @@ class ARMA(System):
         read as an array, with the lags last. Either may be an empty list.
     sigma : tensor_like, default 1
         Standard deviation of ε, which broadcasts against the batch.
+    intercept : tensor_like, optional
+        c, by default zero. Only `steady_state` and `shock_contributions` depend on it.
 
     Examples
     --------
@@ -40,7 +42,7 @@ class ARMA(System):
     variables = ("y",)
     shocks = ("shock",)
 
-    def __init__(self, phi: Any, theta: Any, sigma: Any = 1) -> None:
+    def __init__(self, phi: Any, theta: Any, sigma: Any = 1, *, intercept: Any = None) -> None:
         phi, theta = _as_coefficients(phi, "phi"), _as_coefficients(theta, "theta")
         has_theta = theta.type.shape[-1] != 0
         if has_theta and phi.type.shape == (0,):
@@ -63,7 +65,19 @@ class ARMA(System):
             self.design = pt.specify_shape(
                 self.design, (*row.type.shape[:-1], row.type.shape[-1] + 1)
             )
-        self._check(phi=(self.phi, 1), theta=(self.theta, 1), sigma=(self.sigma, 0))
+        self.constant = None
+        if intercept is not None:
+            self.constant = as_tensor(intercept, "intercept").astype("float64")
+        self._check(
+            phi=(self.phi, 1),
+            theta=(self.theta, 1),
+            sigma=(self.sigma, 0),
+            intercept=(self.constant, 0),
+        )
+        if self.constant is not None:
+            # With y = θ(L) w, the intercept of w is c / θ(1).
+            total = self.design.sum(axis=-1)
+            self.intercept = self.constant[..., None] / pt.switch(pt.eq(total, 0), np.inf, total)
 
     def __repr__(self) -> str:
         orders = [x.type.shape[-1] for x in (self.phi, self.theta) if x is not None]
@@ -71,7 +85,7 @@ class ARMA(System):
 
 
 class AR(ARMA):
-    """The autoregression yₜ = Σ φᵢ yₜ₋ᵢ + εₜ.
+    """The autoregression yₜ = c + Σ φᵢ yₜ₋ᵢ + εₜ.
 
     Its statistics have no variable axis and no shock axis.
 
@@ -83,6 +97,8 @@ class AR(ARMA):
         with the lags last.
     sigma : tensor_like, default 1
         Standard deviation of ε, which broadcasts against the batch.
+    intercept : tensor_like, optional
+        c, by default zero. Only `steady_state` and `shock_contributions` depend on it.
 
     Examples
     --------
@@ -93,5 +109,5 @@ class AR(ARMA):
     AR(2)
     """
 
-    def __init__(self, phi: Any, sigma: Any = 1) -> None:
-        super().__init__(phi, [], sigma)
+    def __init__(self, phi: Any, sigma: Any = 1, *, intercept: Any = None) -> None:
+        super().__init__(phi, [], sigma, intercept=intercept)

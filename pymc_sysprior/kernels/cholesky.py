@@ -1,0 +1,77 @@
+"""The Cholesky factor of a covariance matrix that may be singular."""
+
+import math
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
+from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, assign
+from pymc_sysprior.kernels.op import Kernel
+
+
+@Compiled
+def _factor(cov: Matrix, factor: Matrix) -> bool:
+    """Fill the lower triangle of ``factor``; False unless ``cov`` is a covariance matrix."""
+    for j in range(cov.shape[0]):
+        for i in range(j, cov.shape[0]):
+            scale = math.sqrt(abs(cov[i, i])) * math.sqrt(abs(cov[j, j]))
+            if abs(cov[i, j] - cov[j, i]) > 1e-6 * scale:
+                return False
+            rest = 0.5 * (cov[i, j] + cov[j, i])
+            for c in range(j):
+                rest -= factor[i, c] * factor[j, c]
+            if i == j:
+                if rest < -1e-10 * scale:
+                    return False
+                factor[j, j] = math.sqrt(rest) if rest > CANCELLED * scale else 0.0
+            elif factor[j, j] > 0.0:
+                factor[i, j] = rest / factor[j, j]
+            elif abs(rest) > 1e-6 * scale:
+                return False
+            else:
+                factor[i, j] = 0.0
+    return True
+
+
+@Compiled
+def _cholesky(cov: Stack, out: Stack) -> None:
+    factor = np.zeros(out.shape[1:])
+    for m in range(out.shape[0]):
+        if all_finite(cov[m]) and _factor(cov[m], factor):
+            assign(out[m], factor)
+
+
+@Compiled
+def _cholesky_adjoint(cov: Stack, out: Stack, out_bar: Stack, cov_bar: Stack) -> None:
+    n = out.shape[1]
+    for m in range(out.shape[0]):
+        factor, bar = out[m], out_bar[m]
+        for j in range(n - 1, -1, -1):
+            if not factor[j, j] > 0.0:
+                continue
+            for i in range(n - 1, j - 1, -1):
+                rest_bar = bar[i, j] / factor[j, j]
+                if i == j:
+                    rest_bar *= 0.5
+                else:
+                    bar[j, j] -= rest_bar * factor[i, j]
+                cov_bar[m, i, j] += 0.5 * rest_bar
+                cov_bar[m, j, i] += 0.5 * rest_bar
+                for c in range(j):
+                    bar[i, c] -= rest_bar * factor[j, c]
+                    bar[j, c] -= rest_bar * factor[i, c]
+
+
+def cholesky(cov: TensorVariable) -> TensorVariable:
+    """Return the lower Cholesky factor, or NaN unless ``cov`` is symmetric positive semidefinite.
+
+    A variable that earlier ones determine gets a column of zeros.
+    """
+    return Kernel(_cholesky, _cholesky_adjoint)(cov, shape=cov.type.shape[-2:])
+
+
+def only_covariances(cov: TensorVariable) -> TensorVariable:
+    """Return the matrix, or NaN where a model variable has strayed from the covariance matrices."""
+    return pt.switch(pt.isnan(cholesky(cov)), np.float64(np.nan), cov)

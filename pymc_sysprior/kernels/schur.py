@@ -1,0 +1,135 @@
+"""The real Schur form, and the split of a system into a persistent and a transitory part."""
+
+import math
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack
+from pymc_sysprior.kernels.linalg import all_zero, assign, balance, block, copy, gemm, member, times
+from pymc_sysprior.kernels.op import Kernel
+from pymc_sysprior.kernels.roots import DOMINANT, MODULUS, PERSISTENT
+
+_dgees = Fortran("lapack", "dgees", 15)
+_dtrsen = Fortran("lapack", "dtrsen", 18)
+_dtrsyl = Fortran("lapack", "dtrsyl", 13)
+
+# The matrices of a decomposition T = BASIS @ FORM @ INVERSE.
+FORM, BASIS, INVERSE = 0, 1, 2
+
+
+@Compiled
+def schur(transition: Matrix, leading: float, parts: Stack) -> int:
+    """Decompose a finite matrix after balancing it, with a lower quasi-triangular form.
+
+    Roots with a modulus of at least ``leading`` come first. Return their number, or −1 if LAPACK
+    fails. LAPACK sees the transpose, and so its upper triangle is the lower one here.
+    """
+    n, scale = transition.shape[0], balance(transition)
+    for i in range(n):
+        for j in range(n):
+            parts[FORM, i, j] = transition[i, j] * scale[j] / scale[i]
+    values, work, chosen = np.empty((2, n)), np.empty(64 * n), np.zeros(n + 2, np.int32)
+    integers = np.zeros(7, np.int64)
+    integers[0], integers[1], integers[2], integers[3] = ord("V"), ord("N"), n, work.size
+    yes, no, order = integers.ctypes, integers[1:].ctypes, integers[2:].ctypes
+    space, count, info = integers[3:].ctypes, integers[4:].ctypes, integers[5:].ctypes
+    form, vectors = parts[FORM].ctypes, parts[INVERSE].ctypes
+    real, imaginary = values.ctypes, values[1].ctypes
+    _dgees(
+        yes, no, no, order, form, order, count, real, imaginary, vectors, order, work.ctypes,
+        space, chosen.ctypes, info,
+    )  # fmt: skip
+    if integers[5] != 0:
+        return -1
+    for i in range(n):
+        chosen[i] = math.hypot(values[0, i], values[1, i]) >= leading
+    _dtrsen(
+        no, yes, chosen.ctypes, order, form, order, vectors, order, real, imaginary, count,
+        work.ctypes, work.ctypes, work.ctypes, space, integers[6:].ctypes, order, info,
+    )  # fmt: skip
+    for i in range(n):
+        for j in range(n):
+            parts[BASIS, j, i] = parts[INVERSE, i, j] * scale[j]
+            parts[INVERSE, i, j] /= scale[j]
+    return integers[4] if integers[5] == 0 else -1
+
+
+@Compiled
+def _sylvester(left: Matrix, right: Matrix, flip: bool, x: Matrix) -> None:
+    """Overwrite C with the solution of X R − L X = C; L and R are transposed if flipped."""
+    integers, shrunk = np.zeros(5, np.int64), np.empty(1)
+    integers[0], integers[1] = ord("T") if flip else ord("N"), -1
+    integers[2], integers[3] = x.shape[1], x.shape[0]
+    job, columns, rows = integers.ctypes, integers[2:].ctypes, integers[3:].ctypes
+    _dtrsyl(
+        job, job, integers[1:].ctypes, columns, rows, right.ctypes, columns, left.ctypes, rows,
+        x.ctypes, columns, shrunk.ctypes, integers[4:].ctypes,
+    )  # fmt: skip
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            x[i, j] /= shrunk[0]
+
+
+@Compiled
+def _separate(transition: Matrix, parts: Stack) -> int:
+    """Like `schur`, but in a basis that decouples the persistent roots from the others."""
+    n, d = transition.shape[0], schur(transition, PERSISTENT, parts)
+    if 0 < d < n:
+        form, x = parts[FORM], block(parts[FORM], d, n, 0, d)
+        _sylvester(block(form, d, n, d, n), block(form, 0, d, 0, d), False, x)
+        basis = copy(parts[BASIS], True)
+        gemm(1.0, x, True, basis[d:], False, 1.0, basis[:d])
+        assign(parts[BASIS], copy(basis, True))
+        gemm(-1.0, x, False, parts[INVERSE][:d], False, 1.0, parts[INVERSE][d:])
+    return d
+
+
+@Compiled
+def _projector(transition: Stack, roots: Stack, out: Stack) -> None:
+    n = out.shape[1]
+    parts, zeros = np.empty((3, n, n)), np.zeros((n, n))
+    for m in range(out.shape[0]):
+        radius = member(roots, m)[DOMINANT, MODULUS]
+        if radius < 1.0:
+            assign(out[m], zeros)
+        elif radius >= 1.0:
+            d = _separate(member(transition, m), parts)
+            if d > 0:
+                basis = block(parts[BASIS], 0, n, 0, d)
+                gemm(1.0, basis, False, parts[INVERSE][:d], False, 0.0, out[m])
+
+
+@Compiled
+def _projector_adjoint(
+    transition: Stack, roots: Stack, out: Stack, out_bar: Stack, transition_bar: Stack
+) -> None:
+    """Differentiate ΠT = TΠ, which is a Sylvester equation for each block off the diagonal."""
+    n = out.shape[1]
+    parts = np.empty((3, n, n))
+    for m in range(out.shape[0]):
+        if all_zero(out[m]) or all_zero(out_bar[m]):
+            continue
+        d = _separate(member(transition, m), parts)
+        if not 0 < d < n:
+            continue
+        form, basis, inverse = parts[FORM], parts[BASIS], parts[INVERSE]
+        bar = times(basis, True, times(out_bar[m], False, inverse, True), False)
+        persistent, transitory = block(form, 0, d, 0, d), block(form, d, n, d, n)
+        upper, lower = block(bar, 0, d, d, n), block(bar, d, n, 0, d)
+        _sylvester(persistent, transitory, True, upper)
+        _sylvester(transitory, persistent, True, lower)
+        form_bar = np.zeros((n, n))
+        for i in range(d):
+            for j in range(n - d):
+                form_bar[i, d + j], form_bar[d + j, i] = -upper[i, j], lower[j, i]
+        gemm(1.0, inverse, True, times(form_bar, False, basis, True), False, 0.0, transition_bar[m])
+
+
+def persistent_projector(transition: TensorVariable, roots: TensorVariable) -> TensorVariable:
+    """Return the projector Π on the unit and explosive roots' subspace, along that of the others.
+
+    It is zero for a stationary system.
+    """
+    kernel = Kernel(_projector, _projector_adjoint)
+    return kernel(transition, roots, shape=transition.type.shape[-2:])

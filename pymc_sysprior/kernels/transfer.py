@@ -1,0 +1,243 @@
+"""The transfer function H(z) = Z(z) M(z)⁻¹ B, with M(z) = I − Σ Aₗ zˡ and z = exp(−iω).
+
+Arrays are laid out as in `lanes`. X stands for Z(z) M(z)⁻¹.
+"""
+
+import math
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior._compat.jit import Compiled, Exact, Matrix, Stack, Vector
+from pymc_sysprior.kernels.lanes import LANES, factor_lanes, solve_lanes
+from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, balance, gemm, member
+from pymc_sysprior.kernels.op import Kernel
+from pymc_sysprior.kernels.roots import DOMINANT, MODULUS
+
+# Below this pivot, as at repeated roots near the unit circle, a solution is refined.
+_SMALL_PIVOT = 1e-5
+_SPLITTER = 2.0**27 + 1
+
+
+@Compiled
+def powers(lags: Matrix, design: Matrix, omega: Vector) -> Matrix:
+    """Return z⁰, z¹, … up to the highest power that the system needs."""
+    z = np.zeros((max(lags.shape[1], design.shape[1]) // lags.shape[0] + 1, 2 * LANES))
+    for k in range(omega.size):
+        z[0, k], z[1, k], z[1, LANES + k] = 1.0, math.cos(omega[k]), -math.sin(omega[k])
+    for p in range(2, z.shape[0]):
+        for k in range(omega.size):
+            re, im = z[p - 1, k], z[p - 1, LANES + k]
+            z[p, k] = re * z[1, k] - im * z[1, LANES + k]
+            z[p, LANES + k] = re * z[1, LANES + k] + im * z[1, k]
+    return z
+
+
+@Compiled
+def _polynomial(coefficients: Matrix, z: Matrix, first: int, out: Stack) -> None:
+    """Evaluate Z(z) if the first power is 0, and M(z) if it is 1."""
+    rows, n, width = out.shape
+    for i in range(rows):
+        for j in range(n):
+            one = 1.0 if first == 1 and i == j else 0.0
+            for k in range(width):
+                out[i, j, k] = one * z[0, k]
+            for p in range(coefficients.shape[1] // n):
+                value = coefficients[i, p * n + j] * (1 - 2 * first)
+                if value != 0.0:
+                    for k in range(width):
+                        out[i, j, k] += value * z[first + p, k]
+
+
+@Exact
+def _accumulate(total: Vector, at: int, a: float, b: float) -> None:
+    """Add a·b to ``total[at]`` and the rounding errors to ``total[at + 1]`` (Dekker and Knuth)."""
+    a_high, b_high = _SPLITTER * a, _SPLITTER * b
+    a_high, b_high = a_high - (a_high - a), b_high - (b_high - b)
+    a_low, b_low, term = a - a_high, b - b_high, a * b
+    error = a_low * b_low - (((term - a_high * b_high) - a_low * b_high) - a_high * b_low)
+    result = total[at] + term
+    added = result - total[at]
+    total[at + 1] += error + ((total[at] - (result - added)) + (term - added))
+    total[at] = result
+
+
+@Exact
+def _residual(lags: Matrix, design: Vector, z: Matrix, x: Matrix, out: Matrix) -> None:
+    """Compute a row of Z(z) − X M(z) by Horner's rule, in twice the working precision."""
+    n, total = x.shape[0], np.empty(4)
+    for j in range(n):
+        for k in range(LANES):
+            re = re_low = im = im_low = 0.0
+            cos, sin = z[1, k], z[1, LANES + k]
+            for p in range(z.shape[0] - 1, -1, -1):
+                total[0], total[1] = 0.0, re_low * cos - im_low * sin
+                total[2], total[3] = 0.0, re_low * sin + im_low * cos
+                _accumulate(total, 0, re, cos)
+                _accumulate(total, 0, -im, sin)
+                _accumulate(total, 2, re, sin)
+                _accumulate(total, 2, im, cos)
+                if p * n < design.size:
+                    _accumulate(total, 0, design[p * n + j], 1.0)
+                for i in range(n if p * n <= lags.shape[1] else 0):
+                    value = lags[i, (p - 1) * n + j] if p > 0 else -1.0 * (i == j)
+                    if value != 0.0:
+                        _accumulate(total, 0, x[i, k], value)
+                        _accumulate(total, 2, x[i, LANES + k], value)
+                re, re_low, im, im_low = total[0], total[1], total[2], total[3]
+            out[j, k], out[j, LANES + k] = re + re_low, im + im_low
+
+
+@Compiled
+def respond(
+    lags: Matrix,
+    impact: Matrix,
+    design: Matrix,
+    scale: Vector,
+    z: Matrix,
+    lu: Stack,
+    pivots: Matrix,
+    x: Stack,
+    h: Stack,
+) -> None:
+    """Fill in the factors of M(z), then X and H."""
+    _polynomial(lags, z, 1, lu)
+    _polynomial(design, z, 0, x)
+    refinements = 3 if factor_lanes(lu, pivots, scale) < _SMALL_PIVOT else 0
+    for v in range(x.shape[0]):
+        solve_lanes(lu, pivots, x[v], True)
+        for _ in range(refinements):
+            correction = np.empty(x.shape[1:])
+            _residual(lags, design[v], z, x[v], correction)
+            solve_lanes(lu, pivots, correction, True)
+            add(x[v], 1.0, correction)
+        gemm(1.0, impact, True, x[v], False, 0.0, h[v])
+
+
+@Compiled
+def respond_adjoint(
+    impact: Matrix,
+    z: Matrix,
+    lu: Stack,
+    pivots: Matrix,
+    x: Stack,
+    h_bar: Stack,
+    lags_bar: Matrix,
+    impact_bar: Matrix,
+    design_bar: Matrix,
+) -> None:
+    """Add to the gradients, by dH = (dZ − X dM) M⁻¹B + X dB."""
+    n, lanes = pivots.shape
+    y, shifted = np.empty((n, 2 * lanes)), np.empty((lags_bar.shape[1], 2 * lanes))
+    for v in range(x.shape[0]):
+        if all_zero(h_bar[v]):
+            continue
+        gemm(1.0, x[v], False, h_bar[v], True, 1.0, impact_bar)
+        gemm(1.0, impact, False, h_bar[v], False, 0.0, y)
+        for j in range(n):
+            for k in range(lanes):
+                y[j, LANES + k] = -y[j, LANES + k]
+        solve_lanes(lu, pivots, y, False)
+        for j in range(n):
+            for p in range(design_bar.shape[1] // n):
+                total = 0.0
+                for k in range(lanes):
+                    total += y[j, k] * z[p, k] - y[j, LANES + k] * z[p, LANES + k]
+                design_bar[v, p * n + j] += total
+            # With the conjugates of zᵖy, a real dot product gives the real part of x zᵖ y.
+            for p in range(1, lags_bar.shape[1] // n + 1):
+                row = (p - 1) * n + j
+                for k in range(lanes):
+                    re, im, cos, sin = y[j, k], y[j, LANES + k], z[p, k], z[p, LANES + k]
+                    shifted[row, k] = re * cos - im * sin
+                    shifted[row, LANES + k] = -re * sin - im * cos
+        gemm(1.0, x[v], False, shifted, True, 1.0, lags_bar)
+
+
+@Compiled
+def _sweep(
+    lags: Matrix,
+    impact: Matrix,
+    design: Matrix,
+    frequencies: Vector,
+    values: Matrix,
+    backward: bool,
+    lags_bar: Matrix,
+    impact_bar: Matrix,
+    design_bar: Matrix,
+) -> None:
+    """Write H into ``values`` or, going backward, read its cotangent from there."""
+    n, variables, shocks = lags.shape[0], design.shape[0], impact.shape[1]
+    lu, pivots, scale = np.empty((n, n, 2 * LANES)), np.empty((n, LANES)), balance(lags)
+    x, h = np.empty((variables, n, 2 * LANES)), np.empty((variables, shocks, 2 * LANES))
+    omega = np.empty(LANES)
+    for start in range(0, frequencies.size, LANES):
+        count = min(LANES, frequencies.size - start)
+        for k in range(LANES):
+            omega[k] = frequencies[start + min(k, count - 1)]
+        z = powers(lags, design, omega)
+        respond(lags, impact, design, scale, z, lu, pivots, x, h)
+        for k in range(LANES):
+            for entry in range(2 * variables * shocks):
+                part, v, s = (
+                    entry // (variables * shocks),
+                    entry // shocks % variables,
+                    entry % shocks,
+                )
+                if backward:
+                    h[v, s, part * LANES + k] = values[start + k, entry] if k < count else 0.0
+                elif k < count:
+                    values[start + k, entry] = h[v, s, part * LANES + k]
+        if backward:
+            respond_adjoint(impact, z, lu, pivots, x, h, lags_bar, impact_bar, design_bar)
+
+
+@Compiled
+def _transfer(
+    lags: Stack, impact: Stack, design: Stack, roots: Stack, frequencies: Stack, out: Stack
+) -> None:
+    for m in range(out.shape[0]):
+        a, b, z = member(lags, m), member(impact, m), member(design, m)
+        if member(roots, m)[DOMINANT, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
+            _sweep(a, b, z, frequencies[0, 0], out[m], False, a, b, z)
+
+
+@Compiled
+def _transfer_adjoint(
+    lags: Stack,
+    impact: Stack,
+    design: Stack,
+    roots: Stack,
+    frequencies: Stack,
+    out: Stack,
+    out_bar: Stack,
+    lags_bar: Stack,
+    impact_bar: Stack,
+    design_bar: Stack,
+) -> None:
+    for m in range(out.shape[0]):
+        if not all_zero(out_bar[m]):
+            a, b, z, omega = (
+                member(lags, m),
+                member(impact, m),
+                member(design, m),
+                frequencies[0, 0],
+            )
+            _sweep(a, b, z, omega, out_bar[m], True, lags_bar[m], impact_bar[m], design_bar[m])
+
+
+def transfer(
+    lags: TensorVariable,
+    impact: TensorVariable,
+    design: TensorVariable,
+    roots: TensorVariable,
+    frequencies: np.ndarray,
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return the real and imaginary parts of H, each ``(frequency, variable, shock)``.
+
+    They are NaN unless the system is stationary.
+    """
+    shape = (len(frequencies), 2, design.type.shape[-2], impact.type.shape[-1])
+    kernel = Kernel(_transfer, _transfer_adjoint)
+    parts = kernel(lags, impact, design, roots, frequencies[None], shape=shape)
+    return parts[..., 0, :, :], parts[..., 1, :, :]
