@@ -1,0 +1,203 @@
+"""What the package needs from the inside of a ``pm.Model``."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import (
+    PartialObservedRV,
+    SymbolicRandomVariable,
+    _support_point,
+    support_point,
+)
+from pymc.distributions.multivariate import ICARRV
+from pymc.distributions.transforms import ChainedTransform, Interval, _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_sysprior._compat.graphs import rebuild
+
+
+class SupportOnlyRV(RandomVariable):
+    """A flat prior. Its parameters are an initial value and the bounds that its transform reads."""
+
+    name = "support_only"
+    _print_name = ("Flat", "\\operatorname{Flat}")
+
+    @classmethod
+    def rng_fn(cls, *arguments: Any) -> np.ndarray:
+        raise NotImplementedError("Cannot draw from a variable whose marginal prior is off.")
+
+
+@_logprob.register(SupportOnlyRV)
+def _flat_logp(op: SupportOnlyRV, values: Sequence[Variable], *inputs: Any, **kwargs: Any) -> Any:
+    return pt.zeros_like(values[0], dtype="float64")
+
+
+@_support_point.register(SupportOnlyRV)
+def _flat_start(op: SupportOnlyRV, rv: Variable, rng: Any, size: Any, *parameters: Any) -> Any:
+    return parameters[0]
+
+
+def current_model(model: pm.Model | None, caller: str, *, root: bool = True) -> pm.Model:
+    """Return the given model, or else the one whose ``with`` block is open."""
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None:
+            raise TypeError(
+                f"`{caller}` needs a model, and there is no model context. "
+                "Call it inside a `with pm.Model():` block, or pass `model=`."
+            )
+    if not hasattr(model, "free_RVs"):
+        raise TypeError(f"`{caller}` needs a pm.Model as `model`, not {type(model).__name__}.")
+    return model.root if root else model
+
+
+def is_random(variable: Variable) -> bool:
+    """Tell whether a variable is the output of a distribution."""
+    node = variable.owner
+    return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_improper(variable: Variable) -> bool:
+    """Tell whether a variable has one of the priors known not to integrate to one."""
+    return isinstance(variable.owner.op, (pm.Flat, pm.HalfFlat, ICARRV, SupportOnlyRV))
+
+
+def is_partly_observed(variable: Variable) -> bool:
+    """Tell whether a variable is the imputed part of a multivariate observation."""
+    return isinstance(variable.owner.op, PartialObservedRV)
+
+
+def transform_bounds(transform: Any, variable: Variable) -> tuple[Any, Any] | None:
+    """Return the interval that a transform maps onto, or None if it is no plain interval."""
+    if transform is None:
+        return -np.inf, np.inf
+    if isinstance(transform, LogTransform):
+        return 0.0, np.inf
+    if isinstance(transform, LogOddsTransform):
+        return 0.0, 1.0
+    if isinstance(transform, IntervalTransform):
+        lower, upper = transform.args_fn(*variable.owner.inputs)
+        return -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return None
+
+
+def support_bounds(distribution: Variable) -> tuple[Any, Any]:
+    """Return an interval that holds the support of a ``.dist()``."""
+    transform = _default_transform(distribution.owner.op, distribution)
+    return transform_bounds(transform, distribution) or (-np.inf, np.inf)
+
+
+class ModelCopy:
+    """A new model that is assembled, variable by variable, from another one.
+
+    PyMC's own cloning refuses models with initial values, and the Ops that it edits models with
+    differ between releases. Data, dimension lengths and random generators are copied, so the two
+    models are independent.
+    """
+
+    def __init__(self, source: pm.Model) -> None:
+        self.source = source
+        self.model = pm.Model(model=None, check_bounds=source.check_bounds)
+        self._copies: dict[Variable, Variable] = {}
+        self.model._coords = dict(source.coords)
+
+    def clone(self, variable: Variable) -> Variable:
+        """Return the counterpart of any variable of the source's graph."""
+        copies = self._copies
+        for node in toposort([variable], blockers=list(copies)):
+            inputs = [copies[x] if x in copies else self._clone_leaf(x) for x in node.inputs]
+            for old, new in zip(node.outputs, rebuild(node, inputs).outputs, strict=True):
+                copies.setdefault(old, new)
+        return copies[variable] if variable in copies else self._clone_leaf(variable)
+
+    def _clone_leaf(self, leaf: Variable) -> Variable:
+        new = leaf.clone()
+        if isinstance(leaf, SharedVariable):
+            new.container = copy.deepcopy(leaf.container)
+            new.default_update = None
+        elif isinstance(leaf, Constant) and new is leaf:
+            return leaf
+        self._copies[leaf] = new
+        return new
+
+    def replace(self, variable: Variable, counterpart: Variable) -> None:
+        """Use ``counterpart`` wherever the source uses ``variable``, from now on."""
+        self._copies[variable] = counterpart
+
+    def keep(self, variable: Variable) -> None:
+        """Add a named variable of the source in the role that it has there."""
+        source, model, new = self.source, self.model, self.clone(variable)
+        if variable in source.rvs_to_values:
+            free = variable in source.free_RVs
+            (model.free_RVs if free else model.observed_RVs).append(new)
+            value = self.clone(source.rvs_to_values[variable])
+            transform = source.rvs_to_transforms[variable]
+            model.create_value_var(
+                new, transform=transform, default_transform=None, value_var=value
+            )
+            if free:
+                model.set_initval(new, source.rvs_to_initial_values.get(variable))
+            else:
+                new.tag.observations = value
+        elif variable in source.potentials:
+            model.potentials.append(new)
+        elif variable in source.deterministics:
+            model.deterministics.append(new)
+        else:
+            model.data_vars.append(new)
+        new.name = variable.name
+        model.add_named_variable(new, dims=self.dims(variable))
+
+    def keep_support(self, variable: Variable) -> Variable:
+        """Add a free variable with a flat prior; return 0 on its old support and −inf off it."""
+        old = self.clone(variable)
+        parameters = [pt.as_tensor_variable(support_point(old)).astype(old.dtype)]
+        transform = _detach(self.source.rvs_to_transforms[variable], old, parameters)
+        op = SupportOnlyRV(signature=",".join(["()"] * len(parameters)) + "->()", dtype=old.dtype)
+        rng = pytensor.shared(np.random.default_rng(0))
+        new = self.model.register_rv(
+            op.make_node(rng, None, *parameters).outputs[1],
+            variable.name,
+            default_transform=transform,
+            initval=self.source.rvs_to_initial_values.get(variable),
+        )
+        if dims := self.dims(variable):
+            self.model.named_vars_to_dims[new.name] = dims
+        self.replace(variable, new)
+        return pt.switch(pm.logp(old, new) > -np.inf, 0.0, -np.inf).astype("float64").sum()
+
+    def dims(self, variable: Variable) -> Sequence[str | None] | None:
+        """Return the dims that the source gives a variable."""
+        return self.source.named_vars_to_dims.get(variable.name)
+
+    def finish(self) -> pm.Model:
+        """Return the new model."""
+        for name, length in self.source.dim_lengths.items():
+            self.model._dim_lengths[name] = self.clone(length)
+        return self.model
+
+
+def _detach(transform: Any, variable: Variable, parameters: list[Variable]) -> Any:
+    """Make a transform read its bounds from ``parameters``, to which they are appended."""
+    if isinstance(transform, ChainedTransform):
+        parts = transform.transform_list
+        return ChainedTransform([_detach(part, variable, parameters) for part in parts])
+    if not isinstance(transform, IntervalTransform):
+        return transform
+    positions: list[int | None] = []
+    for bound in transform.args_fn(*variable.owner.inputs):
+        # A random variable's inputs start with its generator and its size.
+        positions.append(None if bound is None else len(parameters) + 2)
+        if bound is not None:
+            parameters.append(pt.as_tensor_variable(bound))
+    return Interval(bounds_fn=lambda *inputs: [i and inputs[i] for i in positions])

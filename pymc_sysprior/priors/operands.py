@@ -1,0 +1,95 @@
+"""Turning the arguments of a system prior into tensors, and checking them."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+
+from pymc_sysprior._compat.graphs import tensor_of
+from pymc_sysprior._compat.models import is_random
+from pymc_sysprior._compat.ops import evaluate
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_tensors(entry) for entry in value)
+    return isinstance(value, Variable)
+
+
+def as_tensor(value: Any, what: str) -> Variable:
+    """Convert numbers, arrays, pandas objects, tensors or nested lists of those."""
+    try:
+        if isinstance(value, Variable):
+            return tensor_of(value)
+        if _holds_tensors(value):
+            return pt.stack([as_tensor(entry, what) for entry in value])
+        array = np.asarray(value)
+        if array.dtype.kind in "US" or value is None:
+            raise TypeError("not a number")
+        return pt.constant(array.copy() if array.dtype.kind in "bi" else array.astype("float64"))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            f"`{what}` must be a number, an array, a tensor or a list of equally shaped ones, "
+            f"not {value!r}."
+        ) from error
+
+
+def shape_of(tensor: Variable) -> tuple[int, ...]:
+    """Return the shape that a tensor has with the model's present data."""
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    return tuple(int(length) for length in evaluate([tensor.shape])[0])
+
+
+def fixed_value(tensor: Variable) -> np.ndarray | None:
+    """Return the present value of a tensor that depends on data alone, and otherwise None."""
+    if isinstance(tensor, Constant):
+        return np.asarray(tensor.data)
+    if any(is_random(x) for x in ancestors([tensor])):
+        return None
+    if all(isinstance(x, Constant | SharedVariable) for x in graph_inputs([tensor])):
+        return np.asarray(evaluate([tensor])[0])
+    return None
+
+
+def check_fits(what: str, shape: tuple[int, ...], target: tuple[int, ...]) -> None:
+    """Require that a shape broadcasts to the statistic's; a larger one would count it twice."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    if len(shape) > len(target) or any(length not in (1, wanted) for length, wanted in pairs):
+        raise ValueError(
+            f"`{what}` has shape {shape}, which does not broadcast to the shape {target} of the "
+            "statistic. Give one value for all elements, or one for each."
+        )
+
+
+def operand(value: Any, what: str, shape: tuple[int, ...]) -> tuple[Variable, np.ndarray | None]:
+    """Return a bound, softness or weight as a real tensor, with its value if that is fixed."""
+    tensor = as_tensor(value, what).astype("float64")
+    own_shape = shape_of(tensor)
+    check_fits(what, own_shape, shape)
+    fixed = fixed_value(tensor)
+    if fixed is not None and np.isnan(fixed).any():
+        raise ValueError(
+            f"`{what}` holds NaN. For an element with no bound, use -np.inf or np.inf."
+        )
+    # PyTensor broadcasts only the axes that are declared to have length one.
+    pairs = zip(own_shape, shape[len(shape) - len(own_shape) :], strict=True)
+    stretched = [axis for axis, (length, wanted) in enumerate(pairs) if length != wanted]
+    return pt.specify_broadcastable(tensor, *stretched), fixed
+
+
+def check_variables(graph: Variable, what: str, model: pm.Model, *others: Variable) -> None:
+    """Require that everything random or symbolic in a graph is a variable of the model."""
+    known = {*model.basic_RVs, *others}
+    for x in ancestors([graph], blockers=known):
+        if x in known:
+            continue
+        if is_random(x) or not (x.owner or isinstance(x, Constant | SharedVariable)):
+            raise ValueError(
+                f"The {what} depends on {x.name or x}, which is not a variable of this model. "
+                "Build it from the model's own named variables."
+            )

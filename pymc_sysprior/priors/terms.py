@@ -1,0 +1,142 @@
+"""Which terms of a model's kernel are marginal prior, system prior and likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_sysprior._compat.graphs import substitute, tensor_of
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.priors.markers import AdoptionMarker, MarginalMarker, SystemPriorMarker
+
+
+@dataclass(frozen=True)
+class SystemPrior:
+    """One system prior, as graphs in the model's random variables.
+
+    Attributes
+    ----------
+    name : str
+        The name of the statistic's Deterministic, or of a Potential given to `mark_as_prior`.
+    potentials : tuple of Variable
+        The entries of ``model.potentials`` that make it up.
+    log_density : Variable
+        A scalar: finite or −inf, with bounds and weight included.
+    statistic : Variable or None
+        None after `mark_as_prior`, and then so are the remaining graphs.
+    argument : Variable or None
+        The copy of the statistic that the density and the bounds read, and nothing else does.
+    lower, upper : Variable or None
+        The density is zero outside them. They join hard bounds and the density's own support.
+    has_density, soft : bool
+        Whether a density was stated, and whether the bounds have smooth edges.
+    """
+
+    name: str
+    potentials: tuple[Variable, ...]
+    log_density: Variable
+    statistic: Variable | None = None
+    argument: Variable | None = None
+    lower: Variable | None = None
+    upper: Variable | None = None
+    has_density: bool = True
+    soft: bool = False
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether the density takes only the values zero and one."""
+        return not (self.has_density or self.soft)
+
+    def log_density_at(self, value: Variable) -> Variable:
+        """Return the log density with ``value`` in place of the whole statistic."""
+        return substitute([self.log_density], {self.argument: value})[0]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms of a model's kernel; together they are ``model.logp()``."""
+
+    marginal: tuple[Variable, ...]
+    system: tuple[SystemPrior, ...]
+    likelihood: tuple[Variable, ...]
+
+    def prior(self, name: str) -> SystemPrior:
+        """Return the system prior of that name."""
+        known = {prior.name: prior for prior in self.system}
+        if name not in known:
+            raise ValueError(
+                f"The model has no system prior {name!r}. Its system priors are {list(known)}."
+            )
+        return known[name]
+
+
+def _op(potential: Variable) -> object:
+    return getattr(potential.owner, "op", None)
+
+
+def model_terms(model: pm.Model) -> Terms:
+    """Sort a model's random variables and Potentials by the term that they belong to."""
+    ops = {potential: _op(potential) for potential in model.potentials}
+    adopted = {op.prior_name: p for p, op in ops.items() if isinstance(op, AdoptionMarker)}
+    marginal, system, likelihood = list(model.free_RVs), [], list(model.observed_RVs)
+    for potential, op in ops.items():
+        if isinstance(op, SystemPriorMarker):
+            graphs = potential.owner.inputs
+            system.append(
+                SystemPrior(
+                    op.prior_name, (potential,), *graphs, has_density=op.has_density, soft=op.soft
+                )
+            )
+        elif potential.name in adopted:
+            parts = (potential, adopted[potential.name])
+            system.append(SystemPrior(potential.name, parts, tensor_of(potential).sum()))
+        elif isinstance(op, MarginalMarker):
+            marginal.append(potential)
+        elif not isinstance(op, AdoptionMarker):
+            likelihood.append(potential)
+    return Terms(tuple(marginal), tuple(system), tuple(likelihood))
+
+
+def mark_as_prior(*names: str, model: pm.Model | None = None) -> None:
+    """Count Potentials that were added by other means as system priors.
+
+    An unmarked Potential is part of the likelihood, as in PyMC. The mark is a further Potential,
+    ``<name>_is_prior``, whose value is zero. Marking twice does no harm.
+
+    Parameters
+    ----------
+    *names : str
+        Names of Potentials of the model.
+    model : pm.Model, optional
+        By default, the model in context.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     x = pm.Normal("x")
+    ...     _ = pm.Potential("shrink", -(x**4))
+    ...     sysprior.mark_as_prior("shrink")
+    """
+    model = current_model(model, "mark_as_prior", root=False)
+    root = model.root
+    if not names:
+        raise TypeError("`mark_as_prior` needs the name of at least one Potential.")
+    potentials = {potential.name: potential for potential in root.potentials}
+    unmarked = model_terms(root).likelihood
+    pending = {}
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"`mark_as_prior` takes names, each a separate string, not {name!r}.")
+        full = model.name_for(name) if model.name_for(name) in potentials else name
+        if full not in potentials:
+            raise ValueError(
+                f"The model has no Potential {name!r}. Its Potentials are {list(potentials)}."
+            )
+        if potentials[full] in unmarked:
+            pending[full] = root.name_for(f"{full}_is_prior")
+    if taken := [mark for mark in pending.values() if mark in root.named_vars]:
+        raise ValueError(f"The mark needs the name {taken[0]!r}. Rename the variable that has it.")
+    for full, mark in pending.items():
+        pm.Potential(mark, AdoptionMarker(full)(pt.constant(np.float64(0))), model=root)
