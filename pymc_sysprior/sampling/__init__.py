@@ -1,3 +1,5 @@
-"""Samplers and the mode finder."""
+"""Samplers for the composite prior and the posterior, and the mode."""
 
-__all__: list[str] = []
+from pymc_sysprior.sampling.smc import sample_smc
+
+__all__ = ["sample_smc"]

@@ -1,0 +1,146 @@
+"""Moving particles by Metropolis steps until they have forgotten where they began."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_sysprior.sampling.particles import Particles, Stage
+from pymc_sysprior.sampling.proposals import crank_nicolson, fit_student_t, integer_walk
+
+_BLOCK_SIZE = 8
+_ACCEPTANCE = 0.3
+# Particles differ in their step by these factors, for targets whose shape varies over the space.
+_STEP_FACTORS = np.array([1.0, 0.4, 1.0, 2.0])
+
+
+class MoveReport(NamedTuple):
+    """How a round of moves went. ``memory`` is the largest correlation of new with old values."""
+
+    moves: int
+    memory: float
+    slowest: int
+
+
+@dataclass
+class Tuning:
+    """What one stage hands to the next: the step for each block, and the range of integers."""
+
+    discrete: np.ndarray
+    span: np.ndarray
+    steps: dict[int, float] = field(default_factory=dict)
+
+    @classmethod
+    def start(cls, particles: Particles, discrete: np.ndarray) -> "Tuning":
+        """Begin with independent proposals."""
+        integers = particles.x[discrete]
+        return cls(discrete, np.array([integers.min(axis=1), integers.max(axis=1)]))
+
+
+class _Walker:
+    """The state of one round of moves.
+
+    Each half of the population proposes from a t distribution fitted to the other half, since a
+    fit that includes the particle itself biases the evidence in many dimensions.
+    """
+
+    def __init__(
+        self, particles: Particles, stage: Stage, tuning: Tuning, rng: np.random.Generator
+    ) -> None:
+        self.stage, self.tuning, self.rng = stage, tuning, rng
+        self.particles, self.log_density = particles, stage.log_density(particles)
+        self.real = np.flatnonzero(~tuning.discrete)
+        self.spread = particles.x[tuning.discrete].std(axis=1) + 0.5
+        middle = len(particles) // 2
+        self.halves = (slice(None, middle), slice(middle, None))
+        x = particles.x[self.real]
+        self.z, self.norms = x, np.zeros(len(particles))
+        if len(x):
+            self.fits = [fit_student_t(x[:, half]) for half in reversed(self.halves)]
+            pairs = zip(self.fits, self.halves, strict=True)
+            self.z = np.hstack([fit.whiten(x[:, half]) for fit, half in pairs])
+            self.norms = np.square(self.z).sum(axis=0)
+        edges = np.linspace(0, len(x), -(-len(x) // _BLOCK_SIZE) + 1).astype(int)
+        self.blocks = [slice(None), *itertools.starmap(slice, itertools.pairwise(edges))]
+
+    def _accept(self, x: np.ndarray, log_correction: np.ndarray | float) -> np.ndarray:
+        new = self.stage.evaluate(x)
+        log_density = self.stage.log_density(new)
+        threshold = self.log_density - self.rng.standard_exponential(len(new))
+        accepted = log_density + log_correction > threshold
+        old = self.particles
+        self.particles = Particles(
+            np.where(accepted, new.x, old.x), np.where(accepted, new.terms, old.terms)
+        )
+        self.log_density = np.where(accepted, log_density, self.log_density)
+        return accepted
+
+    def move_reals(self, turn: int) -> None:
+        """Move all coordinates at once; if that needs short steps, alternate with blocks."""
+        steps, blocks = self.tuning.steps, len(self.blocks) - 1
+        in_blocks = blocks > 1 and steps.get(0, 1) < 0.5 and turn % 2
+        which = 1 + turn // 2 % blocks if in_blocks else 0
+        step = steps.setdefault(which, 2.5)
+        x, z = self.particles.x.copy(), np.empty_like(self.z)
+        norms, correction = np.empty_like(self.norms), np.empty_like(self.norms)
+        for fit, half in zip(self.fits, self.halves, strict=True):
+            old, old_norms = self.z[:, half], self.norms[half]
+            own: np.ndarray | float = 1.0
+            if step < 2.5:
+                own = np.resize(np.minimum(np.roll(_STEP_FACTORS, turn) * step, 1), len(old_norms))
+            z[:, half] = crank_nicolson(old, old_norms, fit.nu, self.blocks[which], own, self.rng)
+            x[self.real, half] = fit.color(z[:, half])
+            norms[half] = np.square(z[:, half]).sum(axis=0)
+            correction[half] = fit.log_kernel(old_norms) - fit.log_kernel(norms[half])
+        accepted = self._accept(x, correction)
+        self.z, self.norms = np.where(accepted, z, self.z), np.where(accepted, norms, self.norms)
+        change = np.exp(np.clip(3 * (accepted.mean() - _ACCEPTANCE), -1, 0.5))
+        steps[which] = float(np.clip(step * change, 1e-4, 2.5))
+
+    def move_integers(self) -> None:
+        """Change one integer coordinate of each particle."""
+        x, discrete = self.particles.x.copy(), self.tuning.discrete
+        x[discrete] = integer_walk(x[discrete], self.spread, self.tuning.span, self.rng)
+        self._accept(x, 0.0)
+
+    def features(self) -> np.ndarray:
+        """Return each coordinate, then the log density, standardised and with outliers clipped."""
+        every = slice(None, None, max(1, len(self.norms) // 5000))
+        rows = np.vstack([self.particles.x[:, every], self.log_density[every]])
+        rows[self.real] = np.clip(self.z[:, every], -3, 3)
+        rows[-1] = np.maximum(rows[-1], np.quantile(rows[-1], 0.02))
+        rows -= rows.mean(axis=1, keepdims=True)
+        rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-9)
+        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-3)
+
+
+def move(
+    particles: Particles,
+    stage: Stage,
+    tuning: Tuning,
+    rng: np.random.Generator,
+    *,
+    memory: float,
+    max_moves: int,
+    tick: Callable[[], None],
+) -> tuple[Particles, MoveReport]:
+    """Move until no coordinate correlates with its first value by more than ``memory``."""
+    walker = _Walker(particles, stage, tuning, rng)
+    first = walker.features()
+    noise = np.sqrt(2 * np.log(len(first) + 1) / first.shape[1])
+    history: list[float] = []
+    for turn in range(max_moves):
+        if len(walker.real):
+            walker.move_reals(turn)
+        for _ in range(-(-int(tuning.discrete.sum()) // 10)):
+            walker.move_integers()
+        correlations = np.sum(first * walker.features(), axis=1)
+        history.append(float(correlations.max()))
+        tick()
+        # Particles in separate modes never forget, however long they are moved.
+        stuck = turn >= 60 and history[-1] > 0.99 * history[turn // 2]
+        if history[-1] < memory + noise or stuck:
+            break
+    return walker.particles, MoveReport(len(history), history[-1], int(correlations[:-1].argmax()))

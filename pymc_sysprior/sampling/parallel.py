@@ -1,0 +1,169 @@
+"""Running independent jobs: in turn, on local cores, or on an executor.
+
+A job's result depends on nothing but its argument, which includes its seed, so it is the same
+wherever it runs. BLAS is held to one thread for that reason too.
+"""
+
+import concurrent.futures as futures
+import functools
+import multiprocessing
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+Report = Callable[[str], None]
+Work = Callable[[Any, Report], Any]
+Progress = Callable[[int, str], None]
+Finished = Iterator[tuple[int, Any]]
+
+
+def run_jobs(
+    work: Work,
+    jobs: Sequence[Any],
+    finished: dict[int, Any],
+    *,
+    cores: int,
+    executor: Any = None,
+    progress: Progress = lambda position, text: None,
+) -> None:
+    """Store ``work(job, report)`` in ``finished``, by position, as each job ends.
+
+    However this function ends, Ctrl-C included, the results so far are there and no local worker
+    is left.
+    """
+    cores = min(cores, len(jobs))
+    if executor is not None:
+        results = _on_executor(work, jobs, executor)
+    elif cores == 1:
+        results = _in_turn(work, jobs, progress)
+    elif sys.platform == "linux" and not multiprocessing.current_process().daemon:
+        results = _in_processes(work, jobs, cores, progress)
+    else:
+        # Without fork, a process takes seconds to start and needs a `__main__` guard.
+        results = _in_threads(work, jobs, cores, progress)
+    with threadpool_limits(1), closing(results):  # type: ignore[type-var]
+        for position, result in results:
+            finished[position] = result
+            progress(position, "done")
+
+
+def _in_turn(work: Work, jobs: Sequence[Any], progress: Progress) -> Finished:
+    for position, job in enumerate(jobs):
+        yield position, work(job, functools.partial(progress, position))
+
+
+def _in_threads(work: Work, jobs: Sequence[Any], cores: int, progress: Progress) -> Finished:
+    stop = threading.Event()
+
+    def report(position: int, text: str) -> None:
+        if stop.is_set():
+            raise futures.CancelledError
+        progress(position, text)
+
+    with futures.ThreadPoolExecutor(cores) as pool:
+        try:
+            yield from _completed(
+                [pool.submit(work, job, functools.partial(report, i)) for i, job in enumerate(jobs)]
+            )
+        finally:
+            stop.set()
+
+
+def _completed(pending: list[futures.Future]) -> Finished:
+    positions = {future: position for position, future in enumerate(pending)}
+    try:
+        for future in futures.as_completed(pending):
+            yield positions[future], future.result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _run_pickled(payload: bytes, job: Any) -> Any:
+    with threadpool_limits(1):
+        return cloudpickle.loads(payload)(job, lambda text: None)
+
+
+def _on_executor(work: Work, jobs: Sequence[Any], executor: Any) -> Finished:
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    try:
+        payload = cloudpickle.dumps(work)
+    except Exception as error:
+        raise TypeError(
+            f"The model cannot be sent to the executor: {error}. A `blackbox` function must not "
+            "hold open files, locks or connections. Or leave `executor` out."
+        ) from error
+    yield from _completed([executor.submit(_run_pickled, payload, job) for job in jobs])
+
+
+def _serve(work: Work, jobs: list[tuple[int, Any]], pipe: Connection) -> None:
+    """Run jobs in a child process. The parent handles Ctrl-C for all."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for position, job in jobs:
+        try:
+            result = work(
+                job, lambda text, position=position: pipe.send(("report", position, text))
+            )  # type: ignore[misc]
+            pipe.send(("result", position, result))
+        except Exception as error:
+            trace = traceback.format_exc()
+            failure: Exception = RuntimeError(f"{type(error).__name__}: {error}")
+            with suppress(Exception):
+                failure = cloudpickle.loads(cloudpickle.dumps(error))
+            pipe.send(("error", position, (cloudpickle.dumps(failure), trace)))
+            return
+
+
+def _in_processes(work: Work, jobs: Sequence[Any], cores: int, progress: Progress) -> Finished:
+    context = multiprocessing.get_context("fork")
+    workers: dict[Any, Any] = {}
+    owed: dict[Any, int] = {}
+    try:
+        for first in range(cores):
+            share = list(enumerate(jobs))[first::cores]
+            receiver, sender = context.Pipe(duplex=False)
+            workers[receiver] = context.Process(
+                target=_serve, args=(work, share, sender), daemon=True
+            )
+            owed[receiver] = len(share)
+            with sender, warnings.catch_warnings():
+                # The children run NumPy alone, and take no lock that another thread may hold.
+                warnings.filterwarnings("ignore", r".*fork\(\)")
+                workers[receiver].start()
+        # Every pass takes a message, and a worker that dies closes its pipe.
+        while any(owed.values()):
+            for receiver in wait([pipe for pipe, count in owed.items() if count]):
+                kind, position, content = _receive(receiver)
+                if kind == "report":
+                    progress(position, content)
+                else:
+                    owed[receiver] -= 1
+                    yield position, content
+    finally:
+        for receiver, worker in workers.items():
+            if worker.pid is not None:
+                worker.kill()
+                worker.join()
+            receiver.close()
+
+
+def _receive(pipe: Any) -> tuple[str, int, Any]:
+    try:
+        kind, position, content = pipe.recv()
+    except EOFError:
+        raise RuntimeError(
+            "A worker process died, perhaps for lack of memory. Try fewer draws, or `cores=1`."
+        ) from None
+    if kind == "error":
+        raise cloudpickle.loads(content[0]) from RuntimeError(f"In a worker:\n{content[1]}")
+    return kind, position, content

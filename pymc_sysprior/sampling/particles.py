@@ -1,0 +1,86 @@
+"""A population of particles, and the distribution that it currently follows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+Term = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Points as columns, ``(coordinate, particle)``, and the value of each term at them.
+
+    Relatives stay next to each other through resampling. The two halves of a population are
+    therefore nearly independent, and a serial estimate of the effective size sees the kinship.
+    """
+
+    x: np.ndarray
+    terms: np.ndarray
+
+    def __len__(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def points(self) -> np.ndarray:
+        """The particles as rows."""
+        return self.x.T
+
+    def take(self, indices: np.ndarray) -> "Particles":
+        """Return the particles at some positions."""
+        return Particles(self.x.take(indices, axis=1), self.terms.take(indices, axis=1))
+
+    def with_term(self, term: Term) -> "Particles":
+        """Evaluate one more term."""
+        return replace(self, terms=np.vstack([self.terms, term(self.points)]))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A distribution on the way to the target: a sum of terms, of which the last is only partly on.
+
+    The last term is either a log density raised to ``power``, or a score held under ``ceiling``.
+    """
+
+    terms: tuple[Term, ...]
+    power: float = 1.0
+    ceiling: float | None = None
+
+    def evaluate(self, x: np.ndarray) -> Particles:
+        """Evaluate the terms in turn, each only where those before it are finite."""
+        values = np.full((len(self.terms), x.shape[1]), -np.inf)
+        rows: np.ndarray | slice = slice(None)
+        for position, term in enumerate(self.terms):
+            points = x.T if isinstance(rows, slice) else x.take(rows, axis=1).T
+            if not len(points):
+                break
+            values[position, rows] = term(points)
+            if not (alive := np.isfinite(values[position])).all():
+                rows = np.flatnonzero(alive)
+                values[position, ~alive] = -np.inf
+        return Particles(x, values)
+
+    def log_density(self, particles: Particles) -> np.ndarray:
+        """Return the unnormalised log density of evaluated particles."""
+        settled, last = particles.terms[:-1].sum(axis=0), particles.terms[-1]
+        if self.ceiling is None:
+            return settled + self.power * last
+        return np.where(last <= self.ceiling, settled, -np.inf)
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    """Return Kish's effective sample size."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def resample(
+    particles: Particles, log_weights: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[Particles, float]:
+    """Resample systematically, and return the log of the mean weight too."""
+    highest = log_weights.max()
+    cumulative = np.cumsum(np.exp(log_weights - highest))
+    positions = (np.arange(count) + rng.uniform(1e-9, 1 - 1e-9)) * (cumulative[-1] / count)
+    log_mean = highest + np.log(cumulative[-1] / len(log_weights))
+    return particles.take(np.searchsorted(cumulative, positions)), float(log_mean)

@@ -1,0 +1,224 @@
+"""Sequential Monte Carlo for the composite prior, the posterior and their normalising constants."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.forward import CannotDrawError
+from pymc_sysprior.sampling.parallel import Report, run_jobs
+from pymc_sysprior.sampling.progress import show_progress
+from pymc_sysprior.sampling.target import Target, build_target
+from pymc_sysprior.sampling.tempering import Chain, Settings
+
+_DEGENERATE_MEMORY = 0.6
+
+
+class ChainResult(NamedTuple):
+    """The points of one chain, and what goes into ``sample_stats``."""
+
+    prior: np.ndarray
+    posterior: np.ndarray
+    statistics: dict[str, float]
+    slowest: int
+
+
+def _run_chain(
+    target: Target, settings: Settings, draws: int, seed: np.random.SeedSequence, report: Report
+) -> ChainResult:
+    chain = Chain(target, settings, np.random.default_rng(seed), report)
+    prior, log_normalizer = chain.composite_prior()
+    posterior, log_evidence = chain.posterior(prior)
+    worst = max(chain.moves, key=lambda move: move.memory, default=None)
+    statistics = {
+        "log_normalizer": log_normalizer,
+        "log_marginal_likelihood": log_evidence,
+        "stages": len(chain.moves),
+        "moves": sum(move.moves for move in chain.moves),
+        "max_correlation": worst.memory if worst else 0.0,
+        "min_effective_size": float(min(chain.smallest_size, settings.particles)),
+    }
+    kept = np.arange(draws) * settings.particles // draws
+    slowest = worst.slowest if worst else 0
+    return ChainResult(prior.points[kept], posterior.points[kept], statistics, slowest)
+
+
+def particle_count(draws: int, target: Target) -> int:
+    """Return how many particles to run, since few cannot estimate their own covariance."""
+    return max(draws, 200, 20 * len(target.layout.owners))
+
+
+def run_smc(
+    target: Target,
+    settings: Settings,
+    draws: int,
+    seeds: Sequence[np.random.SeedSequence],
+    *,
+    cores: int,
+    executor: Any,
+    progressbar: bool,
+) -> list[ChainResult]:
+    """Run one chain for each seed. After Ctrl-C, return those that finished."""
+    work = functools.partial(_run_chain, target, settings, draws)
+    finished: dict[int, ChainResult] = {}
+    try:
+        with show_progress("chain", len(seeds), progressbar) as progress:
+            run_jobs(work, seeds, finished, cores=cores, executor=executor, progress=progress)
+    except KeyboardInterrupt:
+        if not finished:
+            raise
+        message = (
+            f"Interrupted: returning the {len(finished)} of {len(seeds)} chains that finished."
+        )
+        warnings.warn(message, stacklevel=3)
+    results = [finished[position] for position in sorted(finished)]
+    if problems := _problems(results, target):
+        warnings.warn(
+            f"The particles degenerated: {'; '.join(problems)}. Draws and evidence may be wrong. "
+            "Raise `draws` and `max_moves`, reparameterise, or compare with `sample`.",
+            stacklevel=3,
+        )
+    return results
+
+
+def _problems(results: list[ChainResult], target: Target) -> list[str]:
+    problems, layout = [], target.layout
+    worst = max(results, key=lambda result: result.statistics["max_correlation"])
+    if (memory := worst.statistics["max_correlation"]) > _DEGENERATE_MEMORY:
+        name = layout.names[layout.owners[worst.slowest]]
+        problems.append(
+            f"after the moves of one stage they kept a correlation of {memory:.2f} with where "
+            f"they began, most of all in {name!r}, as happens with funnels and separate modes"
+        )
+    size = min(result.statistics["min_effective_size"] for result in results)
+    if size < max(15, len(layout.owners)):
+        problems.append(f"one stage left an effective size of {size:.0f}")
+    for key in ("log_normalizer", "log_marginal_likelihood"):
+        if (spread := np.ptp([result.statistics[key] for result in results])) > 3:
+            problems.append(f"the chains' values of {key} differ by {spread:.1f}")
+    return problems
+
+
+def check_movable(model: pm.Model) -> None:
+    """Refuse variables that a change of one integer at a time cannot move."""
+    for rv in model.free_RVs:
+        if not rv.dtype.startswith("float") and isinstance(
+            rv.owner.op, pm.Multinomial | pm.DirichletMultinomial
+        ):
+            raise NotImplementedError(
+                f"SMC cannot move {rv.name!r}, whose counts have a fixed sum. Write it as "
+                "conditional Binomials, or use `sample_prior_predictive(method='rejection')`."
+            )
+
+
+def stacked_statistics(results: list[ChainResult]) -> dict[str, np.ndarray]:
+    """Return each statistic as a vector over chains."""
+    return {key: np.array([r.statistics[key] for r in results]) for key in results[0].statistics}
+
+
+def sample_smc(
+    draws: int = 2000,
+    *,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+    var_names: Sequence[str] | None = None,
+    executor: Any = None,
+    threshold: float = 0.5,
+    correlation_threshold: float = 0.15,
+    max_moves: int = 300,
+) -> Any:
+    """Sample the composite prior and the posterior by sequential Monte Carlo.
+
+    Particles start from the marginal prior, which must be proper. Hard bounds are tightened in
+    stages, then the system priors are tempered in, and then the likelihood. No gradient is needed.
+
+    Parameters
+    ----------
+    draws : int
+        Draws in each chain. At least 200 particles are run, and at least 20 for each parameter.
+    chains : int
+        Independent runs. Their spread is the Monte Carlo error of the evidence.
+    cores : int, optional
+        Local workers; by default the usable cores, up to four.
+    random_seed : int or numpy.random.Generator, optional
+        A seed gives the same draws whatever ``cores`` and ``executor`` are.
+    progressbar : bool
+    model : pm.Model, optional
+        By default, the model in context.
+    var_names : list of str, optional
+        Variables to record; by default all free variables and Deterministics.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the chains, in place of local workers.
+    threshold : float
+        The share of the effective size that each stage keeps. Higher means more stages.
+    correlation_threshold : float
+        Particles are moved until no parameter's correlation with its value at the start of the
+        stage exceeds this. The last stages of prior and posterior go on to 0.03.
+    max_moves : int
+        The most Metropolis moves in one stage.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Groups ``prior`` (the composite prior) and ``posterior``; with no data they are equal.
+        ``sample_stats`` holds for each chain ``log_normalizer`` (log Z),
+        ``log_marginal_likelihood`` (the log evidence, with Z divided out), ``stages``, ``moves``,
+        ``max_correlation`` and ``min_effective_size``. After Ctrl-C, the chains that finished.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x")
+    ...     _ = sysprior.potential("positive", x, lower=0)
+    ...     idata = sysprior.sample_smc(5000, random_seed=1, progressbar=False)
+    >>> round(float(np.exp(idata.sample_stats["log_normalizer"].mean())), 1)
+    0.5
+    """
+    draws, chains = arguments.count(draws, "draws"), arguments.count(chains, "chains")
+    model = current_model(model, "sample_smc")
+    cores, seeds = arguments.core_count(cores, executor), arguments.root_seed(random_seed)
+    max_moves = arguments.count(max_moves, "max_moves")
+    for name, value in {
+        "threshold": threshold,
+        "correlation_threshold": correlation_threshold,
+    }.items():
+        if not 0 < value < 1:
+            raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
+    variables = arguments.recorded_variables(model, var_names)
+    check_movable(model)
+    try:
+        space, target = build_target(model, likelihood=True)
+    except CannotDrawError as error:
+        raise ValueError(
+            f"SMC starts from draws of the marginal prior, but {error}. Give every variable a "
+            "proper prior that can be drawn from, or use `sample`."
+        ) from error
+    arguments.check_size(draws, chains, len(space.start))
+
+    settings = Settings(particle_count(draws, target), threshold, correlation_threshold, max_moves)
+    results = run_smc(
+        target,
+        settings,
+        draws,
+        seeds.spawn(chains),
+        cores=cores,
+        executor=executor,
+        progressbar=progressbar,
+    )
+    points = np.array([[r.posterior for r in results], [r.prior for r in results]])
+    values = space.values(points, variables)
+    groups = {
+        "posterior": make_dataset({name: x[0] for name, x in values.items()}, model),
+        "sample_stats": make_dataset(stacked_statistics(results), pm.Model(model=None), ("chain",)),
+        "prior": make_dataset({name: x[1] for name, x in values.items()}, model),
+    }
+    return make_result(groups | data_groups(model))

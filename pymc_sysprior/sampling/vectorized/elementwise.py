@@ -1,0 +1,117 @@
+"""NumPy calls for elementwise Ops and reductions.
+
+``Elemwise.perform`` would do, but it calls Python once per element for some common Ops, and its
+checks and copies cost as much as the arithmetic.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import scipy.special
+from pytensor.graph.basic import Apply, Constant
+
+Rule = Callable[..., Any]
+
+
+def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
+    # Most switches in a log density are checks that every point passes.
+    shape = np.broadcast_shapes(condition.shape, yes.shape, no.shape)
+    if yes.shape == shape and condition.all():
+        return yes
+    if no.shape == shape and not condition.any():
+        return no
+    return np.where(condition, yes, no)
+
+
+def _second(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.broadcast_arrays(first, second)[1]
+
+
+def _clip(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.where(x < low, low, np.where(x > high, high, x))
+
+
+def _softplus(x: np.ndarray) -> np.ndarray:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: np.ndarray) -> np.ndarray:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _square(x: np.ndarray, two: np.ndarray) -> np.ndarray:
+    return x * x
+
+
+def _fold(function: np.ufunc, *arrays: np.ndarray) -> np.ndarray:
+    # Small operands first, so that few operations have the full size.
+    return functools.reduce(function, sorted(arrays, key=lambda x: x.ndim and x[0].size))
+
+
+_SCALAR_RULES: dict[type, Rule] = {
+    ps.Add: functools.partial(_fold, np.add),
+    ps.Mul: functools.partial(_fold, np.multiply),
+    ps.Switch: _switch,
+    ps.Second: _second,
+    ps.Clip: _clip,
+    ps.Cast: np.asarray,
+    ps.Identity: np.asarray,
+    ps.Softplus: _softplus,
+    ps.Log1mexp: _log1mexp,
+    ps.TriGamma: functools.partial(scipy.special.polygamma, 1),
+}
+_REDUCTIONS: dict[type, np.ufunc] = {
+    ps.Add: np.add,
+    ps.Mul: np.multiply,
+    type(ps.maximum): np.maximum,
+    type(ps.minimum): np.minimum,
+}
+
+
+def _typed(function: Rule, dtype: str, promote: bool, *arrays: np.ndarray) -> np.ndarray:
+    if promote:
+        arrays = tuple(x.astype(dtype, copy=False) for x in arrays)
+    return np.asarray(function(*arrays), dtype=dtype)
+
+
+def _function(node: Apply) -> Rule | None:
+    op = node.op.scalar_op
+    if isinstance(op, ps.Pow):
+        exponent = node.inputs[1]
+        if isinstance(exponent, Constant) and exponent.data.size == 1 and exponent.data == 2:
+            return _square
+    if type(op) in _SCALAR_RULES:
+        return _SCALAR_RULES[type(op)]
+    name, arguments, results = getattr(op, "nfunc_spec", None) or ("", 0, 0)
+    if (arguments, results) != (len(node.inputs), 1):
+        return None
+    module, _, name = name.rpartition(".")
+    return getattr({"": np, "scipy.special": scipy.special}.get(module), name, None)
+
+
+def elementwise_rule(node: Apply) -> Rule | None:
+    """Return a function for an Elemwise node, or None if NumPy and SciPy have none."""
+    function = _function(node)
+    if function is None:
+        return None
+    dtype = node.outputs[0].dtype
+    promote = dtype != "bool" and any(x.dtype != dtype for x in node.inputs)
+    promote &= not isinstance(node.op.scalar_op, ps.Switch | ps.Second | ps.Cast)
+    return functools.partial(_typed, function, dtype, promote)
+
+
+def _reduce(function: np.ufunc, axis: Any, dtype: str, x: np.ndarray) -> np.ndarray:
+    return np.asarray(function.reduce(x, axis=axis, dtype=dtype))
+
+
+def reduction_rule(node: Apply) -> Rule | None:
+    """Return a function for a CAReduce node, or None to leave it to the Op."""
+    op, dtype = node.op, node.outputs[0].dtype
+    logical = {ps.AND: np.logical_and, ps.OR: np.logical_or} if dtype == "bool" else {}
+    function = (_REDUCTIONS | logical).get(type(op.scalar_op))
+    if function is None or dtype == "float32" or 0 in node.inputs[0].type.shape:
+        return None
+    return functools.partial(_reduce, function, op.axis, dtype)

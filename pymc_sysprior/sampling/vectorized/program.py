@@ -1,0 +1,181 @@
+"""A graph as a list of NumPy calls. It has no state, so it pickles and runs in any thread."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.ifelse import IfElse
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.math import Dot
+
+from pymc_sysprior._compat.graphs import LoopLayout, inline, inner_graph, simplify
+from pymc_sysprior.sampling.vectorized.batches import batch_rule
+from pymc_sysprior.sampling.vectorized.elementwise import Rule, elementwise_rule, reduction_rule
+from pymc_sysprior.sampling.vectorized.linear_algebra import linear_algebra_rule
+from pymc_sysprior.sampling.vectorized.loops import Loop
+
+
+class _Step(NamedTuple):
+    rule: Rule
+    reads: tuple[int, ...]
+    writes: tuple[int, ...]
+    releases: list[int]
+
+
+class Program:
+    """Evaluates ``outputs`` from arrays for ``inputs``. What is constant is evaluated once."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        slots = {x: slot for slot, x in enumerate(inputs)}
+        self._memory: list[Any] = [None] * len(inputs)
+        self._steps: list[_Step] = []
+        varying = set(slots.values())
+
+        def slot_of(x: Variable) -> int:
+            if x not in slots:
+                if x.owner is None and not isinstance(x, Constant):
+                    raise NotImplementedError(f"The graph reads {x}, which has no value.")
+                slots[x] = len(self._memory)
+                self._memory.append(x.data if isinstance(x, Constant) else None)
+            return slots[x]
+
+        for node in toposort(outputs, blockers=inputs):
+            reads, writes = (tuple(map(slot_of, xs)) for xs in (node.inputs, node.outputs))
+            step = _Step(_rule(node), reads, writes, [])
+            if varying.isdisjoint(reads):
+                with np.errstate(all="ignore"):
+                    _run(step, self._memory)
+            else:
+                varying.update(writes)
+                self._steps.append(step)
+        self._outputs = [slot_of(x) for x in outputs]
+        last_readers = {slot: step for step in self._steps for slot in step.reads}
+        for slot, step in last_readers.items():
+            if slot not in self._outputs:
+                step.releases.append(slot)
+
+    def __call__(self, *arrays: np.ndarray, sizes: list[int] | None = None) -> list[np.ndarray]:
+        """Return the outputs; ``sizes``, if given, receives the size of each step's result."""
+        memory = [*arrays, *self._memory[len(arrays) :]]
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                _run(step, memory)
+                if sizes is not None:
+                    sizes.append(sum(np.size(memory[slot]) for slot in step.writes))
+                for slot in step.releases:
+                    memory[slot] = None
+        return [memory[slot] for slot in self._outputs]
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether a step is a Scan."""
+        return any(isinstance(step.rule, Loop) for step in self._steps)
+
+
+def _run(step: _Step, memory: list[Any]) -> None:
+    result = step.rule(*[memory[slot] for slot in step.reads])
+    if len(step.writes) == 1:
+        memory[step.writes[0]] = result
+    else:
+        for slot, value in zip(step.writes, result, strict=True):
+            memory[slot] = value
+
+
+def prepare(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a copy of a graph in the form that `Program` and vectorisation work best on."""
+    # The rewrites need to see into OpFromGraphs, and they also introduce some.
+    return inline(simplify(inline(outputs)))
+
+
+def batched_program(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], varying: Sequence[bool]
+) -> Program:
+    """Add a leading axis to the varying inputs and to all outputs, where it may have length one."""
+    batched = {
+        x: pt.tensor(dtype=x.type.dtype, shape=(None, *x.type.shape))
+        for x, varies in zip(inputs, varying, strict=True)
+        if varies
+    }
+    results = vectorize_graph(list(outputs), batched)
+    results = [
+        new if new.ndim > old.ndim else new[None] for old, new in zip(outputs, results, strict=True)
+    ]
+    return Program([batched.get(x, x) for x in inputs], inline(results))
+
+
+def _detached(node: Apply) -> Apply:
+    """Cut a node loose from its graph, which is too deep to pickle."""
+    return Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
+
+
+def _perform(node: Apply, *arrays: Any) -> Any:
+    inputs = list(arrays)
+    for destroyed in node.op.destroy_map.values():
+        inputs[destroyed[0]] = np.array(inputs[destroyed[0]])
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, inputs, storage)
+    results = [
+        np.asarray(cell[0]) if isinstance(x.type, pt.TensorType) else cell[0]
+        for cell, x in zip(storage, node.outputs, strict=True)
+    ]
+    return results if len(results) > 1 else results[0]
+
+
+def _choose(condition: np.ndarray, *branches: np.ndarray) -> Any:
+    count = len(branches) // 2
+    chosen = branches[:count] if condition else branches[count:]
+    return list(chosen) if count > 1 else chosen[0]
+
+
+def _loop(op: Scan, depth: int, varying: list[bool]) -> Loop:
+    layout = LoopLayout.of(op)
+    steps, sequences, _, carried, lengths, constants = layout.split(varying)
+    if steps or any(lengths):
+        raise NotImplementedError("The length of a Scan depends on the parameters.")
+    inputs = [x.type() for x in op.inner_inputs]
+    outputs = prepare(inner_graph(op, inputs))
+    states = [True] * (sum(map(len, layout.reads)) + len(carried))
+    if depth:
+        body = batched_program(inputs, outputs, [*sequences, *states, *constants])
+    else:
+        body = Program(inputs, outputs)
+    return Loop(layout, body, depth, tuple(varying))
+
+
+def _blockwise(node: Apply) -> Rule:
+    op, depth = node.op.core_op, node.op.batch_ndim(node)
+    if isinstance(op, Scan) and depth == 1:
+        return _loop(op, 1, [not x.type.broadcastable[0] for x in node.inputs])
+    if rule := linear_algebra_rule(op):
+        return rule
+    if isinstance(op, Dot) and all(x.ndim == depth + 2 for x in node.inputs):
+        return np.matmul
+    if node.op.gufunc_spec or getattr(op, "gufunc_spec", None):
+        return functools.partial(_perform, _detached(node))
+    members = [pt.tensor(dtype=x.dtype, shape=x.type.shape[depth:]) for x in node.inputs]
+    core_node = op.make_node(*members)
+    return batch_rule(node, core_node, _rule(core_node))
+
+
+def _rule(node: Apply) -> Rule:
+    op = node.op
+    if isinstance(op, Blockwise):
+        return _blockwise(node)
+    if isinstance(op, Scan):
+        return _loop(op, 0, [False] * len(node.inputs))
+    if isinstance(op, IfElse):
+        return _choose
+    if isinstance(op, Elemwise):
+        rule = elementwise_rule(node)
+    elif isinstance(op, CAReduce):
+        rule = reduction_rule(node)
+    else:
+        rule = linear_algebra_rule(op)
+    return rule or functools.partial(_perform, _detached(node))
