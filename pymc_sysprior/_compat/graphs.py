@@ -131,6 +131,15 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
         *("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"),
         *("local_check_parameter_to_ninf_switch", "sysprior_remove_identity"),
     )
+    return _rewritten(outputs, include)
+
+
+def differentiable(output: Variable) -> Variable:
+    """Return a copy of a log-density graph in the stable form that PyMC differentiates."""
+    return _rewritten([output], ("lower_xtensor", "canonicalize", "stabilize"))[0]
+
+
+def _rewritten(outputs: Sequence[Variable], include: Sequence[str]) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
     # Without a compiler, constants are folded by NumPy.
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):

@@ -176,6 +176,16 @@ class ModelCopy:
         self.replace(variable, new)
         return pt.switch(pm.logp(old, new) > -np.inf, 0.0, -np.inf).astype("float64").sum()
 
+    def add_deterministic(self, variable: Variable, value: Variable) -> Variable:
+        """Put a Deterministic, with the same name and dims, in the place of a variable."""
+        new = pm.Deterministic(
+            variable.name, variable.type.filter_variable(value), model=self.model
+        )
+        if dims := self.dims(variable):
+            self.model.named_vars_to_dims[new.name] = dims
+        self.replace(variable, new)
+        return new
+
     def dims(self, variable: Variable) -> Sequence[str | None] | None:
         """Return the dims that the source gives a variable."""
         return self.source.named_vars_to_dims.get(variable.name)

@@ -46,10 +46,11 @@ class Marker(BatchedOp):
 class SystemPriorMarker(Marker):
     """A system prior. Inputs: log density, statistic, argument, lower and upper support bound."""
 
-    __props__ = ("prior_name", "has_density", "soft")
+    __props__ = ("prior_name", "has_density", "soft", "hard")
 
-    def __init__(self, prior_name: str, has_density: bool, soft: bool) -> None:
+    def __init__(self, prior_name: str, has_density: bool, soft: bool, hard: bool = False) -> None:
         self.prior_name, self.has_density, self.soft = prior_name, has_density, soft
+        self.hard = hard
 
 
 class AdoptionMarker(Marker):

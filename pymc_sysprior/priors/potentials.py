@@ -97,7 +97,8 @@ def potential(
     argument = (FiniteGradient() if recorded.dtype == "float64" else Identity())(recorded)
     graphs[0] = guard_gradient(graphs[0], named)
     total, *support = substitute(graphs, {stand_in: argument})
-    marker = SystemPriorMarker(recorded.name, density is not None, softness is not None)
+    hard = softness is None and (lower is not None or upper is not None)
+    marker = SystemPriorMarker(recorded.name, density is not None, softness is not None, hard)
     result = statistic if boolean else recorded
     pm.Potential(name + POTENTIAL_SUFFIX, marker(total, result, argument, *support), model=model)
     return result

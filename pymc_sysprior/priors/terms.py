@@ -30,8 +30,8 @@ class SystemPrior:
         The copy of the statistic that the density and the bounds read, and nothing else does.
     lower, upper : Variable or None
         The density is zero outside them. They join hard bounds and the density's own support.
-    has_density, soft : bool
-        Whether a density was stated, and whether the bounds have smooth edges.
+    has_density, soft, hard : bool
+        Whether a density was stated, bounds with smooth edges, or hard bounds or a condition.
     """
 
     name: str
@@ -43,6 +43,7 @@ class SystemPrior:
     upper: Variable | None = None
     has_density: bool = True
     soft: bool = False
+    hard: bool = False
 
     @property
     def is_indicator(self) -> bool:
@@ -84,11 +85,8 @@ def model_terms(model: pm.Model) -> Terms:
     for potential, op in ops.items():
         if isinstance(op, SystemPriorMarker):
             graphs = potential.owner.inputs
-            system.append(
-                SystemPrior(
-                    op.prior_name, (potential,), *graphs, has_density=op.has_density, soft=op.soft
-                )
-            )
+            flags = {"has_density": op.has_density, "soft": op.soft, "hard": op.hard}
+            system.append(SystemPrior(op.prior_name, (potential,), *graphs, **flags))
         elif potential.name in adopted:
             parts = (potential, adopted[potential.name])
             system.append(SystemPrior(potential.name, parts, tensor_of(potential).sum()))

@@ -1,5 +1,6 @@
 """What SMC and rejection need to know of a model, as functions of points that can be pickled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,8 +104,8 @@ class Target:
     """The terms of a kernel. Those that the model lacks, or that are not needed, are None."""
 
     layout: Layout
-    draw: MarginalSampler
-    marginal: MarginalDensity
+    draw: Callable[[int, np.random.Generator], np.ndarray]
+    marginal: Callable[[np.ndarray], np.ndarray]
     system: LogDensity | None
     likelihood: LogDensity | None
     infeasibility: Infeasibility | None

@@ -1,0 +1,228 @@
+"""The mode of the kernel, or of some of its terms, with standard errors from its curvature."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+
+from pymc_sysprior._compat.graphs import differentiable
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.priors.selection import check_switches, selected_priors
+from pymc_sysprior.priors.terms import SystemPrior, model_terms
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.feasibility import margins
+from pymc_sysprior.sampling.newton import Objective, Peak, maximize
+from pymc_sysprior.sampling.space import LogDensity, Space
+from pymc_sysprior.sampling.starts import candidate_starts
+
+_BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
+
+
+@dataclass(frozen=True, repr=False)
+class Mode:
+    """A mode. ``mode[name]`` is ``mode.point[name]``.
+
+    Attributes
+    ----------
+    point : dict of ndarray
+        The free variables and the Deterministics.
+    standard_errors : dict of ndarray
+        For each free variable. NaN where the curvature says nothing about the error: on a bound,
+        at the edge of the support, or in a flat direction.
+    inverse_hessian : DataFrame
+        The inverse of the negative Hessian, with a row for each element of each free variable.
+    log_density : float
+        The sum of the selected terms, with no Jacobian and no normalizer.
+    converged : bool
+    """
+
+    point: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    inverse_hessian: pd.DataFrame
+    log_density: float
+    converged: bool
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.point[name]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the mode and the standard error of each element of each free variable."""
+        names = list(self.standard_errors)
+        columns = {"mode": self.point, "standard_error": self.standard_errors}
+        table = {k: np.concatenate([np.ravel(v[n]) for n in names]) for k, v in columns.items()}
+        return pd.DataFrame(table, index=self.inverse_hessian.index)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f"Mode (log density {self.log_density:.3f}{state})\n{self.to_frame()}"
+
+
+def find_mode(
+    *,
+    marginal: bool = True,
+    system: bool | Iterable[str] = True,
+    likelihood: bool = True,
+    starts: int = 4,
+    random_seed: Any = 0,
+    model: pm.Model | None = None,
+) -> Mode:
+    """Find the mode in the model's own parameters, so with no Jacobian of a transform.
+
+    All terms give the posterior mode; ``marginal=False`` the penalized likelihood;
+    ``marginal=False, system=False`` maximum likelihood; ``likelihood=False`` the mode of the
+    composite prior. Supports are always kept. Standard errors come from the observed information,
+    so those of a regression are least squares' with a variance of SSR / n.
+
+    Parameters
+    ----------
+    marginal, system, likelihood
+        As in `select_terms`.
+    starts : int
+        The number of dispersed, feasible points to climb from. The highest peak is returned.
+    random_seed : int
+        For those points.
+    model : pm.Model, optional
+        By default, the model in context.
+
+    Returns
+    -------
+    Mode
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mu = pm.Normal("mu")
+    ...     _ = pm.Normal("y", mu, 1, observed=[1.0, 2.0, 3.0])
+    ...     mode = sysprior.find_mode()
+    >>> print(mode["mu"].round(4), mode.standard_errors["mu"].round(4))
+    1.5 0.5
+    """
+    model = current_model(model, "find_mode")
+    check_switches(marginal=marginal, likelihood=likelihood)
+    starts, terms = arguments.count(starts, "starts"), model_terms(model)
+    priors = selected_priors(terms, system)
+    if discrete := [x.name for x in model.discrete_value_vars]:
+        raise ValueError(
+            f"`find_mode` needs continuous parameters, but {discrete} are discrete. Fix them with "
+            "`pm.do`, marginalize them, or use `sample_smc`."
+        )
+    others = [p.potentials[0] for p in priors] + list(terms.likelihood if likelihood else ())
+    if not (marginal or others):
+        raise ValueError("No term of the kernel is selected, so it has no mode. Switch one on.")
+
+    space = Space(model)
+    prior = space.log_total(terms.marginal, jacobian=False)
+    total = space.log_total(others) + (
+        prior if marginal else pt.switch(prior > -np.inf, 0, -np.inf)
+    )
+    objective = _objective(space, total)
+    rng = np.random.default_rng(arguments.root_seed(random_seed))
+    points = candidate_starts(space, priors, objective.value, rng)[:starts]
+    peak, on_bound = _climb(space, objective, priors, points)
+    return _describe(space, objective, peak, on_bound)
+
+
+def _objective(space: Space, graph: Variable) -> Objective:
+    value = LogDensity(space.layout, space.function([graph]).function)
+    try:
+        graphs = pytensor.grad(differentiable(graph), space.inputs, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return Objective(value)
+    gradients = space.function(graphs)
+    return Objective(value, lambda points: space.layout.join(gradients(points)))
+
+
+def _climb(
+    space: Space, objective: Objective, priors: list[SystemPrior], points: np.ndarray
+) -> tuple[Peak, bool]:
+    """Return the highest peak, and whether it lies on a hard bound."""
+    peaks = [(maximize(objective, x), False) for x in points]
+    stalled = [x for x, (peak, _) in zip(points, peaks, strict=True) if not peak.converged]
+    if stalled and (graphs := [margin for prior in priors for margin in margins(prior)]):
+        # A search that stopped short may have run into a bound. A barrier lets it slide along.
+        logs = [pt.switch(pt.isinf(x), 0, -pt.log1p(1 / x)).sum() for x in space.in_values(graphs)]
+        barrier = _objective(space, pt.add(*logs))
+        peaks += [_slide(objective, barrier, x) for x in stalled]
+    # The barrier costs a little height, which must not favour a search that merely stalled.
+    return max(peaks, key=lambda found: found[0].value + 1e-3 * found[0].converged)
+
+
+def _slide(objective: Objective, barrier: Objective, x: np.ndarray) -> tuple[Peak, bool]:
+    scale = None
+    for weight in _BARRIERS:
+        peak = maximize(objective.plus(barrier, weight), x, scale)
+        x, scale = peak.x, peak.scale
+    free = maximize(objective, x)
+    if free.converged or not peak.converged:
+        return free, False
+    return replace(peak, value=float(objective.value(x[None])[0])), True
+
+
+def _covariance(objective: Objective, peak: Peak) -> np.ndarray:
+    """Invert the curvature, over the coordinates in which the function falls off on both sides."""
+    size = len(peak.x)
+    covariance = np.full((size, size), np.nan)
+    shifts = np.diag(peak.scale)
+    drops = peak.value - objective.value(np.vstack([peak.x + shifts, peak.x - shifts]))
+    peaked = np.flatnonzero((drops.reshape(2, -1) > 1e-4).all(axis=0))
+    block = np.ix_(peaked, peaked)
+    scales = np.outer(peak.scale, peak.scale)[block]
+    if len(peaked) and np.linalg.eigvalsh(peak.curvature[block] * scales).min() > 1e-9:
+        covariance[block] = np.linalg.inv(peak.curvature[block] * scales) * scales
+    return covariance
+
+
+def _describe(space: Space, objective: Objective, peak: Peak, on_bound: bool) -> Mode:
+    """Carry the peak and its curvature over to the model's own parameters."""
+    model, size = space.model, len(peak.x)
+    covariance = np.full((size, size), np.nan)
+    if peak.converged and not on_bound:
+        covariance = _covariance(objective, peak)
+    # At a stationary point, the inverse Hessian transforms like a covariance.
+    steps = 1e-5 * np.maximum(np.abs(peak.x), 1)
+    ahead, behind = (
+        space.layout.join(space.constrain(peak.x + s * np.diag(steps))) for s in (1, -1)
+    )
+    jacobian = ((ahead - behind) / (2 * steps[:, None])).T
+    unknown = (ahead != behind)[np.isnan(covariance.diagonal())].any(axis=0)
+    covariance = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+    covariance[unknown] = covariance[:, unknown] = np.nan
+
+    point = dict(space.values(peak.x, arguments.recorded_variables(model, None)))
+    labels, errors = [], {}
+    for name in space.layout.names:
+        shape, first = point[name].shape, len(labels)
+        labels += [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
+        errors[name] = np.sqrt(covariance.diagonal()[first : len(labels)]).reshape(shape)
+    _warn(peak, on_bound, [name for name, error in errors.items() if np.isnan(error).any()])
+    table = pd.DataFrame(covariance, index=labels, columns=labels)
+    return Mode(point, errors, table, float(peak.value), peak.converged)
+
+
+def _warn(peak: Peak, on_bound: bool, undetermined: list[str]) -> None:
+    if not peak.converged:
+        message = (
+            "The search did not converge, so this is only the best point found and it has no "
+            "standard errors. The kernel may be unbounded or have a kink or a step there."
+        )
+    elif on_bound:
+        message = (
+            "The mode lies on a hard bound of a system prior, where the curvature gives no "
+            "standard errors. Use `softness=`, or take the spread of draws from `sample_smc`."
+        )
+    elif undetermined:
+        message = (
+            f"The standard errors of {undetermined} are NaN: the selected terms are flat in them, "
+            "or peak at the edge of their support. Add a prior or data that pin them down."
+        )
+    else:
+        return
+    warnings.warn(message, stacklevel=4)

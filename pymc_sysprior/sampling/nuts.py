@@ -1,0 +1,167 @@
+"""``pm.sample`` with feasible starts, and without the stationarity wall where that is possible."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.nuts import initial_points, sample_from
+from pymc_sysprior._compat.results import make_result, result_groups
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.autoregressions import find_autoregressions, reparameterize
+from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.sampling.starts import candidate_starts
+from pymc_sysprior.statistics.stationarity import RequiresStationarity
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int | None = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: Any = True,
+    model: pm.Model | None = None,
+    initvals: Any = None,
+    **options: Any,
+) -> Any:
+    """Sample the posterior with ``pm.sample``, prepared for system priors.
+
+    Chains start from dispersed points that satisfy every system prior. Where the priors imply that
+    an `AR` or `ARMA` is stationary, and its coefficients are free variables or elements of them,
+    the sampler works on its partial autocorrelations and never meets the boundary. The posterior
+    is the same, and the result holds the model's own variables. The model is not changed.
+
+    Parameters
+    ----------
+    draws, chains, cores, random_seed, progressbar, model
+        As in ``pm.sample``.
+    initvals : dict or list of dict, optional
+        Starting values, which must satisfy the system priors.
+    **options
+        Passed on to ``pm.sample``: ``tune``, ``target_accept``, ``nuts_sampler`` and so on. With
+        ``step``, ``trace`` or ``return_inferencedata=False`` the parameters stay as they are.
+
+    Returns
+    -------
+    InferenceData or DataTree
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     phi = pm.Normal("phi", 0, 2**0.5, shape=2)
+    ...     share = sysprior.variance_share(sysprior.AR(phi), periods=(8, 32))
+    ...     _ = sysprior.potential("share", share, pm.Beta.dist(15, 5))
+    ...     idata = sysprior.sample(1000, random_seed=1, progressbar=False)
+    >>> round(float(idata.posterior["share"].mean()), 1)
+    0.7
+    """
+    draws = arguments.count(draws, "draws")
+    chains = arguments.count(4 if chains is None else chains, "chains")
+    model = current_model(model, "sample")
+    rng = np.random.default_rng(arguments.root_seed(random_seed))
+    options.update(draws=draws, chains=chains, cores=cores, progressbar=progressbar)
+    options["random_seed"] = int(rng.integers(2**31))
+    if not model_terms(model).system:
+        return pm.sample(model=model, initvals=initvals, **options)
+
+    space = Space(model)
+    arguments.check_size(draws, chains, len(space.start))
+    starts = space.values(_starts(space, initvals, chains, rng), model.free_RVs)
+    groups, walled = find_autoregressions(model, space.layout)
+    as_arviz = options.get("return_inferencedata", True)
+    if groups and as_arviz and options.get("step") is None and options.get("trace") is None:
+        result = _sample_reparameterized(space, groups, starts, options)
+    else:
+        result = sample_from(model, starts, **options)
+    if as_arviz:
+        _explain_divergences(result, model, walled)
+    return result
+
+
+def _starts(space: Space, initvals: Any, chains: int, rng: np.random.Generator) -> np.ndarray:
+    """Return at least one point for each chain."""
+    model, layout = space.model, space.layout
+    log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
+    if initvals is not None:
+        points = initial_points(model, initvals, chains, int(rng.integers(2**30)))
+        given = layout.join([np.array([point[x.name] for point in points]) for x in space.inputs])
+        if np.isfinite(log_kernel(given)).all():
+            return given
+    found = candidate_starts(space, model_terms(model).system, log_kernel, rng)
+    found = np.resize(found, (max(len(found), chains), found.shape[1]))
+    if initvals is None:
+        return found
+    # The variables that were not given a value are what made the start infeasible, or else none is.
+    merged = np.where(_given_columns(space, initvals, chains), given, found[:chains])
+    if not np.isfinite(log_kernel(merged)).all():
+        priors = model_terms(model).system
+        zero = [p.name for p in priors if np.isinf(space.log_density(p.potentials)(merged)).any()]
+        cause = f"the system priors {zero} are" if zero else "the likelihood or a marginal prior is"
+        raise ValueError(f"At `initvals`, {cause} zero. Change them, or leave `initvals` out.")
+    return merged
+
+
+def _given_columns(space: Space, initvals: Any, chains: int) -> np.ndarray:
+    rows = []
+    for values in [initvals] * chains if isinstance(initvals, dict) else initvals:
+        keys = {getattr(key, "name", key) for key in values or ()}
+        pairs = zip(space.layout.names, space.inputs, strict=True)
+        rows.append([bool({name, value.name} & keys) for name, value in pairs])
+    return np.array(rows)[:, space.layout.owners]
+
+
+def _sample_reparameterized(
+    space: Space, groups: list[np.ndarray], starts: Any, options: dict[str, Any]
+) -> Any:
+    model = space.model
+    copy = reparameterize(model, space.layout, groups)
+    # These groups must be computed from the user's model, not from the copy.
+    extras = dict(options.pop("idata_kwargs", None) or {})
+    log_prior, log_likelihood = extras.pop("log_prior", False), extras.pop("log_likelihood", False)
+    if extras:
+        options["idata_kwargs"] = extras
+    raw = sample_from(copy.model, copy.starts(starts), **options)
+
+    datasets = result_groups(raw)
+    order = [x.name for x in arguments.recorded_variables(model, None)]
+    for group, dataset in datasets.items():
+        if group.endswith("posterior"):
+            names = [name for name in dataset.data_vars if name not in copy.twins.values()]
+            names.sort(key=lambda name: order.index(name) if name in order else len(order))
+            datasets[group] = dataset[names]
+    result = make_result(datasets)
+    result.attrs.update(raw.attrs)
+    for wanted, compute in (
+        (log_prior, pm.compute_log_prior),
+        (log_likelihood, pm.compute_log_likelihood),
+    ):
+        if wanted:
+            compute(
+                result, var_names=None if wanted is True else wanted, model=model, progressbar=False
+            )
+    return result
+
+
+def _explain_divergences(result: Any, model: pm.Model, walled: set[str]) -> None:
+    statistics = result_groups(result).get("sample_stats", {})
+    count = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+    names = []
+    for prior in model_terms(model).system:
+        op = getattr(getattr(prior.statistic, "owner", None), "op", None)
+        only_stationarity = isinstance(op, RequiresStationarity) and prior.statistic.dtype == "bool"
+        if prior.name in walled or (prior.hard and not only_stationarity):
+            names.append(prior.name)
+    if count and names:
+        warnings.warn(
+            f"{count} divergences, with hard bounds from the system priors {names}. NUTS counts "
+            "every trajectory that runs into such a bound as a divergence. That alone does not "
+            "bias the draws, but it slows the chains and hides divergences from other causes, and "
+            "a higher `target_accept` will not cure it. Use `sample_smc`, or give the bound a "
+            "smooth edge with `softness=` (for stationarity, a soft upper bound a little under 1 "
+            "on `spectral_radius`). Otherwise check R-hat and the effective sample size.",
+            stacklevel=3,
+        )

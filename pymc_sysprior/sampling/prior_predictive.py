@@ -1,0 +1,233 @@
+"""Draws from the composite prior, and the data that they predict."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_sysprior._compat.models import current_model, is_improper
+from pymc_sysprior._compat.results import data_groups, make_dataset, make_result, result_groups
+from pymc_sysprior.priors.operands import shape_of
+from pymc_sysprior.priors.selection import select_terms
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling import arguments, smc
+from pymc_sysprior.sampling.forward import CannotDrawError, Simulator
+from pymc_sysprior.sampling.nuts import sample
+from pymc_sysprior.sampling.progress import show_progress
+from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
+from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.sampling.target import Target, build_target
+from pymc_sysprior.sampling.tempering import Chain, Settings
+
+_METHODS = ("auto", "rejection", "smc", "nuts")
+# "auto" turns from rejection to SMC below this acceptance rate: one draw of SMC costs about so
+# many evaluations.
+_LOWEST_RATE = 1 / 300
+_RUNAWAY = 1e12
+
+
+def sample_prior_predictive(
+    draws: int = 1000,
+    method: str = "auto",
+    *,
+    chains: int = 1,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+    var_names: Sequence[str] | None = None,
+    executor: Any = None,
+    max_proposals: int = 100_000_000,
+    **nuts_options: Any,
+) -> Any:
+    """Draw from the composite prior, which ``pm.sample_prior_predictive`` does not.
+
+    Parameters
+    ----------
+    draws : int
+        Draws in each chain.
+    method : {"auto", "rejection", "smc", "nuts"}
+        Rejection gives independent draws. SMC reaches regions of little prior mass. NUTS needs no
+        draws from the marginal prior, which may then be improper. ``"auto"`` takes rejection if it
+        accepts at least one proposal in 300, else SMC, and NUTS where neither can start.
+    chains, cores, random_seed, progressbar, model, var_names, executor
+        As in `sample_smc`.
+    max_proposals : int
+        The most proposals that rejection may use.
+    **nuts_options
+        With ``method="nuts"``, passed on to `sample`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Groups ``prior``, whose attribute ``method`` names the method used, ``prior_predictive``
+        and ``sample_stats_prior``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x")
+    ...     _ = sysprior.potential("size", abs(x), upper=1)
+    ...     prior = sysprior.sample_prior_predictive(500, random_seed=1, progressbar=False)
+    >>> bool(abs(prior.prior["x"]).max() <= 1)
+    True
+    """
+    draws, chains = arguments.count(draws, "draws"), arguments.count(chains, "chains")
+    model = current_model(model, "sample_prior_predictive")
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {_METHODS}, not {method!r}.")
+    if nuts_options and method != "nuts":
+        raise TypeError(f"The keywords {list(nuts_options)} are known only with `method='nuts'`.")
+    max_proposals = arguments.count(max_proposals, "max_proposals")
+    variables = arguments.recorded_variables(model, var_names)
+    run = {"cores": arguments.core_count(cores, executor), "executor": executor}
+    seed, predictive_seed = arguments.root_seed(random_seed).spawn(2)
+
+    if method != "nuts":
+        try:
+            space, target = build_target(model, likelihood=False)
+        except CannotDrawError as error:
+            if method != "auto":
+                raise ValueError(
+                    f"`method={method!r}` starts from draws of the marginal prior, but {error}. "
+                    "Use `method='nuts'`, or give every variable a proper prior."
+                ) from error
+            method = "nuts"
+    if method == "nuts":
+        space = Space(model)
+        options = {"chains": chains, "cores": cores, "progressbar": progressbar, **nuts_options}
+        points, statistics = _by_nuts(space, draws, seed, options)
+    else:
+        arguments.check_size(draws, chains, len(space.start))
+        run["progressbar"] = progressbar
+        found = None
+        if method != "smc":
+            found = _by_rejection(model, target, (chains, draws), seed, method, max_proposals, run)
+        method = "rejection" if found else "smc"
+        points, statistics = found or _by_smc(model, target, (chains, draws), seed, run)
+
+    prior = make_dataset(space.values(points, variables), model).assign_attrs(method=method)
+    observed = [rv for rv in model.observed_RVs if var_names is None or rv.name in var_names]
+    groups = {"prior": prior, **_predict(space, points, observed, predictive_seed)}
+    groups["sample_stats_prior"] = statistics
+    return make_result(groups | data_groups(model))
+
+
+def _by_chain(statistics: dict[str, np.ndarray]) -> xr.Dataset:
+    return make_dataset(statistics, pm.Model(model=None), ("chain",))
+
+
+def _by_rejection(
+    model: pm.Model,
+    target: Target,
+    shape: tuple[int, int],
+    seed: np.random.SeedSequence,
+    method: str,
+    max_proposals: int,
+    run: dict[str, Any],
+) -> tuple[np.ndarray, xr.Dataset] | None:
+    """Return None if ``"auto"`` should turn to SMC."""
+    exact = all(prior.is_indicator for prior in model_terms(model).system)
+    try:
+        with show_progress("rejection", 1, run["progressbar"]) as progress:
+            result = sample_rejection(
+                target,
+                shape[0] * shape[1],
+                seed,
+                exact=exact,
+                lowest_rate=_LOWEST_RATE if method == "auto" else 0.0,
+                max_proposals=max_proposals,
+                cores=run["cores"],
+                executor=run["executor"],
+                progress=progress,
+            )
+            progress(0, "done")
+    except TooRareError:
+        if method == "auto":
+            return None
+        if target.infeasibility is not None:
+            # If the priors contradict each other, this says which.
+            settings = Settings(smc.particle_count(1, target))
+            chain = Chain(target, settings, np.random.default_rng(seed))
+            chain.tighten(chain.start()[0], target.infeasibility)
+        raise
+    statistics = {
+        "acceptance_rate": result.acceptance_rate,
+        "log_normalizer": result.log_normalizer,
+    }
+    return result.points.reshape(*shape, -1), xr.Dataset(statistics)
+
+
+def _by_smc(
+    model: pm.Model,
+    target: Target,
+    shape: tuple[int, int],
+    seed: np.random.SeedSequence,
+    run: dict[str, Any],
+) -> tuple[np.ndarray, xr.Dataset]:
+    smc.check_movable(model)
+    chains, draws = shape
+    settings = Settings(smc.particle_count(max(draws, 1000), target))
+    results = smc.run_smc(target, settings, draws, seed.spawn(chains), **run)
+    statistics = smc.stacked_statistics(results)
+    del statistics["log_marginal_likelihood"]
+    return np.array([result.prior for result in results]), _by_chain(statistics)
+
+
+def _by_nuts(
+    space: Space, draws: int, seed: np.random.SeedSequence, options: dict[str, Any]
+) -> tuple[np.ndarray, xr.Dataset]:
+    model = space.model
+    reached = set(ancestors([prior.log_density for prior in model_terms(model).system]))
+    improper = [rv for rv in model.free_RVs if is_improper(rv)]
+    unreached = [rv.name for rv in improper if rv not in reached]
+    if not unreached:
+        composite = select_terms(model, likelihood=False)
+        result = sample(draws, model=composite, random_seed=seed, **options)
+        groups = result_groups(result)
+        values = {name: groups["posterior"][name].values for name in space.layout.names}
+        unreached = [rv.name for rv in improper if np.abs(values[rv.name]).max() > _RUNAWAY]
+    if unreached:
+        raise ValueError(
+            f"The composite prior is improper, so it has no draws: no system prior confines "
+            f"{unreached}, whose marginal priors are improper. Give them proper priors."
+        )
+    points = space.unconstrain([x.reshape(-1, *x.shape[2:]) for x in values.values()])
+    return points.reshape(groups["posterior"].sizes["chain"], -1, points.shape[1]), groups[
+        "sample_stats"
+    ]
+
+
+def _predict(
+    space: Space, points: np.ndarray, observed: list, seed: np.random.SeedSequence
+) -> dict[str, xr.Dataset]:
+    """Simulate observed variables, if there are any and PyMC can draw from them."""
+    if not observed:
+        return {}
+    model, flat = space.model, points.reshape(-1, points.shape[-1])
+    needed = set(ancestors(observed))
+    drawn = [rv for rv in model.observed_RVs if rv in needed]
+    examples = dict(space.values(flat[[0, -1, 0]], model.free_RVs))
+    for rv in drawn:
+        examples[rv.name] = np.ones((3, *shape_of(space.data[rv])), rv.dtype)
+    try:
+        simulate = Simulator(model, drawn, examples)
+    except CannotDrawError as error:
+        warnings.warn(f"There is no `prior_predictive` group, because {error}.", stacklevel=3)
+        return {}
+    rng = np.random.default_rng(seed)
+    results = {
+        rv.name: np.empty((len(flat), *examples[rv.name].shape[1:]), rv.dtype) for rv in observed
+    }
+    chunk = max(1, 2**20 // max(1, *(examples[rv.name][0].size for rv in drawn)))
+    for start in range(0, len(flat), chunk):
+        rows = flat[start : start + chunk]
+        values = simulate(len(rows), rng, space.values(rows, model.free_RVs))
+        for name, result in results.items():
+            result[start : start + chunk] = values[name]
+    shaped = {name: x.reshape(points.shape[:2] + x.shape[1:]) for name, x in results.items()}
+    return {"prior_predictive": make_dataset(shaped, model)}
