@@ -1,0 +1,90 @@
+"""The terms of the log kernel at every draw."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata
+from pytensor.graph.basic import Variable
+
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, make_result, result_groups
+from pymc_sysprior.evidence.draws import Draws, read_draws
+from pymc_sysprior.evidence.kernel import system_potentials
+
+# An attribute of `log_prior` that PyMC's own, which omits Potentials, does not have.
+SYSTEM_PRIOR_COUNT = "system_prior_count"
+
+
+def log_prior_terms(draws: Draws) -> xr.Dataset:
+    """Return the log density of each free variable and each system prior, by name."""
+    terms = draws.terms
+    marginal = _labelled(draws, terms.marginal)
+    for prior, values in zip(terms.system, draws.log_terms(system_potentials(terms)), strict=True):
+        marginal[prior.name] = draws.label(values.reshape(*draws.shape, -1).sum(-1), prior.name)
+    return marginal.assign_attrs({SYSTEM_PRIOR_COUNT: len(terms.system)})
+
+
+def log_likelihood_terms(draws: Draws) -> xr.Dataset:
+    """Return the log density of each observation, and each Potential of the likelihood."""
+    return _labelled(draws, draws.terms.likelihood)
+
+
+def total(terms: xr.Dataset) -> xr.DataArray:
+    """Sum a group of log terms at each draw."""
+    return sum(x.sum(set(x.dims) - set(SAMPLE_DIMS), skipna=False) for x in terms.values())
+
+
+def _labelled(draws: Draws, terms: Sequence[Variable]) -> xr.Dataset:
+    model = draws.space.model
+    dataset = make_dataset({}, model).assign_coords({d: draws.dataset[d] for d in SAMPLE_DIMS})
+    for term, values in zip(terms, draws.log_terms(terms), strict=True):
+        # A multivariate density has no entry for each element of its last axes.
+        own = [*(model.named_vars_to_dims.get(term.name) or ()), *[None] * values.ndim]
+        dims = [dim or f"{term.name}_dim_{i}" for i, dim in enumerate(own[: values.ndim - 2])]
+        dataset[term.name] = ([*SAMPLE_DIMS, *dims], values)
+    coords = coords_and_dims_for_inferencedata(model)[0]
+    unlabelled = {dim: size for dim, size in dataset.sizes.items() if dim not in SAMPLE_DIMS}
+    return dataset.assign_coords({d: coords.get(d, range(n)) for d, n in unlabelled.items()})
+
+
+def compute_log_terms(idata: Any, *, model: pm.Model | None = None) -> Any:
+    """Evaluate the marginal priors, the system priors and the likelihood at every posterior draw.
+
+    PyMC's `compute_log_prior` omits Potentials, so ArviZ's power-scaling checks would miss the
+    system priors. All terms here add up to ``model.logp(jacobian=False)``; log Z is not taken out.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With the group ``posterior``. It is not changed.
+    model : pm.Model, optional
+        The model that was sampled; by default, the one in context.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The groups of ``idata`` and two more. ``log_prior`` holds each free variable and each
+        system prior under its name. ``log_likelihood``, if there is one, holds each observed
+        variable, observation by observation, and each unmarked Potential.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x")
+    ...     _ = sysprior.potential("square", x**2, pm.Exponential.dist(1))
+    ...     _ = pm.Normal("y", x, observed=[0.3, 0.1])
+    ...     idata = sysprior.sample_smc(200, cores=1, random_seed=1, progressbar=False)
+    ...     idata = sysprior.compute_log_terms(idata)
+    >>> list(idata.log_prior.data_vars), idata.log_likelihood["y"].shape
+    (['x', 'square'], (4, 200, 2))
+    """
+    draws = read_draws(idata, current_model(model, "compute_log_terms"))
+    groups = {name: dataset.copy() for name, dataset in result_groups(idata).items()}
+    groups["log_prior"] = log_prior_terms(draws)
+    if draws.terms.likelihood:
+        groups["log_likelihood"] = log_likelihood_terms(draws)
+    result = make_result(groups)
+    result.attrs = dict(idata.attrs)
+    return result

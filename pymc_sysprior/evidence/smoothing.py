@@ -1,0 +1,163 @@
+"""Kernel densities of weighted draws."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.interpolate
+import scipy.signal
+import xarray as xr
+
+from pymc_sysprior._compat import diagnostics
+from pymc_sysprior.evidence import weights as w
+from pymc_sysprior.sampling.arguments import count
+
+# By the number of dimensions.
+_POINTS = {1: 512, 2: 128}
+_BINS = {1: 4096, 2: 384}
+# In kernel standard deviations.
+_REACH = 4
+# The default grid ends this many times the central 80% of the mass beyond that range.
+_FENCE = 4
+
+
+def weighted_density(
+    values: Any,
+    log_weights: Any = None,
+    *,
+    limits: Any = None,
+    points: int | None = None,
+    smoothing: float = 1.0,
+) -> xr.DataArray:
+    """Estimate the density of one quantity, or the joint density of two, from weighted draws.
+
+    The kernel is Gaussian. Its width is ArviZ's rule in one dimension and Scott's in two, at the
+    effective size of the weights. It is reflected at the smallest and largest draw, so the
+    density keeps its height at a hard bound and is zero beyond.
+
+    Parameters
+    ----------
+    values : array_like, DataArray, or a pair of them
+        Shaped ``(chain, draw)``; a vector is one chain. For two dimensions, a pair ``(x, y)`` or
+        an array shaped ``(chain, draw, 2)``.
+    log_weights : array_like, DataArray or the result of `reweight`, optional
+        As in `expect`.
+    limits : (low, high), or a pair of those, optional
+        The ends of the grid. By default the range of the draws, without the far tails of a
+        heavy-tailed quantity. The density integrates to the mass within the limits.
+    points : int, optional
+        Grid points on each axis: by default 512 in one dimension and 128 in two.
+    smoothing : float
+        Multiplies the kernel's width.
+
+    Returns
+    -------
+    DataArray
+        The density, with the grid as coordinates, named after the values or else ``x`` and ``y``.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(1).normal(size=(4, 5000))
+    >>> density = sysprior.weighted_density(x, log_weights=x > 0)
+    >>> round(float(density.interp(x=0.5)), 1)
+    0.7
+    """
+    names, sample, logs = _read(values, log_weights)
+    size = count(_POINTS[len(names)] if points is None else points, "points")
+    if size < 2 or not 0 < smoothing < np.inf:
+        raise ValueError(
+            f"`points` must be at least 2 and `smoothing` positive, not {points} and {smoothing}."
+        )
+    if problems := w.weight_problems(logs):
+        warnings.warn(f"The density is unreliable: {'; '.join(problems)}.", stacklevel=2)
+    weights = np.exp(logs) / np.exp(logs).sum()
+    bulk = _bulk(sample, weights)
+    ends = bulk if limits is None else _read_limits(limits, len(names))
+    axes = [np.linspace(low, high, size) for low, high in ends]
+    density = _smooth(sample, weights, smoothing**2 * _kernel(sample, logs, bulk), axes)
+    return xr.DataArray(density, dict(zip(names, axes, strict=True)), names, name="density")
+
+
+def _read(values: Any, log_weights: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Return the names, the draws of positive weight as rows, and their log weights."""
+    parts = [values]
+    if isinstance(values, tuple | list) and len(values) == 2 and np.ndim(values[0]):
+        parts = list(values)
+    arrays = [w.by_chain(part, "values") for part in parts]
+    shapes = [x.shape for x in arrays]
+    if len(arrays) == 1 and shapes[0][2:] == (2,):
+        sample = arrays[0]
+    elif len(set(shapes)) == 1 and len(shapes[0]) == 2:
+        sample = np.stack(arrays, axis=-1)
+    else:
+        raise ValueError(
+            "`values` must be shaped (chain, draw), or be a pair of such arrays of one shape, "
+            f"not {' and '.join(map(str, shapes))}. Select one or two elements."
+        )
+    logs = w.read_log_weights(log_weights, parts[0])
+    sample = w.finite_where_weighted(sample, logs, "values")
+    names = [getattr(part, "name", None) for part in parts]
+    if None in names or len(set(names)) != sample.shape[-1]:
+        names = list("xy"[: sample.shape[-1]])
+    kept = np.exp(logs) > 0
+    return [str(name) for name in names], sample[kept], logs[kept]
+
+
+def _read_limits(limits: Any, dimensions: int) -> np.ndarray:
+    ends = np.atleast_2d(np.asarray(limits, dtype=float))
+    if ends.shape != (dimensions, 2) or not np.all(np.isfinite(ends) & (np.diff(ends) > 0)):
+        raise ValueError(
+            f"`limits` must be a finite (low, high) for each of {dimensions} axes, not {limits!r}."
+        )
+    return ends
+
+
+def _bulk(sample: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return, for each axis, the range of the draws without the far tails."""
+    low, high = np.quantile(sample, [0.1, 0.9], axis=0, weights=weights, method="inverted_cdf")
+    if np.any(low == high):
+        raise ValueError(
+            "Most of the weight lies on a single value, so there is no density to estimate. "
+            "Use `expect` for the probabilities of a discrete quantity."
+        )
+    fence = _FENCE * (high - low)
+    ends = np.maximum(low - fence, sample.min(axis=0)), np.minimum(high + fence, sample.max(axis=0))
+    return np.transpose(ends)
+
+
+def _kernel(sample: np.ndarray, log_weights: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """Return the kernel's covariance, from as many draws of equal weight as the sample is worth."""
+    inside = np.all((sample >= bulk[:, 0]) & (sample <= bulk[:, 1]), axis=1)
+    sample, log_weights = sample[inside], log_weights[inside]
+    size = max(round(w.weight_size(log_weights)), 20)
+    even = sample[w.resample_indices(log_weights, size)]
+    if sample.shape[1] == 1:
+        return np.array([[diagnostics.bandwidth(even[:, 0]) ** 2]])
+    return np.cov(even.T) * size ** (-1 / 3)
+
+
+def _smooth(
+    sample: np.ndarray, weights: np.ndarray, kernel: np.ndarray, axes: list[np.ndarray]
+) -> np.ndarray:
+    """Convolve a fine histogram with the kernel, and interpolate it on the axes."""
+    reach = _REACH * np.sqrt(np.diag(kernel))
+    low = np.maximum(sample.min(axis=0), [axis[0] for axis in axes] - reach)
+    high = np.minimum(sample.max(axis=0), [axis[-1] for axis in axes] + reach)
+    if np.any(low >= high):
+        return np.zeros([len(axis) for axis in axes])
+    bins = _BINS[len(axes)]
+    mass, edges = np.histogramdd(sample, bins, list(zip(low, high, strict=True)), weights=weights)
+    steps = (high - low) / bins
+    pads = np.minimum(np.ceil(reach / steps), 2 * bins).astype(int)
+    offsets = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in pads), indexing="ij"), axis=-1)
+    # The width of a bin keeps the kernel regular when two quantities lie on a line.
+    precision = np.linalg.inv(kernel / np.outer(steps, steps) + np.eye(len(axes)) / 12)
+    bell = np.exp(-0.5 * np.sum(offsets @ precision * offsets, axis=-1))
+    padded = np.pad(mass, [(n, n) for n in pads], mode="symmetric")
+    smooth = scipy.signal.fftconvolve(padded, bell, mode="valid").clip(min=0)
+    smooth *= mass.sum() / (smooth.sum() * steps.prod() or 1)
+    nodes = [np.concatenate([e[:1], (e[1:] + e[:-1]) / 2, e[-1:]]) for e in edges]
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    return scipy.interpolate.interpn(
+        nodes, np.pad(smooth, 1, mode="edge"), grid, bounds_error=False, fill_value=0.0
+    )
