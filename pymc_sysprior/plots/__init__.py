@@ -1,3 +1,7 @@
-"""Plots of finished draws."""
+"""Figures of statistics, spectra and impulse responses, from finished draws."""
 
-__all__: list[str] = []
+from pymc_sysprior.plots.dynamics import plot_impulse_response, plot_spectrum
+from pymc_sysprior.plots.joint import plot_joint
+from pymc_sysprior.plots.statistic import plot_statistic
+
+__all__ = ["plot_impulse_response", "plot_joint", "plot_spectrum", "plot_statistic"]

@@ -1,0 +1,150 @@
+"""Any function of a model's parameters, evaluated at finished draws.
+
+Graphs are matched to draws by the names of their parameters. A statistic built for one model can
+thus be evaluated at the draws of a copy with other priors.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_sysprior._compat.graphs import substitute, tensor_of
+from pymc_sysprior._compat.models import is_random
+from pymc_sysprior._compat.results import SAMPLE_DIMS
+from pymc_sysprior.priors.operands import as_tensor, shape_of
+from pymc_sysprior.sampling.vectorized import PopulationFunction
+
+
+def flat(values: xr.DataArray) -> np.ndarray:
+    """Merge chains and draws into one leading axis."""
+    array = values.transpose(*SAMPLE_DIMS, ...).to_numpy()
+    return array.reshape(-1, *array.shape[2:])
+
+
+def observations(graphs: Sequence[Variable]) -> dict[Variable, Variable]:
+    """Return the data of each observed variable in the graphs."""
+    return {x: x.tag.observations for x in ancestors(graphs) if hasattr(x.tag, "observations")}
+
+
+def _is_parameter(x: Variable) -> bool:
+    # A parameter from pymc.dims is a distribution with labels put on it.
+    labelled = hasattr(x.type, "dims") and x.owner is not None and is_random(x.owner.inputs[0])
+    return x.name is not None and (is_random(x) or labelled)
+
+
+def parameters_of(graphs: Sequence[Variable]) -> list[Variable]:
+    """Return the free variables that graphs read, without the parents of those."""
+    observed = observations(graphs)
+    stops = {x for x in ancestors(graphs) if _is_parameter(x)}
+    return [x for x in ancestors(graphs, stops) if x in stops and x not in observed]
+
+
+def _inputs(graphs: Sequence[Variable], draws: xr.Dataset) -> list[Variable]:
+    """Choose the parameters, or else recorded Deterministics in place of missing ones."""
+    inputs = parameters_of(graphs)
+    if any(x.name not in draws for x in inputs):
+        stops = {x for x in ancestors(graphs) if x.name in draws and x.owner} | set(inputs)
+        inputs = [x for x in ancestors(graphs, stops) if x in stops]
+    if missing := [x.name for x in inputs if x.name not in draws]:
+        raise ValueError(
+            f"The draws lack the parameters {missing}; they hold {list(draws.data_vars)}. "
+            "Pass a result of the model that the statistic or system was built in."
+        )
+    if not inputs:
+        raise ValueError(
+            "The statistic or system depends on no parameter of a model. Build it from the "
+            "model's random variables, not from their values."
+        )
+    return inputs
+
+
+def evaluate_at(graphs: Sequence[Variable], draws: xr.Dataset) -> list[np.ndarray]:
+    """Return each graph's values, with one leading axis for all chains and draws."""
+    graphs = [tensor_of(graph) for graph in graphs]
+    inputs = _inputs(graphs, draws)
+    arrays = [flat(draws[x.name]) for x in inputs]
+    for x, array in zip(inputs, arrays, strict=True):
+        if (shape := shape_of(tensor_of(x))) != array.shape[1:]:
+            raise ValueError(
+                f"{x.name!r} has shape {shape} in the model but {array.shape[1:]} in the draws, "
+                "which seem to belong to another model."
+            )
+    stand_ins = {x: x.type() for x in inputs}
+    graphs = substitute(graphs, observations(graphs) | stand_ins)
+    rows = np.linspace(0, len(arrays[0]) - 1, 4).astype(int)
+    function = PopulationFunction(list(stand_ins.values()), graphs, [x[rows] for x in arrays])
+    return function(*arrays)
+
+
+def thin(draws: xr.Dataset, limit: int) -> xr.Dataset:
+    """Keep about ``limit`` draws, evenly spaced in every chain."""
+    length = draws.sizes["draw"]
+    kept = min(length, max(1, limit // draws.sizes["chain"]))
+    return draws.isel(draw=np.arange(kept) * length // kept)
+
+
+def element_labels(values: xr.DataArray) -> list[str]:
+    """Name each element as ArviZ does: ``share``, ``phi[0]``, ``response[4, output]``."""
+    axes = [values[dim].to_numpy() for dim in values.dims if dim not in SAMPLE_DIMS]
+    if not axes:
+        return [str(values.name)]
+    return [f"{values.name}[{', '.join(map(str, at))}]" for at in itertools.product(*axes)]
+
+
+def labelled(
+    values: np.ndarray, name: str | None, draws: xr.Dataset, model: pm.Model | None
+) -> xr.DataArray:
+    """Give flat values their chains and draws, and the dims that the name has."""
+    shape = (*(draws.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[1:])
+    if name in draws and (known := draws[name].transpose(*SAMPLE_DIMS, ...)).shape == shape:
+        return known.copy(data=values.reshape(shape))
+    stated = model.named_vars_to_dims.get(name, ()) if model is not None else ()
+    dims, coords, name = [], {}, name or "statistic"
+    for axis, length in enumerate(shape[2:]):
+        dim = stated[axis] if axis < len(stated) else None
+        labels = model.coords.get(dim) if model is not None else None
+        dims.append(dim or f"{name}_dim_{axis}")
+        coords[dims[-1]] = list(labels) if len(labels or ()) == length else np.arange(length)
+    return xr.DataArray(values.reshape(shape), coords, (*SAMPLE_DIMS, *dims), name)
+
+
+def base_name(text: str, known: Any) -> str:
+    """Return the variable that a name such as ``phi[0]`` refers to."""
+    return text if text in known else text.partition("[")[0]
+
+
+def graph_of(quantity: Any, model: pm.Model | None) -> Variable | None:
+    """Return the graph of a tensor or of a name, or None if only draws can know the name."""
+    if isinstance(quantity, str):
+        known = {} if model is None else model.named_vars
+        return known.get(base_name(quantity, known))
+    return quantity if isinstance(quantity, Variable) else as_tensor(quantity, "statistic")
+
+
+def values_of(quantity: Any, draws: xr.Dataset, model: pm.Model | None) -> xr.DataArray:
+    """Return the draws of a name, of an element such as ``phi[0]``, or of a tensor."""
+    graph = graph_of(quantity, model)
+    if isinstance(quantity, str) and base_name(quantity, draws) in draws:
+        values = draws[base_name(quantity, draws)].transpose(*SAMPLE_DIMS, ...)
+    elif graph is not None:
+        values = labelled(evaluate_at([graph], draws)[0], graph.name, draws, model)
+    else:
+        raise ValueError(
+            f"There is no variable {quantity!r}. The draws hold {list(draws.data_vars)}. For a "
+            "statistic that was not recorded, pass its tensor."
+        )
+    if not isinstance(quantity, str) or quantity == values.name:
+        return values
+    labels = element_labels(values)
+    compact = [label.replace(" ", "") for label in labels]
+    if quantity.replace(" ", "") not in compact:
+        raise ValueError(f"There is no element {quantity!r}. Choose among {labels[:20]}.")
+    position = compact.index(quantity.replace(" ", ""))
+    index = np.unravel_index(position, values.shape[2:])
+    return values[(slice(None), slice(None), *index)].rename(labels[position])

@@ -1,0 +1,180 @@
+"""The distribution that a system prior states for each element of its statistic."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_sysprior._compat.graphs import substitute
+from pymc_sysprior.checks.quantities import observations, parameters_of
+from pymc_sysprior.checks.tables import LogDensity, Table, half_height, tabulate, tabulate_integers
+from pymc_sysprior.priors.markers import Marker
+from pymc_sysprior.priors.operands import fixed_value
+from pymc_sysprior.priors.terms import SystemPrior
+from pymc_sysprior.sampling.vectorized import PopulationFunction
+
+MAX_ELEMENTS = 200
+_MAX_JOINT_ELEMENTS = 50
+
+# Maps rows of flattened values of the statistic to log densities.
+Joint = Callable[[np.ndarray], np.ndarray]
+
+
+class CalibrationMarker(Marker):
+    """A calibrated log density. The second input is the log density as it was stated."""
+
+    __props__ = ()
+
+
+def is_calibrated(prior: SystemPrior) -> bool:
+    """Tell whether `calibrate` has corrected a system prior."""
+    return isinstance(getattr(prior.log_density.owner, "op", None), CalibrationMarker)
+
+
+def as_stated(prior: SystemPrior) -> SystemPrior:
+    """Return a system prior without the correction that `calibrate` may have added."""
+    if is_calibrated(prior):
+        return replace(prior, log_density=prior.log_density.owner.inputs[1])
+    return prior
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What a system prior says about one element.
+
+    Attributes
+    ----------
+    table : Table or None
+        The density, with its weight and bounds, scaled to integrate to one.
+    reason : str
+        Why there is no table.
+    lower, upper : float
+        The ends of the support. For soft bounds alone, where the edges are half way up.
+    joint : bool
+        Whether the table is the margin of a joint density.
+    bounds_only : bool
+        Whether ``lower`` and ``upper`` are all that was stated.
+    """
+
+    table: Table | None
+    reason: str = ""
+    lower: float = -np.inf
+    upper: float = np.inf
+    joint: bool = False
+    bounds_only: bool = False
+
+
+def stated_elements(prior: SystemPrior, values: np.ndarray) -> list[Stated]:
+    """Describe each element. ``values`` are draws of the statistic, best feasible ones."""
+    prior, shape = as_stated(prior), values.shape[1:]
+    size = int(np.prod(shape))
+    if prior.statistic is None:
+        return [Stated(None, "it is a marked Potential, with no statistic")] * size
+    boolean = prior.statistic.dtype == "bool"
+    lower = _fixed_bound(prior.lower, 0 if boolean else -np.inf, np.maximum, shape)
+    upper = _fixed_bound(prior.upper, 1 if boolean else np.inf, np.minimum, shape)
+
+    def undefined(reason: str) -> list[Stated]:
+        only = prior.is_indicator and not boolean
+        return [Stated(None, reason, *ends, bounds_only=only) for ends in zip(lower, upper, strict=True)]
+
+    if prior.is_indicator:
+        return undefined("it is a condition" if boolean else "it has bounds but no density")
+    argument = pt.tensor(dtype=prior.argument.dtype, shape=shape)  # type: ignore[union-attr]
+    graph = prior.log_density_at(argument)
+    if names := sorted(x.name for x in parameters_of([graph])):
+        return undefined(f"its density depends on the parameters {names}")
+    if size > MAX_ELEMENTS:
+        return undefined(f"it has more than {MAX_ELEMENTS} elements")
+    rows = values.reshape(len(values), size).astype(float)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    if not len(rows):
+        return undefined("its statistic is NaN at every draw")
+    joint = _joint(argument, graph, rows)
+    logs = joint(rows)
+    if size > 1 and not np.isfinite(logs).any():
+        return undefined("no draw satisfies it")
+    base = rows[np.argmax(logs)]
+    anchors = np.quantile(rows, np.linspace(0, 1, 201), axis=0).T
+    slices = [_slice(joint, base, element) for element in range(size)]
+    if not prior.has_density:
+        edges = [half_height(*pair) for pair in zip(slices, anchors, strict=True)]
+        reason = "it has soft bounds but no density"
+        return [Stated(None, reason, *pair, bounds_only=True) for pair in edges]
+
+    method = tabulate if argument.dtype.startswith("float") else tabulate_integers
+    tables = [method(*each) for each in zip(slices, lower, upper, anchors, strict=True)]
+    proper = [table for table in tables if table is not None]
+    if len(proper) < size:
+        reason = "its density cannot be scaled to integrate to one"
+        return undefined(reason if size == 1 else f"{reason}, element by element")
+    if size == 1 or _is_product(joint, slices, proper, base):
+        return [Stated(t, "", *ends) for t, *ends in zip(proper, lower, upper, strict=True)]
+    return _normal_margins(joint, proper) or undefined("its density is joint, and not normal")
+
+
+def _fixed_bound(graph: Variable, default: float, tighter: np.ufunc, shape: tuple) -> np.ndarray:
+    value = fixed_value(graph)
+    return np.broadcast_to(default if value is None else tighter(value, default), shape).ravel()
+
+
+def _joint(argument: Variable, graph: Variable, rows: np.ndarray) -> Joint:
+    shape = (-1, *argument.type.shape)
+    graphs = substitute([graph], observations([graph]))
+    function = PopulationFunction([argument], graphs, [rows[:4].reshape(shape)])
+    return lambda values: function(values.reshape(shape))[0]
+
+
+def _slice(joint: Joint, base: np.ndarray, element: int) -> LogDensity:
+    def log_density(values: np.ndarray) -> np.ndarray:
+        rows = np.tile(base, (len(values), 1))
+        rows[:, element] = values
+        return joint(rows)
+
+    return log_density
+
+
+def _is_product(
+    joint: Joint, slices: list[LogDensity], tables: list[Table], base: np.ndarray
+) -> bool:
+    """Tell whether the elements are independent, by trying values from all of their ranges."""
+    rng = np.random.default_rng(0)
+    rows = np.column_stack([table.quantile(rng.uniform(1e-3, 1 - 1e-3, 500)) for table in tables])
+    level = joint(base[None])[0]
+    parts = sum(one(column) - level for one, column in zip(slices, rows.T, strict=True))
+    return bool(np.allclose(joint(rows) - level, parts, rtol=1e-7, atol=1e-6))
+
+
+def _normal_margins(joint: Joint, conditionals: list[Table]) -> list[Stated] | None:
+    """Return the margins of a joint log density if it is quadratic, and otherwise None."""
+    size = len(conditionals)
+    if size > _MAX_JOINT_ELEMENTS or conditionals[0].discrete:
+        return None
+    low, centre, high = np.array([t.quantile([0.16, 0.5, 0.84]) for t in conditionals]).T
+    scale, unit = (high - low) / 2, np.eye(size)
+    level = joint(centre[None])[0]
+
+    def rise(steps: np.ndarray) -> np.ndarray:
+        return joint(centre + scale * steps) - level
+
+    with np.errstate(invalid="ignore"):
+        up, down = rise(unit), rise(-unit)
+        pairs = rise(np.array([a + b for a, b in itertools.product(unit, unit)]))
+        precision = np.add.outer(up, up) - pairs.reshape(size, size)
+    if not np.isfinite(precision).all() or np.linalg.eigvalsh(precision)[0] < 1e-8:
+        return None
+    covariance = np.linalg.inv(precision)
+    mode = covariance @ (up - down) / 2
+    noise = 2 * np.random.default_rng(0).normal(size=(500, size))
+    fall = rise(mode + noise @ np.linalg.cholesky(covariance).T) - rise(mode[None])
+    if not np.allclose(fall, -(noise**2).sum(axis=1) / 2, rtol=1e-5, atol=1e-5):
+        return None
+    moments = zip(centre + scale * mode, scale * np.sqrt(np.diag(covariance)), strict=True)
+    return [Stated(_normal_table(*pair), joint=True) for pair in moments]
+
+
+def _normal_table(mean: float, sd: float) -> Table | None:
+    return tabulate(lambda x: -(((x - mean) / sd) ** 2) / 2, -np.inf, np.inf, np.array([mean]))

@@ -1,0 +1,212 @@
+"""Spectra and impulse responses."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_sysprior.plots import fans, layout, sources
+from pymc_sysprior.statistics.arguments import Selection, Selector, as_band, select_axes
+from pymc_sysprior.statistics.moments import variance
+from pymc_sysprior.statistics.responses import impulse_response
+from pymc_sysprior.statistics.spectrum import spectral_density
+from pymc_sysprior.systems.base import System
+
+_FREQUENCIES = 240
+_BAND = "band of periods"
+
+
+def plot_spectrum(
+    idata: Any,
+    system: System,
+    periods: Any = (8, 32),
+    *,
+    variable: Selector = None,
+    shock: Selector = None,
+    normalize: bool = False,
+    log: bool = True,
+    max_period: float | None = None,
+    groups: sources.Groups = None,
+    prob: Any = (0.68, 0.9),
+    paths: int = 0,
+    draws: int = 4000,
+    ax: Any = None,
+    label: str | None = None,
+    color: Any = None,
+    legend: bool = True,
+    random_seed: Any = 0,
+    model: pm.Model | None = None,
+) -> Any:
+    """Plot the median and quantiles of `spectral_density` against the period.
+
+    Draws that are not stationary have no spectrum. The legend gives the share that remains.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or None
+        A result.
+    system : AR, ARMA, VAR or StateSpace
+        Built from the model's variables. It need not have had a prior.
+    periods : pair of float or None
+        The band to shade.
+    variable, shock : str, int or list, optional
+        As in `spectral_density`. Each variable has a panel.
+    normalize : bool
+        Divide each draw's spectrum by its variance, which leaves its shape alone to be seen.
+    log : bool
+        Whether the vertical axis is logarithmic.
+    max_period : float, optional
+        By default four times the band's longest finite period, and at least 64.
+    groups, prob, paths, draws, ax, label, color, legend, random_seed, model
+        As in `plot_impulse_response`.
+
+    Returns
+    -------
+    Axes or ndarray of Axes
+        Shaped ``(..., variable)``; the Axes itself for an `AR` or for one named variable.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     cycle = sysprior.AR([pm.Uniform("rho", 0, 0.9)])
+    ...     ax = sysprior.plot_spectrum(None, cycle, groups="marginal")
+    >>> ax.get_xlabel()
+    'Period'
+    """
+    variables, _ = select_axes(system, variable, shock)
+    if periods is not None:
+        as_band(periods)
+    band = [] if periods is None else np.asarray(periods, dtype=float).tolist()
+    edges = [edge for edge in band if np.isfinite(edge)]
+    longest = 4 * max([16, *edges]) if max_period is None else max_period
+    if not 2 < longest < np.inf:
+        raise ValueError(f"`max_period` must be finite and above 2, not {max_period!r}.")
+    grid = np.geomspace(2, longest, _FREQUENCIES)
+    curves = spectral_density(system, 2 * np.pi / grid, variable=variable, shock=shock)
+    if normalize:
+        total = variance(system, variable=variable)
+        curves = curves / (total[..., None] if variables.dropped else total[..., None, :])
+    request = fans.Request(idata, groups, prob, paths, draws, ax, label, color, random_seed, model)
+    kept = _names(variables, system.variables)
+    axes, titles = fans.draw_fans("plot_spectrum", request, curves, grid, kept, "stationary")
+    for panel, title in zip(axes.flat, titles, strict=True):
+        _period_axis(panel, band, longest)
+        panel.set_yscale("log" if log else "linear")
+        named = variables.dropped and not system.univariate
+        _entitle(panel, [*title, *([system.variables[variables.positions[0]]] if named else [])])
+    _label_edges(axes, "Period", "Spectral density" + (" / variance" if normalize else ""))
+    return layout.finish(axes, legend)
+
+
+def plot_impulse_response(
+    idata: Any,
+    system: System,
+    horizon: int = 20,
+    cumulative: bool = False,
+    *,
+    variable: Selector = None,
+    shock: Selector = None,
+    groups: sources.Groups = None,
+    prob: Any = (0.68, 0.9),
+    paths: int = 0,
+    draws: int = 4000,
+    ax: Any = None,
+    label: str | None = None,
+    color: Any = None,
+    legend: bool = True,
+    random_seed: Any = 0,
+    model: pm.Model | None = None,
+) -> Any:
+    """Plot the median and quantiles of `impulse_response`: variables in rows, shocks in columns.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or None
+        A result.
+    system : AR, ARMA, VAR or StateSpace
+        Built from the model's variables. It need not have had a prior.
+    horizon, cumulative, variable, shock
+        As in `impulse_response`.
+    groups : str or list of str, optional
+        Among ``"marginal"``, ``"prior"`` (the composite prior) and ``"posterior"``. By default,
+        those in the result. A prior that it lacks is drawn from the model.
+    prob : float or list of float
+        The probability in each band, which is central and pointwise.
+    paths : int
+        How many single draws to add as thin lines.
+    draws : int
+        The most draws of a group to use, evenly spaced.
+    ax : Axes or array of Axes, optional
+    label, color : optional
+        Set this run apart from others on the same axes.
+    legend : bool
+    random_seed : int or numpy.random.Generator
+        For the priors that have to be drawn.
+    model : pm.Model, optional
+        By default, the model in context. Groups that the result holds need none.
+
+    Returns
+    -------
+    Axes or ndarray of Axes
+        Shaped ``(..., variable, shock)``, less the axes that `impulse_response` drops.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     var = sysprior.VAR(pm.Normal("coefs", 0, 0.3, shape=(1, 2, 2)), variables=["y", "p"])
+    ...     axes = sysprior.plot_impulse_response(None, var, 8, groups="marginal")
+    >>> axes.shape, axes[1, 0].get_title()
+    ((2, 2), 'y → p')
+    """
+    variables, shocks = select_axes(system, variable, shock)
+    curves = impulse_response(system, horizon, cumulative, variable=variable, shock=shock)
+    request = fans.Request(idata, groups, prob, paths, draws, ax, label, color, random_seed, model)
+    kept = _names(variables, system.variables) + _names(shocks, system.shocks)
+    grid = np.arange(int(horizon) + 1)
+    axes, titles = fans.draw_fans("plot_impulse_response", request, curves, grid, kept, "defined")
+    pairs = itertools.cycle(itertools.product(variables.positions, shocks.positions))
+    for panel, title, (row, column) in zip(axes.flat, titles, pairs, strict=False):
+        member = title[: len(title) - len(kept)]
+        arrow = f"{system.shocks[column]} → {system.variables[row]}"
+        _entitle(panel, member if system.univariate else [*member, arrow])
+        panel.axhline(0, color="black", linewidth=0.6, zorder=1)
+        panel.set_xmargin(0)
+        panel.locator_params(axis="x", integer=True, steps=[1, 2, 4, 5, 10])
+    _label_edges(axes, "Horizon", "Cumulative response" if cumulative else "Response")
+    return layout.finish(axes, legend)
+
+
+def _names(selection: Selection, names: Sequence[str]) -> list[list[str]]:
+    """Return the labels along an axis as a list of one, or no list if the axis is dropped."""
+    return [] if selection.dropped else [[names[i] for i in selection.positions]]
+
+
+def _entitle(ax: Any, parts: Sequence[str]) -> None:
+    if parts:
+        ax.set_title(", ".join(parts), fontsize="medium")
+
+
+def _label_edges(axes: np.ndarray, xlabel: str, ylabel: str) -> None:
+    """Label the lowest panel of each column, and the first of each row."""
+    corners = np.round([ax.get_position(original=True).p0 for ax in axes.flat], 2)
+    for ax, (left, bottom) in zip(axes.flat, corners, strict=True):
+        if not np.any((corners[:, 0] == left) & (corners[:, 1] < bottom)):
+            ax.set_xlabel(xlabel)
+        if not np.any((corners[:, 1] == bottom) & (corners[:, 0] < left)):
+            ax.set_ylabel(ylabel)
+
+
+def _period_axis(ax: Any, band: list[float], longest: float) -> None:
+    """Put periods on a logarithmic axis, and shade the band unless it is shaded already."""
+    ax.set_xscale("log")
+    edges = [edge for edge in band if edge <= longest]
+    powers = 2.0 ** np.arange(1, int(np.log2(longest)) + 1, 1 + (longest > 512))
+    ticks = edges + [x for x in powers if all(abs(np.log2(x / edge)) > 0.6 for edge in edges)]
+    ax.set_xticks(sorted(ticks), [f"{x:g}" for x in sorted(ticks)])
+    ax.set_xticks([], minor=True)
+    ax.set_xlim(2, longest)
+    name = f"{_BAND} {band}"
+    if edges and not any(patch.get_gid() == name for patch in ax.patches):
+        ax.axvspan(band[0], min(band[1], longest), color="0.92", linewidth=0, zorder=0, gid=name)

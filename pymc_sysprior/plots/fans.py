@@ -1,0 +1,95 @@
+"""Fans of pointwise quantiles, for curves that depend on a model's parameters."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_sysprior.checks.quantities import evaluate_at, parameters_of, thin
+from pymc_sysprior.checks.stages import held_draws
+from pymc_sysprior.plots import layout, sources
+from pymc_sysprior.plots.layout import Style
+from pymc_sysprior.sampling.arguments import count
+
+_REMEDY = "Select with `variable=` or `shock=`, or build the system for fewer members of a batch."
+
+
+class Request(NamedTuple):
+    """The arguments that the plots of spectra and of responses share."""
+
+    idata: Any
+    groups: sources.Groups
+    prob: Any
+    paths: int
+    draws: int
+    ax: Any
+    label: str | None
+    color: Any
+    random_seed: Any
+    model: pm.Model | None
+
+
+def draw_fans(
+    caller: str, request: Request, curves: Variable, grid: np.ndarray, kept: list, word: str
+) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """Draw curves shaped ``(*batch, grid, *kept)``; return the axes and each panel's labels.
+
+    ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is.
+    """
+    model, held = sources.optional_model(request.model, caller), held_draws(request.idata)
+    names = sources.group_names(request.groups, list(held))
+    levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
+    paths = request.paths and count(request.paths, "paths")
+    layout.check_color(request.color)
+    values = {}
+    for name in names:
+        draws = sources.group_draws(name, held, [curves], model, request.random_seed)
+        array = evaluate_at([curves], thin(draws, limit))[0]
+        values[name] = array = np.moveaxis(array, -1 - len(kept), -1)
+        shape = array.shape[1:-1]
+        layout.check_panels(request.ax, shape, _REMEDY)
+        if not np.isfinite(array).all(axis=-1).any():
+            raise ValueError(
+                f"None of the {len(array)} draws in {name!r} is {word}, so there is nothing to "
+                "plot. For a system with a unit root, build one of its stationary block."
+            )
+    batch = _batch_labels(curves, shape[: len(shape) - len(kept)], draws)
+
+    axes = layout.panels(request.ax, shape)
+    for name, style in layout.styles(names, request.label, request.color, axes.flat[0]).items():
+        array = values[name].reshape(len(values[name]), axes.size, len(grid))
+        finite = np.isfinite(array).all(axis=-1)
+        text = style.label_for(finite.mean(), word)
+        for i, panel in enumerate(axes.flat):
+            _fan(panel, grid, array[finite[:, i], i], levels, paths, style, text)
+    return axes, list(itertools.product(*batch, *kept))
+
+
+def _batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -> list[list[str]]:
+    """Label batch axes as the parameters are labelled, where that leaves no doubt."""
+    recorded = [draws[x.name] for x in parameters_of([curves]) if x.name in draws]
+    labels = []
+    for axis, length in enumerate(shape):
+        dims = {x.dims[2 + axis] for x in recorded if x.shape[2 : 2 + len(shape)] == shape}
+        found = {tuple(map(str, draws[dim].to_numpy())) for dim in dims}
+        labels.append(list(found.pop() if len(found) == 1 else map(str, range(length))))
+    return labels
+
+
+def _fan(
+    ax: Any, x: np.ndarray, rows: np.ndarray, levels: list, paths: int, style: Style, text: str
+) -> None:
+    line = {"color": style.color, "linestyle": style.linestyle, "linewidth": 1.6, "label": text}
+    if not len(rows):
+        ax.plot([], [], **line)
+        return
+    for level in levels:
+        low, high = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ax.fill_between(x, low, high, color=style.color, alpha=0.17, linewidth=0)
+    if shown := min(paths, len(rows)):
+        chosen = rows[np.arange(shown) * len(rows) // shown]
+        ax.plot(x, chosen.T, color=style.color, linewidth=0.5, alpha=0.35)
+    ax.plot(x, np.median(rows, axis=0), marker="o" if len(x) == 1 else None, zorder=3, **line)

@@ -1,0 +1,124 @@
+"""Panels, colours and legends. Nothing here changes a setting of Matplotlib."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+MAX_PANELS = 400
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+_PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_GROUPS = {
+    "stated": ("Stated", "#000000", ":"),
+    "marginal": ("Marginal prior", "#7F7F7F", "-."),
+    "prior": ("Composite prior", _PALETTE[0], "--"),
+    "posterior": ("Posterior", _PALETTE[1], "-"),
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """How one group is drawn."""
+
+    label: str
+    color: Any
+    linestyle: str
+
+    def label_for(self, defined: float, word: str = "defined") -> str:
+        """Return the label, with the share of the draws shown if that is not all."""
+        if defined == 1:
+            return self.label
+        share = ">99%" if defined > 0.99 else "<1%" if 0 < defined < 0.01 else f"{defined:.0%}"
+        return f"{self.label} ({share} {word})"
+
+
+def styles(groups: Sequence[str], label: str | None, color: Any, axes: Any) -> dict[str, Style]:
+    """Tell groups apart by colour, or, for a run with its own label or colour, by dashes alone."""
+    from matplotlib.colors import to_hex
+
+    if color is None and label is not None:
+        used = {to_hex(line.get_color()) for line in axes.get_lines()}
+        color = next((c for c in _PALETTE if c.lower() not in used), _PALETTE[0])
+    chosen = {}
+    for group in groups:
+        text, own_color, linestyle = _GROUPS[group]
+        if label is not None:
+            text = label if len(groups) == 1 else f"{label}, {text.lower()}"
+        linestyle = "-" if len(groups) == 1 else linestyle
+        chosen[group] = Style(text, own_color if color is None else color, linestyle)
+    return chosen
+
+
+def check_color(color: Any) -> None:
+    """Refuse what Matplotlib would refuse only once half of the figure is drawn."""
+    from matplotlib.colors import is_color_like
+
+    if color is not None and not is_color_like(color):
+        raise ValueError(f"`color` must be one Matplotlib colour, not {color!r}.")
+
+
+def check_panels(ax: Any, shape: tuple[int, ...], remedy: str) -> None:
+    """Require that the caller's axes, if any, are one for each panel."""
+    from matplotlib.axes import Axes
+
+    count = math.prod(shape)
+    if count > MAX_PANELS:
+        raise ValueError(f"The plot would have {count} panels; the limit is {MAX_PANELS}. {remedy}")
+    if ax is None:
+        return
+    given = np.asarray(ax, dtype=object)
+    if not all(isinstance(one, Axes) for one in given.flat):
+        raise TypeError(f"`ax` must be Matplotlib Axes or an array of them, not {ax!r}.")
+    transposed = given.squeeze().ndim == len(shape) == 2 and given.squeeze().shape != shape
+    if given.size != count or transposed:
+        raise ValueError(
+            f"The plot needs axes of shape {shape}, {count} in all, but `ax` has shape "
+            f"{given.shape}. {remedy}".rstrip()
+        )
+
+
+def panels(ax: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the caller's axes, or those of a new figure, as an array of the given shape."""
+    if ax is not None:
+        return np.asarray(ax, dtype=object).reshape(shape)
+    import matplotlib.pyplot as plt
+
+    count = math.prod(shape)
+    columns = shape[-1] if len(shape) > 1 else count if count < 4 else math.ceil(count**0.5)
+    rows = math.ceil(count / columns)
+    size = (5.5, 3.6) if count == 1 else (0.6 + 2.8 * columns, 0.8 + 2.1 * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    axes = np.empty(count, dtype=object)
+    for position in range(count):
+        axes[position] = figure.add_subplot(rows, columns, position + 1)
+        axes[position].spines[["top", "right"]].set_visible(False)
+    figure.set_gid(__name__)
+    return axes.reshape(shape)
+
+
+def finish(axes: np.ndarray, legend: bool) -> Any:
+    """Add the legend; return the array of axes, or its one member if it has no axis."""
+    first = axes.flat[0]
+    handles, labels = first.get_legend_handles_labels()
+    figure = first.figure
+    if legend and axes.size > 1 and figure.get_gid() == __name__:
+        figure.legends.clear()
+        columns = min(len(labels), 2 if figure.get_figwidth() < 8 else 4)
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    elif legend:
+        first.legend(handles, labels, frameon=False, fontsize="small")
+    return axes[()]
+
+
+def probabilities(prob: Any) -> list[float]:
+    """Check ``prob=``, and return it from the largest to the smallest."""
+    try:
+        values = np.unique(np.asarray(prob, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.all((values > 0) & (values < 1)):
+        raise ValueError(f"`prob` must be one or more numbers between 0 and 1, not {prob!r}.")
+    return values[::-1].tolist()
