@@ -79,7 +79,9 @@ def stated_elements(prior: SystemPrior, values: np.ndarray) -> list[Stated]:
 
     def undefined(reason: str) -> list[Stated]:
         only = prior.is_indicator and not boolean
-        return [Stated(None, reason, *ends, bounds_only=only) for ends in zip(lower, upper, strict=True)]
+        return [
+            Stated(None, reason, *ends, bounds_only=only) for ends in zip(lower, upper, strict=True)
+        ]
 
     if prior.is_indicator:
         return undefined("it is a condition" if boolean else "it has bounds but no density")

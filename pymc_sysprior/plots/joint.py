@@ -33,6 +33,7 @@ def plot_joint(
     triangle: bool | None = None,
     kind: str = "density",
     prob: Any = (0.25, 0.5, 0.75, 0.95),
+    smoothing: float = 1.5,
     ax: Any = None,
     label: str | None = None,
     color: Any = None,
@@ -61,6 +62,8 @@ def plot_joint(
         Regions of highest density, or up to 3,000 of the draws.
     prob : float or list of float
         The probability in each region.
+    smoothing : float
+        Multiplies the width of the kernel of `weighted_density`.
     ax : Axes, optional
     label, color : optional
         Set this run apart from others on the same axes.
@@ -101,7 +104,9 @@ def plot_joint(
     if is_system and graphs[0].name is None:  # type: ignore[union-attr]
         labels = [_entry_name(graphs[0], lag) for lag in range(2)]
     finite = {name: pair[np.isfinite(pair).all(axis=1)] for name, pair in pairs.items()}
-    densities = {n: _density(n, pair, triangle) for n, pair in finite.items() if kind == "density"}
+    densities = {
+        n: _density(n, pair, triangle, smoothing) for n, pair in finite.items() if kind == "density"
+    }
 
     axes = layout.panels(ax, ())
     panel = axes[()]
@@ -165,17 +170,17 @@ def _all_stationary(pair: np.ndarray) -> bool:
     return bool(np.all(pair @ _NORMALS.T <= 1) and np.all(pair[:, 1] >= -1))
 
 
-def _density(name: str, pair: np.ndarray, triangle: bool) -> xr.DataArray:
+def _density(name: str, pair: np.ndarray, triangle: bool, smoothing: float) -> xr.DataArray:
     if len(pair) < 20 or np.ptp(np.quantile(pair, [0.1, 0.9], axis=0), axis=0).min() == 0:
         raise ValueError(
             f"The {len(pair)} draws in {name!r} at which both quantities are defined are too few, "
             "or too much alike, for a density. Use `kind='scatter'`."
         )
-    density = weighted_density((pair[:, 0], pair[:, 1]), points=200)
+    density = weighted_density((pair[:, 0], pair[:, 1]), points=200, smoothing=smoothing)
     if not (triangle and _all_stationary(pair)):
         return density
     # The kernel (Scott's rule) spills over the slanted sides; put that mass back.
-    kernel = np.cov(pair.T) * len(pair) ** (-1 / 3)
+    kernel = smoothing**2 * np.cov(pair.T) * len(pair) ** (-1 / 3)
     widths = np.sqrt(np.diag(_NORMALS @ kernel @ _NORMALS.T))
     grid = np.stack(np.meshgrid(density["x"], density["y"], indexing="ij"), axis=-1)
     inside = scipy.special.ndtr((1 - grid @ _NORMALS.T) / widths)

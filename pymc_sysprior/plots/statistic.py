@@ -28,6 +28,7 @@ def plot_statistic(
     groups: sources.Groups = None,
     coords: Mapping[str, Any] | None = None,
     limits: tuple[float, float] | None = None,
+    smoothing: float = 1.5,
     ax: Any = None,
     label: str | None = None,
     color: Any = None,
@@ -55,6 +56,8 @@ def plot_statistic(
         Selects elements by label. Each element has a panel.
     limits : (low, high), optional
         The range shown. By default the far tails of the marginal prior are cut off.
+    smoothing : float
+        Multiplies the width of the kernel of `weighted_density`.
     ax : Axes or array of Axes, optional
     label, color : optional
         Set this run apart from others on the same axes.
@@ -83,6 +86,8 @@ def plot_statistic(
     needs_model = bool({"stated", "marginal"} & set(names))
     model = (current_model if needs_model else sources.optional_model)(model, "plot_statistic")
     layout.check_color(color)
+    if not 0 < smoothing < np.inf:
+        raise ValueError(f"`smoothing` must be positive, not {smoothing!r}.")
     if limits is not None and not (np.shape(limits) == (2,) and 0 < np.diff(limits)[0] < np.inf):
         raise ValueError(f"`limits` must be a finite (low, high), not {limits!r}.")
     prior = _system_prior(statistic, model)
@@ -106,8 +111,11 @@ def plot_statistic(
     styles = layout.styles(shown, label, color, axes.flat[0])
     columns = {n: flat(x).reshape(-1, axes.size) for n, x in values.items() if n in names}
     for i, (panel, text) in enumerate(zip(axes.flat, element_labels(template), strict=True)):
-        _draw(panel, {name: x[:, i] for name, x in columns.items()}, stated[i], styles, limits)
+        own = {name: x[:, i] for name, x in columns.items()}
+        _draw(panel, own, stated[i], styles, limits, smoothing)
         panel.set_xlabel(text)
+        # Above the curves there is room for the legend.
+        panel.set_ymargin(0.07 * len(styles) if legend and axes.size == 1 else 0.05)
     return layout.finish(axes, legend)
 
 
@@ -199,19 +207,28 @@ def _window(draws: dict[str, np.ndarray], stated: Stated | None) -> tuple[float,
     marginal = spans.pop("marginal", [])
     ends = [end for pair in spans.values() for end in pair] or marginal or [0.0]
     low, high = min(ends), max(ends)
-    reach = np.clip([*marginal, *_bounds(stated)], low - (high - low), high + (high - low))
+    reach = np.clip(
+        [*marginal, *_bounds(stated)], low - 1.5 * (high - low), high + 1.5 * (high - low)
+    )
     low, high = min([low, *reach]), max([high, *reach])
     margin = 0.03 * (high - low) or 0.5
     return low - margin, high + margin
 
 
 def _draw(
-    ax: Any, draws: dict[str, np.ndarray], stated: Stated | None, styles: dict, limits: Any
+    ax: Any,
+    draws: dict[str, np.ndarray],
+    stated: Stated | None,
+    styles: dict,
+    limits: Any,
+    smoothing: float,
 ) -> None:
     discrete = any(x.dtype.kind != "f" for x in draws.values())
     discrete |= bool(stated and stated.table and stated.table.discrete)
     finite = {name: x[np.isfinite(x)].astype(float) for name, x in draws.items()}
     low, high = _window(finite, stated) if limits is None else limits
+    if discrete and limits is None and all(np.isin(x, (0, 1)).all() for x in finite.values()):
+        low, high = 0, 1
     if stated is not None:
         _draw_stated(ax, stated, styles["stated"], low, high)
     for order, (name, x) in enumerate(finite.items()):
@@ -226,10 +243,11 @@ def _draw(
         elif np.ptp(np.quantile(x, [0.1, 0.9], method="inverted_cdf")) == 0:
             ax.axvline(np.median(x), linestyle=style.linestyle, **line)
         else:
-            density = weighted_density(x, limits=(low, high), points=_POINTS, smoothing=1.3)
+            density = weighted_density(x, limits=(low, high), points=_POINTS, smoothing=smoothing)
             grid = density[density.dims[0]].to_numpy()
             ax.plot(grid, density.to_numpy(), linestyle=style.linestyle, linewidth=1.6, **line)
-            ax.fill_between(grid, density.to_numpy(), color=style.color, alpha=0.12, linewidth=0)
+            area = ax.fill_between(grid, density.to_numpy(), color=style.color, alpha=0.12, lw=0)
+            area.sticky_edges.y.append(0)
     ax.set_ylabel("Probability" if discrete else "Density")
     if discrete:
         ax.xaxis.get_major_locator().set_params(integer=True)
