@@ -122,15 +122,15 @@ def _cast_like(new: Variable, old: Variable) -> Variable:
     return new if new.type == old.type else new.astype(old.type.dtype)
 
 
-def simplify(outputs: Sequence[Variable]) -> list[Variable]:
+def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Variable]:
     """Return a copy of a log-density graph with shapes resolved and formulas made stable.
 
-    An invalid parameter gives −inf in place of an exception, as in PyMC's samplers.
+    An invalid parameter gives −inf in place of an exception, as in PyMC's samplers. The gradient
+    of a stable graph needs no stabilising, which for such a large graph would take seconds.
     """
-    include = (
-        *("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"),
-        *("local_check_parameter_to_ninf_switch", "sysprior_remove_identity"),
-    )
+    include = ["merge", "local_check_parameter_to_ninf_switch", "sysprior_remove_identity"]
+    if stabilize:
+        include += ["lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"]
     return _rewritten(outputs, include)
 
 

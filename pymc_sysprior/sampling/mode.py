@@ -136,7 +136,7 @@ def _objective(space: Space, graph: Variable) -> Objective:
         graphs = pytensor.grad(differentiable(graph), space.inputs, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return Objective(value)
-    gradients = space.function(graphs)
+    gradients = space.function(graphs, stabilize=False)
     return Objective(value, lambda points: space.layout.join(gradients(points)))
 
 

@@ -1,4 +1,4 @@
-"""Newton's method for a function that is cheap for many points at once, and −inf outside a region."""
+"""Newton's method for a function that is cheap for many points at once, and may be −inf."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

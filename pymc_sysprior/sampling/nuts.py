@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.nuts import initial_points, sample_from
@@ -133,6 +134,11 @@ def _sample_reparameterized(
             names = [name for name in dataset.data_vars if name not in copy.twins.values()]
             names.sort(key=lambda name: order.index(name) if name in order else len(order))
             datasets[group] = dataset[names]
+    for prefix in ("", "warmup_"):
+        if f"{prefix}sample_stats" in datasets:
+            _restate_log_density(
+                space, datasets[f"{prefix}posterior"], datasets[f"{prefix}sample_stats"]
+            )
     result = make_result(datasets)
     result.attrs.update(raw.attrs)
     for wanted, compute in (
@@ -144,6 +150,20 @@ def _sample_reparameterized(
                 result, var_names=None if wanted is True else wanted, model=model, progressbar=False
             )
     return result
+
+
+def _restate_log_density(space: Space, draws: xr.Dataset, statistics: xr.Dataset) -> None:
+    """Replace the log density that the sampler recorded, which is the copy's, by the model's."""
+    names, model = space.layout.names, space.model
+    for key in {"lp", "logp"} & set(statistics):
+        shape = statistics[key].shape
+        if set(names) <= set(draws) and 0 not in shape:
+            values = [draws[name].values.reshape(-1, *draws[name].shape[2:]) for name in names]
+            log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
+            restated = log_kernel(space.unconstrain(values)).reshape(shape)
+            statistics[key] = statistics[key].copy(data=restated)
+        else:
+            del statistics[key]
 
 
 def _explain_divergences(result: Any, model: pm.Model, walled: set[str]) -> None:

@@ -126,10 +126,11 @@ class Space:
         parts = [x.sum() for x in self.log_terms(terms, jacobian=jacobian)]
         return pt.add(np.float64(0), *parts)
 
-    def function(self, graphs: Sequence[Variable]) -> PointFunction:
+    def function(self, graphs: Sequence[Variable], *, stabilize: bool = True) -> PointFunction:
         """Return a function for graphs that come from `in_values` or `log_terms`."""
         examples = self.layout.split(self.examples)
-        return PointFunction(self.layout, PopulationFunction(self.inputs, graphs, examples))
+        function = PopulationFunction(self.inputs, graphs, examples, stabilize=stabilize)
+        return PointFunction(self.layout, function)
 
     def log_density(self, terms: Sequence[Variable], *, jacobian: bool = True) -> LogDensity:
         """Return the joint log density of random variables and Potentials."""

@@ -36,6 +36,8 @@ class PopulationFunction:
     examples : sequence of ndarray
         A few points, one array for each input. They fix the shapes, and the vectorised graph is
         used only if it agrees there with the graph as it was given.
+    stabilize : bool
+        Whether to rewrite formulas such as ``log(1 + exp(x))`` into their stable forms.
     """
 
     def __init__(
@@ -43,6 +45,8 @@ class PopulationFunction:
         inputs: Sequence[Variable],
         outputs: Sequence[Variable],
         examples: Sequence[np.ndarray],
+        *,
+        stabilize: bool = True,
     ) -> None:
         self._dtypes = [x.type.dtype for x in inputs]
         examples = self._typed(examples)
@@ -50,7 +54,7 @@ class PopulationFunction:
         replacements = dict(zip(inputs, fixed, strict=True)) | _shared_values(outputs, inputs)
         graph = widen_constants(substitute(outputs, replacements))
         self.vectorized, self.chunk = True, _MAX_CHUNK
-        self._program: Any = self._vectorize(fixed, graph, examples)
+        self._program: Any = self._vectorize(fixed, graph, examples, stabilize)
         if self._program is None:
             self.vectorized, self.chunk = False, 256
             self._program = _PointByPoint(fixed, graph)
@@ -60,10 +64,14 @@ class PopulationFunction:
         return [np.asarray(x, dtype=d) for x, d in zip(arrays, self._dtypes, strict=True)]
 
     def _vectorize(
-        self, inputs: list[Variable], outputs: list[Variable], examples: list[np.ndarray]
+        self,
+        inputs: list[Variable],
+        outputs: list[Variable],
+        examples: list[np.ndarray],
+        stabilize: bool,
     ) -> Program | None:
         try:
-            outputs = prepare(outputs)
+            outputs = prepare(outputs, stabilize=stabilize)
             single = Program(inputs, outputs)
             program = batched_program(inputs, outputs, [True] * len(inputs))
             sizes: list[int] = []

@@ -88,10 +88,10 @@ def _run(step: _Step, memory: list[Any]) -> None:
             memory[slot] = value
 
 
-def prepare(outputs: Sequence[Variable]) -> list[Variable]:
+def prepare(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Variable]:
     """Return a copy of a graph in the form that `Program` and vectorisation work best on."""
     # The rewrites need to see into OpFromGraphs, and they also introduce some.
-    return inline(simplify(inline(outputs)))
+    return inline(simplify(inline(outputs), stabilize=stabilize))
 
 
 def batched_program(
