@@ -1,0 +1,90 @@
+"""Assertions and shortcuts that the tests of priors and samplers share."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.mode import Mode
+
+from pymc_sysprior._compat.results import PYMC_6
+
+QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
+PYTHON = Mode("py", "fast_compile")
+
+
+def compiled(model, graph):
+    """A function of a point, by PyMC's own route and with no C or Numba compilation."""
+    with pytensor.config.change_flags(cxx=""):
+        return model.compile_fn(
+            graph, inputs=model.value_vars, on_unused_input="ignore", mode=PYTHON
+        )
+
+
+def log_potentials(model):
+    return compiled(model, model.potentiallogp)
+
+
+def snapshot(model):
+    """Everything that a failed call, or a sampler, must leave as it was."""
+    return (
+        dict(model.named_vars),
+        [x.name for x in model.named_vars.values()],
+        *map(list, (model.free_RVs, model.observed_RVs, model.potentials, model.deterministics)),
+        dict(model.named_vars_to_dims),
+        dict(model.rvs_to_initial_values),
+        dict(model.coords),
+    )
+
+
+def standard_error(values):
+    """Of the mean of draws shaped (chain, draw), with their serial dependence."""
+    values = np.asarray(values, dtype=float)
+    size = min(float(np.asarray(az.ess(values, method="mean"))), values.size)
+    return values.std() / np.sqrt(size)
+
+
+def assert_mean(values, expected, rounding=0.0):
+    """Within 4.5 standard errors, which about 1 in 150,000 correct runs would miss."""
+    values = np.asarray(values, dtype=float)
+    assert abs(values.mean() - expected) <= 4.5 * standard_error(values) + rounding
+
+
+def assert_moments(values, mean, sd, rounding=0.0):
+    values = np.asarray(values, dtype=float)
+    assert_mean(values, mean, rounding)
+    assert_mean((values - mean) ** 2, sd**2, 2 * sd * rounding)
+
+
+def assert_matches(group, reference):
+    """Compare draws of the AR(2) model with a reference, which has four decimals."""
+    phi = group["phi"].values
+    assert_moments(phi[..., 0], *reference.phi1, 1e-4)
+    assert_moments(phi[..., 1], *reference.phi2, 1e-4)
+    assert_moments(group["share"].values, *reference.share, 1e-4)
+
+
+def assert_log_constant(idata, key, expected, draws):
+    """Each SMC stage keeps at least a tenth of the effective size, so adds a variance below 9/n.
+
+    Most keep half. The tolerance is 4.5 standard errors at a mean of 3/n.
+    """
+    statistics = idata.sample_stats
+    error = np.sqrt(3 * float(statistics["stages"].mean()) / (draws * statistics.sizes["chain"]))
+    assert abs(float(statistics[key].mean()) - expected) <= 4.5 * error
+
+
+def round_trip(idata, folder):
+    path = folder / "result.nc"
+    idata.to_netcdf(path)
+    if PYMC_6:
+        import xarray as xr
+
+        return xr.load_datatree(path)
+    with az.rc_context({"data.load": "eager"}):
+        return az.from_netcdf(path)
+
+
+def standard_normal(shape=(), **options):
+    with pm.Model(**options) as model:
+        pm.Normal("x", shape=shape)
+    return model
