@@ -1,6 +1,7 @@
 """Reading and rebuilding PyTensor graphs, the same way on PyTensor 2 and 3."""
 
 import itertools
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,9 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting.basic import register_specialize
+
+# Its module moved in PyTensor 3.
+IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
 
 _WIDER = {"int8": "int64", "int16": "int64", "float16": "float64", "float32": "float64"}
 

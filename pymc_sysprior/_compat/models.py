@@ -124,7 +124,6 @@ class ModelCopy:
         new = leaf.clone()
         if isinstance(leaf, SharedVariable):
             new.container = copy.deepcopy(leaf.container)
-            new.default_update = None
         elif isinstance(leaf, Constant) and new is leaf:
             return leaf
         self._copies[leaf] = new

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.ifelse import ifelse
 from pytensor.scan.utils import until
 from scipy import special, stats
 
@@ -106,7 +105,7 @@ GRAPHS = [
     (lambda a: pt.log1mexp(-(a**2)), lambda a: np.log(-np.expm1(-(a**2)))),
     (lambda a: a.clip(-0.5, a[0] ** 2).max(axis=0), lambda a: a.clip(-0.5, a[0] ** 2).max(axis=0)),
     (lambda a: (a > 0).sum() / a.shape[0], lambda a: (a > 0).sum() / 3),
-    (lambda a: ifelse(a[0, 0] > 0, a, -a), lambda a: a * np.sign(a[0, 0])),
+    (lambda a: pytensor.ifelse(a[0, 0] > 0, a, -a), lambda a: a * np.sign(a[0, 0])),
 ]
 
 

@@ -9,13 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Dot
 
-from pymc_sysprior._compat.graphs import LoopLayout, inline, inner_graph, simplify
+from pymc_sysprior._compat.graphs import IfElse, LoopLayout, inline, inner_graph, simplify
 from pymc_sysprior.sampling.vectorized.batches import batch_rule
 from pymc_sysprior.sampling.vectorized.elementwise import Rule, elementwise_rule, reduction_rule
 from pymc_sysprior.sampling.vectorized.linear_algebra import linear_algebra_rule
