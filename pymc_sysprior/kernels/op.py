@@ -131,7 +131,7 @@ class KernelOp(BatchedOp):
         time = inputs[self.timed[0]].shape[ndim] if self.timed else None
         stacks = []
         for x, core in zip(inputs, self.cores_in, strict=True):
-            shape = (core[0] or time, *core[1:])
+            shape: Any = (core[0] or time, *core[1:])
             if x.shape[ndim:] != shape:
                 raise ValueError(_MISMATCH)
             if x.shape[:ndim] != batch and math.prod(x.shape[:ndim]) != 1:
@@ -208,7 +208,7 @@ class KernelOp(BatchedOp):
         results = [f"y{i}" for i in range(len(self.cores_out))]
         pairs = list(zip(results, self.cores_out, strict=True))
         lines += [f"{y} = np.full({stack('members', core)}, fill)" for y, core in pairs]
-        lines.append(f"kernel({', '.join([f's{name}' for name in names] + results)})")
+        lines.append(f"if y0.size: kernel({', '.join([f's{name}' for name in names] + results)})")
         lines += [f"replace({y}, fill)" for y in results]
         lines.append("return " + ", ".join(f"{y}.reshape({shape(batch, c)})" for y, c in pairs))
         source = "\n    ".join([f"def call({', '.join(names)}):", *lines])

@@ -42,8 +42,10 @@ def _measure(path: Vector, limit: float, endless: bool, out: Matrix, column: int
     peak, settled = abs(path[date]), True
     if endless:
         margin = min(peak - abs(limit), abs(0.5 * peak - abs(limit)))
-        settled = tail <= max(0.25 * margin, 1e-12 * peak)
-    if settled or (path.size >= MAX_STEPS and 2 * date < path.size):
+        settled = tail <= max(0.25 * margin, 1e-7 * peak)
+    # When time runs out, the peak is known if it lies well back or the response nears its limit.
+    known = 2 * date < path.size or tail < 0.1 * peak <= 0.1 * abs(limit)
+    if settled or (path.size >= MAX_STEPS and known):
         out[PEAK, column], out[_PEAK_DATE, column] = path[date], date
     crossing = date
     for t in range(date, path.size):

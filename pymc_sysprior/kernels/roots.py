@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
+from pymc_sysprior.kernels.eigenvalues import SMALL, small_eigenvalues
 from pymc_sysprior.kernels.linalg import all_finite, all_zero, eliminate
 from pymc_sysprior.kernels.op import Kernel
 
@@ -15,6 +16,8 @@ _dgeev = Fortran("lapack", "dgeev", 14)
 UNIT_ROOT_MARGIN = 1e-13
 # Rounding splits a repeated real root into a complex pair; below this angle a root is real.
 REAL_ROOT_ANGLE = 1e-6
+# Likewise a repeated root at zero; below this modulus a root is no cycle.
+FAINTEST_CYCLE = 1e-4
 # Rounding also splits a repeated unit root. In a system that is not stationary, the roots from
 # this modulus on are therefore treated together, as those that persist.
 PERSISTENT = 1 - 5e-5
@@ -80,10 +83,12 @@ def _vanishes(lags: Matrix, angle: float) -> bool:
 @Compiled
 def _tabulate(lags: Matrix, values: Matrix, matrices: Stack, work: Vector, out: Matrix) -> None:
     """Fill the table of `roots` for one system; the other arguments are scratch space."""
-    if not (all_finite(lags) and _eigen(lags, False, values, matrices, work)):
+    if not all_finite(lags):
         return
-    radius = amplitude = -1.0
-    transitory = 0.0
+    found = lags.shape[1] <= SMALL and small_eigenvalues(lags, values)
+    if not (found or _eigen(lags, False, values, matrices, work)):
+        return
+    radius, amplitude, transitory = -1.0, FAINTEST_CYCLE, 0.0
     for i in range(lags.shape[1]):
         modulus = math.hypot(values[0, i], values[1, i])
         angle = math.atan2(abs(values[1, i]), values[0, i])

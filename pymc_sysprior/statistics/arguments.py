@@ -118,8 +118,8 @@ def as_horizon(system: System, value: Any, name: str = "horizon", minimum: int =
         )
     if not (minimum <= float(value) and float(value).is_integer()):
         raise ValueError(f"`{name}` must be a whole number of at least {minimum}, got {value}.")
-    check_size(system, math.floor(value) + 1, name)
-    return math.floor(value)
+    check_size(system, int(float(value)) + 1, name)
+    return int(float(value))
 
 
 def as_flag(cumulative: Any) -> bool:

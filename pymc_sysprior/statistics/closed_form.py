@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.roots import REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
+from pymc_sysprior.kernels.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
 from pymc_sysprior.statistics.guards import NAN, finite, square_root
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.univariate import ARMA
@@ -35,8 +35,8 @@ def _distances(phi: TensorVariable) -> tuple[TensorVariable, ...]:
     first, second = _pair(phi)
     # Subtracting φ₁ first is exact near a unit root.
     p, q, s = (1 - first) - second, (1 + first) - second, 1 + second
-    stationary = pt.minimum(pt.minimum(p, q), s) > np.float64(UNIT_ROOT_MARGIN)
-    stationary &= finite(p)
+    margin = np.float64(UNIT_ROOT_MARGIN)
+    stationary = (p > margin) & (q > margin) & (s > margin)
     return stationary, *(pt.switch(stationary, x, 1.0) for x in (p, q, s))
 
 
@@ -58,8 +58,9 @@ def spectral_radius(phi: TensorVariable) -> TensorVariable:
 
 def cycle(phi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     """Return modulus and angle of the complex roots, or NaN if the roots are real."""
-    first, second = _pair(phi)
-    oscillates = (first**2 < -4 * second * np.float64(1 - REAL_ROOT_ANGLE**2)) & finite(second)
+    first, second = _pair(pt.switch(finite(phi).all(axis=-1, keepdims=True), phi, 0.0))
+    oscillates = first**2 < -4 * second * np.float64(1 - REAL_ROOT_ANGLE**2)
+    oscillates &= -second > np.float64(FAINTEST_CYCLE**2)
     first, second = pt.switch(oscillates, first, 0.0), pt.switch(oscillates, second, -1.0)
     angle = pt.arctan2(pt.sqrt(-4 * second - first**2), first)
     return pt.switch(oscillates, pt.sqrt(-second), NAN), pt.switch(oscillates, angle, NAN)

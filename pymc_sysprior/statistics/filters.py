@@ -17,7 +17,7 @@ from pymc_sysprior.statistics.arguments import (
     select,
     select_axes,
 )
-from pymc_sysprior.statistics.guards import NAN, guard, multiply, ratio, square_root
+from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
 from pymc_sysprior.statistics.spectrum import frequency_response, power
 from pymc_sysprior.statistics.stationarity import requires_stationarity
 from pymc_sysprior.systems.base import System
@@ -102,7 +102,7 @@ def phase(
 ) -> TensorVariable:
     """Angle by which a variable leads a shock, or another variable, at each frequency.
 
-    It is the argument of the complex number whose modulus is `gain`, in [−π, π]. A delay of k
+    It is the argument of the complex number whose modulus is `gain`, in (−π, π]. A delay of k
     periods has phase −ωk. It is NaN where the gain is zero or the system is not stationary.
 
     Parameters
@@ -129,6 +129,8 @@ def phase(
     (re, im), axes = _response(system, frequencies, variable, shock, reference)
     defined = re**2 + im**2 > np.finfo(float).tiny
     angle = pt.arctan2(pt.switch(defined, im, 0.0), pt.switch(defined, re, 1.0))
+    # Rounding gives a negative real number an imaginary part of either sign.
+    angle = pt.switch(angle < np.float64(1e-11 - np.pi), np.float64(np.pi), angle)
     return requires_stationarity(system, pt.switch(defined, angle, NAN), *axes)
 
 
@@ -164,8 +166,7 @@ def coherence(
     re, im = _cross_power(system, omega, variables, references)
     rows, columns = (power(system, omega, x, shocks, True) for x in (variables, references))
     value = ratio(re**2 + im**2, multiply(rows[..., None], columns[..., None, :]))
-    value = pt.switch(value > 1, 1.0, value)
-    return requires_stationarity(system, value, axis, variables, references)
+    return requires_stationarity(system, at_most_one(value), axis, variables, references)
 
 
 def filter_gain(

@@ -9,7 +9,8 @@ NAN = np.float64(np.nan)
 
 def finite(value: TensorVariable) -> TensorVariable:
     """Tell which entries are neither infinite nor NaN."""
-    return pt.abs(value) < np.inf
+    # The gradient of abs(value) < inf would be 0 · sign(NaN).
+    return (value > -np.inf) & (value < np.inf)
 
 
 def guard(value: TensorVariable) -> TensorVariable:
@@ -32,5 +33,10 @@ def ratio(numerator: TensorVariable, denominator: TensorVariable) -> TensorVaria
 
 def square_root(value: TensorVariable) -> TensorVariable:
     """Take the square root of a sum of squares, with a gradient of zero at zero."""
-    positive = value > 0
+    positive = (value > 0) & (value < np.inf)
     return pt.switch(positive, pt.sqrt(pt.switch(positive, value, 1.0)), guard(value))
+
+
+def at_most_one(value: TensorVariable) -> TensorVariable:
+    """Keep rounding from pushing a share or a correlation out of the support of its density."""
+    return pt.switch(value > 1, 1.0, pt.switch(value < -1, -1.0, value))

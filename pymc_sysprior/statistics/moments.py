@@ -12,7 +12,7 @@ from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.kernels.roots import DOMINANT, MODULUS
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import Selection, Selector, as_lags, select_axes
-from pymc_sysprior.statistics.guards import NAN, guard, multiply, ratio, square_root
+from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
 from pymc_sysprior.statistics.roots import stable
 from pymc_sysprior.statistics.stationarity import requires_stationarity
 from pymc_sysprior.systems.base import System
@@ -149,7 +149,7 @@ def autocorrelation(
     value = _autocovariances(system, int(lags.max()), variables, shocks, shock is None)
     sd = square_root((value[..., :1, :, :] * np.eye(len(variables.positions))).sum(axis=-1))
     value = ratio(_at_lags(value, lags), multiply(sd[..., None], sd[..., None, :]))
-    return requires_stationarity(system, value, None, variables, variables)
+    return requires_stationarity(system, at_most_one(value), None, variables, variables)
 
 
 def steady_state(system: System, *, variable: Selector = None) -> TensorVariable:

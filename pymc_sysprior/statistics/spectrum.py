@@ -17,7 +17,7 @@ from pymc_sysprior.statistics.arguments import (
     as_frequencies,
     select_axes,
 )
-from pymc_sysprior.statistics.guards import guard, multiply, ratio
+from pymc_sysprior.statistics.guards import at_most_one, guard, multiply, ratio
 from pymc_sysprior.statistics.moments import noise_variance, variance
 from pymc_sysprior.statistics.stationarity import requires_stationarity
 from pymc_sysprior.systems.base import System
@@ -174,5 +174,4 @@ def variance_share(
             return requires_stationarity(system, share)
         return requires_stationarity(system, share[..., None], variables)
     share = ratio(*_split_variance(system, band, variables, shocks, shock is None))
-    # Rounding must not push the share of a whole spectrum out of the support of a Beta density.
-    return requires_stationarity(system, pt.switch(share > 1, 1.0, share), variables)
+    return requires_stationarity(system, at_most_one(share), variables)

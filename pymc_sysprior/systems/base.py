@@ -67,7 +67,7 @@ class System:
             raise ValueError(
                 f"Leading axes are a batch and must broadcast, but {listing}."
             ) from None
-        self._batched = [part for part in parts.values() if part[0] is not None]
+        self._batched = [(x, ndim) for x, ndim in parts.values() if x is not None]
 
     @property
     def n_states(self) -> int:
