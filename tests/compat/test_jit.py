@@ -1,0 +1,93 @@
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_sysprior
+from pymc_sysprior._compat.jit import Compiled, Exact, Vector
+from pymc_sysprior.kernels.linalg import times
+
+
+@Compiled
+def _ratio(values: Vector, divisor: float) -> float:
+    if values.size == 0:
+        raise ValueError("empty")
+    return values[0] / divisor
+
+
+@Compiled
+def _caller(values: Vector, divisor: int) -> float:
+    return 2 * _ratio(values[1:], divisor)
+
+
+@Exact
+def _rounding_error(a: float, b: float) -> float:
+    return b - ((a + b) - a)
+
+
+def test_a_call_by_symbol_converts_arguments_and_hands_on_errors():
+    assert _caller(np.array([0.0, 6.0]), 4) == 3
+    assert _caller(np.array([0.0, 6.0]), 0) == np.inf
+    with pytest.raises(ValueError, match="empty"):
+        _caller(np.zeros(1), 1)
+
+
+def test_another_layout_is_refused():
+    with pytest.raises(TypeError):
+        _ratio(np.ones(4)[::2], 1.0)
+
+
+def test_exact_functions_are_not_simplified():
+    assert _rounding_error(1.0, 1e-20) == 1e-20
+
+
+def test_functions_are_pickled_by_name():
+    assert pickle.loads(pickle.dumps(times)) is times
+
+
+@pytest.mark.parametrize("flip_a", [False, True])
+@pytest.mark.parametrize("flip_b", [False, True])
+def test_blas_is_reached(flip_a, flip_b):
+    a, b = np.arange(6.0).reshape(2, 3), np.arange(12.0).reshape(3, 4)
+    result = times(a.T.copy() if flip_a else a, flip_a, b.T.copy() if flip_b else b, flip_b)
+    assert_allclose(result, a @ b)
+
+
+INNER = """
+from pymc_sysprior._compat.jit import Compiled
+
+@Compiled
+def inner() -> float:
+    return {}
+"""
+OUTER = """
+from inner import inner
+from pymc_sysprior._compat.jit import Compiled, Stack
+from pymc_sysprior.kernels.op import Kernel
+
+@Compiled
+def outer(x: Stack, out: Stack) -> None:
+    out[0, 0, 0] = x[0, 0, 0] * inner()
+
+def run():
+    import pytensor.tensor as pt
+    x = pt.matrix(shape=(1, 1))
+    print(Kernel(outer)(x, shape=(1, 1)).eval({x: [[2.0]]}, mode="NUMBA").item())
+"""
+
+
+@pytest.mark.slow
+def test_no_cache_serves_an_outdated_function(tmp_path):
+    (tmp_path / "outer.py").write_text(OUTER)
+    path = os.pathsep.join([str(tmp_path), str(Path(pymc_sysprior.__file__).parents[1])])
+    for factor in (1.5, 10.25):
+        (tmp_path / "inner.py").write_text(INNER.format(factor))
+        command = [sys.executable, "-c", "import outer; outer.run()"]
+        environment = os.environ | {"PYTHONPATH": path}
+        run = subprocess.run(command, env=environment, capture_output=True, check=True)
+        assert float(run.stdout) == 2 * factor
