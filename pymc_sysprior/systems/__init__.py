@@ -1,6 +1,7 @@
 """Linear systems."""
 
+from pymc_sysprior.systems.adapters import from_statespace
 from pymc_sysprior.systems.multivariate import VAR, StateSpace
 from pymc_sysprior.systems.univariate import AR, ARMA
 
-__all__ = ["AR", "ARMA", "VAR", "StateSpace"]
+__all__ = ["AR", "ARMA", "VAR", "StateSpace", "from_statespace"]
