@@ -6,18 +6,21 @@ The policy shock is ordered last, so it moves neither output nor prices within t
 Run as ``python -m examples.monetary_var``.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_sysprior as sysprior
 from examples.data import us_series
+from examples.report import print_diagnostics, print_table, save
 
 VARIABLES = ["growth", "inflation", "rate"]
 SHOCKS = ["output", "prices", "policy"]
 LAGS = 4
 SIGN_HORIZONS = range(4, 13)
 MAX_RADIUS = 0.95
+DIMS = {"inflation_response": "horizon", "steady_state": "series"}
 
 
 def minnesota(data, own_lag=(0.3, 0.7, 0.9), tightness=0.2, cross=0.5):
@@ -41,28 +44,33 @@ def system(model):
     )
 
 
-def add_system_priors(var, data, softness):
-    """State five views on how the VAR behaves."""
-    sysprior.potential("stationary", sysprior.is_stationary(var))
-
-    # The slowest mode has a half-life of at most 13.5 quarters.
-    radius = sysprior.spectral_radius(var)
-    sysprior.potential("radius", radius, upper=MAX_RADIUS, softness=softness and softness / 2)
-
-    # From one to three years after a tightening, inflation is lower.
-    response = sysprior.impulse_response(
-        var, SIGN_HORIZONS[-1], variable="inflation", shock="policy"
-    )
-    response = response[SIGN_HORIZONS[0] :]
-    sysprior.potential("inflation_response", response, upper=0, softness=softness, dims="horizon")
-
-    long_run = pm.Normal.dist([3.0, 3.0, 5.0], [0.5, 1.0, 1.0])
-    sysprior.potential("steady_state", sysprior.steady_state(var), long_run, dims="variable")
-
-    # Policy shocks lowered output, here in percent of its level, between 1980 and 1982.
+def statistics(var, data):
+    """Return the properties of the VAR on which there are views."""
+    response = sysprior.impulse_response(var, 12, variable="inflation", shock="policy")
     history = sysprior.shock_contributions(var, data, variable="growth", shock="policy")
-    volcker = history[data.index.slice_indexer("1980Q1", "1982Q4")].sum() / 4
-    sysprior.potential("volcker", volcker, upper=0, softness=softness and 10 * softness)
+    return {
+        "radius": sysprior.spectral_radius(var),
+        "inflation_response": response[SIGN_HORIZONS.start : SIGN_HORIZONS.stop],
+        "steady_state": sysprior.steady_state(var),
+        # What policy shocks added to output from 1980 to 1982, in percent of its level.
+        "volcker": history[data.index.slice_indexer("1980Q1", "1982Q4")].sum() / 4,
+    }
+
+
+def add_system_priors(var, values, softness):
+    """State five views on how the VAR behaves."""
+
+    def prior(name, density=None, **bounds):
+        sysprior.potential(name, values[name], density, dims=DIMS.get(name), **bounds)
+
+    sysprior.potential("stationary", sysprior.is_stationary(var))
+    # The slowest mode has a half-life of at most 13.5 quarters.
+    prior("radius", upper=MAX_RADIUS, softness=softness and softness / 2)
+    # From one to three years after a tightening, inflation is lower.
+    prior("inflation_response", upper=0, softness=softness)
+    prior("steady_state", pm.Normal.dist([3.0, 3.0, 5.0], [0.5, 1.0, 1.0]))
+    # Policy under Volcker lowered output.
+    prior("volcker", upper=0, softness=softness and 10 * softness)
 
 
 def build_model(system_priors=True, softness=0.01):
@@ -75,23 +83,72 @@ def build_model(system_priors=True, softness=0.01):
     lagged = np.hstack([data.shift(lag)[LAGS:] for lag in range(1, LAGS + 1)])
     coords = {
         "lag": range(1, LAGS + 1),
-        "variable": VARIABLES,
+        "series": VARIABLES,
         "regressor": VARIABLES,
         "shock": SHOCKS,
         "horizon": SIGN_HORIZONS,
     }
     with pm.Model(coords=coords) as model:
-        coefs = pm.Normal("coefs", *minnesota(data), dims=("lag", "variable", "regressor"))
-        intercept = pm.Normal("intercept", 0, [3, 2, 1], dims="variable")
+        coefs = pm.Normal("coefs", *minnesota(data), dims=("lag", "series", "regressor"))
+        # The forecast at average lags stands in for the intercept, which is tied to the slopes.
+        level = pm.Normal("level", [3, 4, 5], 1, dims="series")
+        slopes = coefs.transpose(0, 2, 1).reshape((3 * LAGS, 3))
+        intercept = pm.Deterministic("intercept", level - lagged.mean(0) @ slopes, dims="series")
         sigma = pm.LogNormal("sigma", np.log([3, 2, 0.8]), 0.5, dims="shock")
         # What a shock does to the later variables on impact, for each point of its own variable.
         spillover = pm.Normal("spillover", 0, 0.25, shape=3)
         unit_impact = pt.eye(3)[np.tril_indices(3, -1)].set(spillover)
-        impact = pm.Deterministic("impact", unit_impact * sigma, dims=("variable", "shock"))
+        impact = pm.Deterministic("impact", unit_impact * sigma, dims=("series", "shock"))
 
+        values = statistics(system(model), data)
         if system_priors:
-            add_system_priors(system(model), data, softness)
+            add_system_priors(system(model), values, softness)
+        else:
+            for name, value in values.items():
+                pm.Deterministic(name, value, dims=DIMS.get(name))
 
-        mean = intercept + lagged @ coefs.transpose(0, 2, 1).reshape((3 * LAGS, 3))
-        pm.MvNormal("y", mean, chol=impact, observed=data[LAGS:].to_numpy())
+        pm.MvNormal("y", intercept + lagged @ slopes, chol=impact, observed=data[LAGS:].to_numpy())
     return model
+
+
+def plot(results, models):
+    """Compare the responses to a policy shock, and show the statistics behind three priors."""
+    figure, axes = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
+    for label, idata in results.items():
+        var, shared = system(models[label]), {"groups": "posterior", "label": label}
+        sysprior.plot_impulse_response(idata, var, shock="policy", prob=0.68, ax=axes[0], **shared)
+        shared["legend"] = False
+        sysprior.plot_statistic(idata, "radius", ax=axes[1, 0], **shared)
+        inflation = {"series": "inflation"}
+        sysprior.plot_statistic(
+            idata, "steady_state", coords=inflation, limits=(0, 8), ax=axes[1, 1], **shared
+        )
+        sysprior.plot_statistic(idata, "volcker", ax=axes[1, 2], **shared)
+    return figure
+
+
+def main(draws=1000, tune=1000, chains=2, output="output", **options):
+    """Fit the VAR with and without the system priors. ``options`` go to the sampler."""
+    models = {"Minnesota prior": build_model(False), "With system priors": build_model()}
+    options = {"random_seed": 1, "target_accept": 0.9} | options
+    results = {
+        label: sysprior.sample(draws, tune=tune, chains=chains, model=model, **options)
+        for label, model in models.items()
+    }
+    rows = {
+        "Inflation, 1 year after a tightening": lambda x: x["inflation_response"].sel(horizon=4),
+        "Inflation, 3 years after": lambda x: x["inflation_response"].sel(horizon=12),
+        "Largest root": "radius",
+        "Steady-state growth": lambda x: x["steady_state"].sel(series="growth"),
+        "Steady-state inflation": lambda x: x["steady_state"].sel(series="inflation"),
+        "Steady-state interest rate": lambda x: x["steady_state"].sel(series="rate"),
+        "Output due to policy shocks, 1980-82 (%)": "volcker",
+    }
+    print_table("US VAR, 1959-2007", {name: x.posterior for name, x in results.items()}, rows)
+    print_diagnostics(results)
+    save(plot(results, models), output, "monetary_var")
+    return results
+
+
+if __name__ == "__main__":
+    main()

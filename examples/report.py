@@ -1,0 +1,42 @@
+"""Printing and saving what the examples find."""
+
+from pathlib import Path
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+
+def print_table(title, columns, rows):
+    """Print medians and 90% intervals.
+
+    ``columns`` maps headings to groups of draws. ``rows`` maps labels to the name of a scalar
+    variable, or to a function that computes one from a group.
+    """
+
+    def cell(draws, row):
+        values = row(draws) if callable(row) else draws[row]
+        median, low, high = np.nanquantile(values, [0.5, 0.05, 0.95])
+        return f"{median:.2f} [{low:.2f}, {high:.2f}]"
+
+    cells = {name: [cell(x, row) for row in rows.values()] for name, x in columns.items()}
+    print(f"\n{title}: median [90% interval]\n")
+    print(pd.DataFrame(cells, index=list(rows)).to_string(), end="\n\n")
+
+
+def print_diagnostics(results):
+    """Print how well NUTS did on each of the named results."""
+    for name, idata in results.items():
+        size = min(float(x.min()) for x in az.ess(idata).data_vars.values())
+        divergences = int(idata.sample_stats["diverging"].sum())
+        print(f"{name}: smallest effective sample size {size:.0f}, {divergences} divergences")
+
+
+def save(figure, output, name):
+    """Write the figure to ``<output>/<name>.png``."""
+    path = Path(output) / f"{name}.png"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)
+    plt.close(figure)
+    print(f"Saved {path}")
