@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS, result_groups
 from pymc_sysprior.evidence import provenance
+from pymc_sysprior.evidence.kernel import Kernel, build_kernel
 from pymc_sysprior.priors.terms import Terms, model_terms
 from pymc_sysprior.sampling.space import Space
 
@@ -34,6 +35,8 @@ class Draws:
         For each free variable, an array shaped ``(chain, draw, ...)``.
     points : ndarray
         The same draws as points of ``space``, shaped ``(chain, draw, size)``.
+    kernel : Kernel
+        What the points should follow: the posterior, or for other groups the composite prior.
     """
 
     space: Space
@@ -41,6 +44,7 @@ class Draws:
     dataset: xr.Dataset
     values: dict[str, np.ndarray]
     points: np.ndarray
+    kernel: Kernel
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -104,7 +108,9 @@ def read_draws(
     for name, columns in zip(space.layout.names, space.layout.slices, strict=True):
         if outside := np.isnan(points[..., columns]).any(axis=-1).sum():
             raise provenance.foreign(group, f"{outside} draws of {name!r} are outside its support")
-    draws = Draws(space, model_terms(model), dataset, values, points)
+    terms = model_terms(model)
+    kernel = build_kernel(space, terms, likelihood=group == "posterior")
+    draws = Draws(space, terms, dataset, values, points, kernel)
     provenance.check(draws, result_groups(idata), group)
     return draws
 

@@ -1,21 +1,24 @@
 """The log kernel of a model at any points, including those far outside its support."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior.priors.terms import Terms
+from pymc_sysprior.sampling.particles import Term
 from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import marginal_density
+from pymc_sysprior.sampling.target import MarginalDensity
 
 
 @dataclass(frozen=True)
 class Kernel:
     """A sum of log densities, each evaluated only where those before it are finite."""
 
-    parts: Sequence[Callable[[np.ndarray], np.ndarray]]
+    parts: Sequence[Term]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Map points, with any leading axes, to values that are −inf at a point with a NaN."""
@@ -33,7 +36,24 @@ def system_potentials(terms: Terms) -> list[Variable]:
     return [prior.potentials[0] for prior in terms.system]
 
 
-def build_kernel(space: Space, terms: Terms, *, likelihood: bool) -> Kernel:
-    """Return the kernel of the posterior or the composite prior, in the unconstrained space."""
+def build_kernel(space: Space, terms: Terms, *, likelihood: bool, jacobian: bool = True) -> Kernel:
+    """Return the kernel of the posterior or the composite prior.
+
+    With the Jacobian it is a density of the unconstrained points, and without, of the variables.
+    """
+    model, layout = space.model, space.layout
+    discrete = [rv for rv, integer in zip(model.free_RVs, layout.integer, strict=True) if integer]
+    gates = tuple(space.log_density([rv]) for rv in discrete)
+    parts: list[Term] = [
+        MarginalDensity(gates, space.log_density(terms.marginal, jacobian=jacobian))
+    ]
+    circular = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in model.free_RVs]
+    if any(circular):
+        parts.insert(0, functools.partial(_one_turn, np.array(circular)[layout.owners]))
     rest = [system_potentials(terms), terms.likelihood if likelihood else ()]
-    return Kernel([marginal_density(space, terms), *(space.log_density(x) for x in rest if x)])
+    return Kernel([*parts, *(space.log_density(x) for x in rest if x)])
+
+
+def _one_turn(angles: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The density of an angle repeats along the whole line, and must be counted once."""
+    return np.where(np.all(np.abs(points[:, angles]) <= np.pi, axis=1), 0.0, -np.inf)

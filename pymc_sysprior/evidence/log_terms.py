@@ -1,5 +1,6 @@
 """The terms of the log kernel at every draw."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,9 @@ from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, make_result
 from pymc_sysprior.evidence.draws import Draws, read_draws
 from pymc_sysprior.evidence.kernel import system_potentials
 
-# An attribute of `log_prior` that PyMC's own, which omits Potentials, does not have.
-SYSTEM_PRIOR_COUNT = "system_prior_count"
+# Attributes of `log_prior` that PyMC's own, which omits Potentials, does not have. They are lists
+# of names in JSON, since netCDF does not return a list as it was saved.
+FREE_VARIABLES, SYSTEM_PRIORS = "free_variables", "system_priors"
 
 
 def log_prior_terms(draws: Draws) -> xr.Dataset:
@@ -23,7 +25,8 @@ def log_prior_terms(draws: Draws) -> xr.Dataset:
     marginal = _labelled(draws, terms.marginal)
     for prior, values in zip(terms.system, draws.log_terms(system_potentials(terms)), strict=True):
         marginal[prior.name] = draws.label(values.reshape(*draws.shape, -1).sum(-1), prior.name)
-    return marginal.assign_attrs({SYSTEM_PRIOR_COUNT: len(terms.system)})
+    names = {FREE_VARIABLES: list(draws.values), SYSTEM_PRIORS: [x.name for x in terms.system]}
+    return marginal.assign_attrs({key: json.dumps(value) for key, value in names.items()})
 
 
 def log_likelihood_terms(draws: Draws) -> xr.Dataset:

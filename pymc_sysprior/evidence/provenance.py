@@ -8,7 +8,6 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS, data_groups
-from pymc_sysprior.evidence.kernel import build_kernel
 
 if TYPE_CHECKING:
     from pymc_sysprior.evidence.draws import Draws
@@ -45,8 +44,7 @@ def check(draws: "Draws", groups: Mapping[str, xr.Dataset], group: str) -> None:
     posterior = group == "posterior"
     if posterior:
         _check_data(draws.space.model, groups)
-    kernel = build_kernel(draws.space, draws.terms, likelihood=posterior)
-    log_kernel = kernel(draws.points)
+    log_kernel = draws.kernel(draws.points)
     if impossible := np.sum(~np.isfinite(log_kernel)):
         sign = f"the model's density is zero at {impossible} of {log_kernel.size} of them"
         if draws.terms.system and not posterior:

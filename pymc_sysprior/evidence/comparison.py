@@ -1,0 +1,111 @@
+"""Posterior model probabilities."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from pymc_sysprior.evidence.estimates import Estimate
+from pymc_sysprior.evidence.factors import BayesFactor
+
+
+def _estimate(value: Any, name: Any) -> Estimate:
+    if isinstance(value, BayesFactor):
+        raise TypeError(f"{name!r} is a Bayes factor, not a log evidence. Pass its `.log`.")
+    if isinstance(value, numbers.Real):
+        value = Estimate(float(value), 0)
+    if not isinstance(value, Estimate):
+        raise TypeError(
+            f"{name!r} must be a log evidence, as an Estimate or a number, not a "
+            f"{type(value).__name__}. Call `log_evidence(idata, model=model)` for each model first."
+        )
+    if not value.value < np.inf:
+        raise ValueError(f"The log evidence of {name!r} is {value.value}. It must be a number.")
+    return value
+
+
+def _per_model(given: Any, names: Sequence[Any], what: str, default: float | None) -> np.ndarray:
+    """Read a mapping by name, or a sequence in the order of the models."""
+    if isinstance(given, Mapping | pd.Series):
+        given = dict(given)
+        missing = [name for name in names if name not in given and default is None]
+        if missing or set(given) - set(names):
+            raise ValueError(f"`{what}` is for {list(given)}, but the models are {list(names)}.")
+        given = [given.get(name, default) for name in names]
+    values = np.asarray(given, dtype=float)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ValueError(f"`{what}` needs a finite number for each of {list(names)}, not {given}.")
+    return values
+
+
+def probability_error(probabilities: np.ndarray, nse: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return the error that the log evidences cause in Σ probability · mean, to first order."""
+    # Written with differences, so that it is accurate when one probability is nearly 1.
+    gaps = np.tensordot(probabilities, means[None] - means[:, None], axes=1)
+    return np.sqrt(np.tensordot(np.square(probabilities * nse), np.square(gaps), axes=1))
+
+
+def compare(
+    evidences: Mapping[Any, Estimate | float], *, prior_odds: Any = None, log_jacobians: Any = None
+) -> pd.DataFrame:
+    """Turn log evidences into posterior model probabilities.
+
+    The probability of model j is proportional to its prior odds times exp(log evidence + log
+    Jacobian). All models must describe the same observations. The errors treat the estimates as
+    independent.
+
+    Parameters
+    ----------
+    evidences : mapping
+        For each model's name, its `log_evidence`, or a number that is taken as exact.
+    prior_odds : mapping or sequence, optional
+        For every model, a number proportional to its prior probability. By default even.
+    log_jacobians : mapping or sequence, optional
+        For a model of transformed data z = g(y), Σ log |g′(y)|, which makes its evidence a
+        density of y; for z = log y that is −Σ z. Zero for models that a mapping leaves out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, in the order given: ``log_evidence`` (with the Jacobian) and its
+        ``nse``, ``log_bayes_factor`` against the model of highest evidence and its
+        ``log_bayes_factor_nse``, ``prior_probability``, ``probability`` and ``probability_nse``.
+
+    Examples
+    --------
+    >>> table = sysprior.compare({"wide": -234.06, "narrow": -233.65}, prior_odds=[2, 1])
+    >>> table["probability"].round(2).to_dict()
+    {'wide': 0.57, 'narrow': 0.43}
+    """
+    if not isinstance(evidences, Mapping) or not evidences:
+        raise TypeError("`evidences` must map the name of each model to its log evidence.")
+    names = list(evidences)
+    estimates = [_estimate(value, name) for name, value in evidences.items()]
+    jacobians = _per_model(
+        {} if log_jacobians is None else log_jacobians, names, "log_jacobians", 0
+    )
+    odds = _per_model(
+        [1] * len(names) if prior_odds is None else prior_odds, names, "prior_odds", None
+    )
+    values = np.array([x.value for x in estimates]) + jacobians
+    nse = np.array([x.nse for x in estimates])
+    if odds.min() < 0 or not np.any((odds > 0) & (values > -np.inf)):
+        raise ValueError(
+            f"`prior_odds` must be at least 0 and leave some model possible, not {odds}."
+        )
+    with np.errstate(divide="ignore"):
+        probabilities = softmax(values + np.log(odds))
+    best = np.arange(len(names)) == values.argmax()
+    columns = {
+        "log_evidence": values,
+        "nse": nse,
+        "log_bayes_factor": values - values.max(),
+        "log_bayes_factor_nse": np.where(best, 0.0, np.hypot(nse, nse[best])),
+        "prior_probability": odds / odds.sum(),
+        "probability": probabilities,
+        "probability_nse": probability_error(probabilities, nse, np.eye(len(names))),
+    }
+    return pd.DataFrame(columns, index=pd.Index(names, name="model", tupleize_cols=False))

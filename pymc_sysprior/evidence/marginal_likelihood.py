@@ -1,0 +1,207 @@
+"""The evidence of a model, from any sampler's draws."""
+
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_sysprior._compat.diagnostics import serial_size
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.evidence.dependence import flag_priors_on_data
+from pymc_sysprior.evidence.draws import Draws, read_draws
+from pymc_sysprior.evidence.estimates import Estimate
+from pymc_sysprior.evidence.following import overlap_with, require_following
+from pymc_sysprior.evidence.integrals import Overlap
+from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper
+from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
+from pymc_sysprior.evidence.proposals import CannotFitError
+from pymc_sysprior.sampling import arguments
+
+_METHODS = ("auto", "bridge", "gelfand_dey", "smc")
+_DEFAULT_P = 0.9
+_FEWEST_SHARED = 100
+_FEWEST_EFFECTIVE = 40
+_LARGEST_ERROR = 0.3
+
+
+@dataclass(frozen=True, repr=False)
+class LogEvidence(Estimate):
+    """What `log_evidence` returns: an `Estimate` of log p(Y).
+
+    Attributes
+    ----------
+    method : str
+        The method that was used.
+    log_normalizer : Estimate
+        The log Z that has been divided out.
+    """
+
+    method: str
+    log_normalizer: Estimate
+
+
+def log_evidence(
+    idata: Any,
+    method: str = "auto",
+    *,
+    p: float | None = None,
+    model: pm.Model | None = None,
+    normalizer_draws: int | None = None,
+    random_seed: Any = None,
+) -> LogEvidence:
+    """Estimate the log evidence, log p(Y) = log ∫ L(Y|θ) p_s(h(θ)) p_m(θ) dθ − log Z.
+
+    The error includes the serial dependence of the draws and the error of log Z. It cannot
+    include a mode that the sampler never found. An improper marginal prior is refused, as are
+    draws that do not follow the model's posterior; a system prior that reads the data is flagged.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With all free variables in the group ``posterior``.
+    method : {"auto", "bridge", "gelfand_dey", "smc"}
+        ``"bridge"`` is bridge sampling with a normal density fitted to the unconstrained draws.
+        ``"gelfand_dey"`` is the modified harmonic mean. ``"smc"`` pools what the chains of
+        `sample_smc` or ``pm.sample_smc`` recorded, and divides the latter by Z. ``"auto"`` is
+        the bridge, which is usually the most precise. For SMC draws it turns to ``"smc"`` when
+        the normal density fits too poorly, or when there is no model.
+    p : float, optional
+        For Gelfand-Dey, the share of the normal density that its truncation keeps: 0.9 by default.
+    model : pm.Model, optional
+        The model that was sampled; by default, the one in context. Only ``"smc"`` on a result of
+        `sample_smc` does without.
+    normalizer_draws : int, optional
+        The ``draws`` of `log_normalizer`.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    LogEvidence
+        An `Estimate` that also has ``method`` and ``log_normalizer``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = sysprior.potential("positive", pm.Normal("x"), lower=0)
+    ...     _ = pm.Normal("y", x, observed=0.0)
+    ...     idata = sysprior.sample_smc(cores=1, random_seed=1, progressbar=False)
+    ...     evidence = sysprior.log_evidence(idata, random_seed=1)
+    >>> bool(abs(evidence.value + np.log(4 * np.pi) / 2) < 4 * evidence.nse)
+    True
+    """
+    _check_method(method, p)
+    budget = (
+        None if normalizer_draws is None else arguments.count(normalizer_draws, "normalizer_draws")
+    )
+    rng = np.random.default_rng(arguments.root_seed(random_seed))
+    recorded = _recorded_by_smc(idata, "log_marginal_likelihood")
+    ours = _recorded_by_smc(idata, "log_normalizer")
+    if method == "smc" and not len(recorded):
+        raise ValueError(
+            "`method='smc'` needs `log_marginal_likelihood` in the group 'sample_stats', which "
+            "only SMC records. Use `method='bridge'` for other draws."
+        )
+    no_model = model is None and pm.Model.get_context(error_if_none=False) is None
+    if no_model and len(ours) and len(recorded) and method in ("auto", "smc"):
+        return _result(_pooled(recorded), "smc", over_chains(ours))
+
+    model = current_model(model, "log_evidence")
+    refuse_improper(model)
+    draws = read_draws(idata, model)
+    flag_priors_on_data(model)
+    overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))
+    poor = overlap is None or (len(recorded) > 1 and overlap.shared_size < _FEWEST_SHARED)
+    if overlap is None or method == "smc" or (method == "auto" and poor):
+        if len(ours):
+            return _result(_pooled(recorded), "smc", over_chains(ours))
+        _refuse_restricted_start(draws, rng)
+        normalizer = estimate_normalizer(draws.space, budget, rng)
+        return _result(_pooled(recorded) - normalizer, "smc", normalizer)
+
+    integral = overlap.gelfand_dey(p or _DEFAULT_P) if method == "gelfand_dey" else overlap.bridge()
+    _flag_poor_draws(draws, overlap, integral)
+    normalizer = estimate_normalizer(draws.space, budget, rng)
+    evidence = integral - normalizer - log_marginal_constant(model, rng)
+    return _result(evidence, "bridge" if method == "auto" else method, normalizer)
+
+
+def _result(estimate: Estimate, method: str, normalizer: Estimate) -> LogEvidence:
+    return LogEvidence(estimate.value, estimate.nse, method, normalizer)
+
+
+def _check_method(method: str, p: float | None) -> None:
+    if not isinstance(method, str) or method not in _METHODS:
+        hint = " Pass the model as `model=`." if hasattr(method, "free_RVs") else ""
+        raise ValueError(f"`method` must be one of {_METHODS}, not {method!r}.{hint}")
+    if p is not None and method != "gelfand_dey":
+        raise ValueError("`p` belongs to `method='gelfand_dey'`. Choose that, or leave `p` out.")
+    if p is not None and not (isinstance(p, numbers.Real) and 0 < p <= 1):
+        raise ValueError(f"`p` is a probability, above 0 and at most 1, not {p!r}.")
+
+
+def _overlap(draws: Draws, rng: np.random.Generator, optional: bool) -> Overlap | None:
+    try:
+        overlap = overlap_with(draws, rng)
+    except CannotFitError:
+        if optional:
+            return None
+        raise
+    require_following(overlap, "posterior")
+    return overlap
+
+
+def _recorded_by_smc(idata: Any, name: str) -> np.ndarray:
+    """Return one value for each chain. PyMC keeps a list of stages, all NaN but the last."""
+    statistics = result_groups(idata).get("sample_stats", {})
+    if name not in statistics:
+        return np.empty(0)
+    values = np.hstack(list(statistics[name].to_numpy().ravel())).astype(float)
+    return values[~np.isnan(values)]
+
+
+def _pooled(recorded: np.ndarray) -> Estimate:
+    if not np.isfinite(recorded).all():
+        raise ValueError(f"SMC recorded the log evidences {recorded}. Sample again.")
+    if len(recorded) == 1:
+        warnings.warn(
+            "One SMC chain has no spread, so the error of its evidence is unknown (NaN). Run "
+            "several chains, or pass the model and use `method='bridge'`.",
+            stacklevel=3,
+        )
+    elif (spread := recorded.std(ddof=1)) > 1:
+        warnings.warn(
+            f"The chains' log evidences have a standard deviation of {spread:.1f}, so their mean "
+            "is probably too low. Raise `draws`.",
+            stacklevel=3,
+        )
+    return over_chains(recorded)
+
+
+def _refuse_restricted_start(draws: Draws, rng: np.random.Generator) -> None:
+    if not admits_all(draws.space, rng):
+        raise ValueError(
+            "`pm.sample_smc` starts from draws that this model rules out, as with an `ordered` "
+            "transform, so the evidence it records is wrong. Use `method='bridge'` or `sample_smc`."
+        )
+
+
+def _flag_poor_draws(draws: Draws, overlap: Overlap, integral: Estimate) -> None:
+    problems, layout = [], draws.space.layout
+    sizes = [serial_size(column) for column in np.moveaxis(draws.points, -1, 0)]
+    if min(sizes) < _FEWEST_EFFECTIVE:
+        name = layout.names[layout.owners[np.argmin(sizes)]]
+        problems.append(
+            f"the chains have not mixed ({name!r} has an effective size of {min(sizes):.0f})"
+        )
+    if overlap.shared_size < _FEWEST_SHARED / 2 or integral.nse > _LARGEST_ERROR:
+        problems.append("a normal density fits the posterior too poorly for this many draws")
+    if problems:
+        warnings.warn(
+            f"The evidence and its error are unreliable: {'; '.join(problems)}. Take more draws, "
+            "reparameterise, or compare with `sample_smc`.",
+            stacklevel=3,
+        )

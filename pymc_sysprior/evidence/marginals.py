@@ -1,0 +1,113 @@
+"""Whether PyMC's log density of the marginal prior integrates to one, and if not, to what."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from pymc.distributions import transforms
+from pymc.logprob.transforms import CircularTransform, IntervalTransform
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_sysprior._compat.models import ModelCopy, is_improper, is_random
+from pymc_sysprior.evidence.estimates import Estimate
+from pymc_sysprior.evidence.integrals import Overlap
+from pymc_sysprior.evidence.kernel import build_kernel
+from pymc_sysprior.evidence.proposals import CannotFitError
+from pymc_sysprior.evidence.weights import log_mean
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling.forward import CannotDrawError
+from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.sampling.target import MarginalSampler, marginal_sampler
+
+_DRAWS = 10_000
+# Distributions and transforms whose constants are right. Anything else is integrated numerically.
+_STANDARD_MODULES = (
+    "pytensor.tensor.random.basic",
+    "pymc.distributions.continuous",
+    "pymc.distributions.discrete",
+)
+_STANDARD_FAMILIES = (
+    *(pm.MvNormal, pm.MvStudentT, pm.Dirichlet, pm.ZeroSumNormal, pm.StickBreakingWeights),
+    *(pm.Truncated, pm.Mixture, pm.RandomWalk, pm.AR),
+)
+_STANDARD_TRANSFORMS = (
+    *(type(x) for x in (None, transforms.log, transforms.logodds, transforms.simplex)),
+    *(transforms.Ordered, transforms.ZeroSumTransform, transforms.Interval),
+    *(IntervalTransform, CircularTransform),
+)
+
+
+def _components(rv: Variable, model: pm.Model) -> list[Variable]:
+    """Return a variable and the unnamed distributions that it is built from."""
+    others = set(model.basic_RVs) - {rv}
+    return [x for x in ancestors([rv], others) if is_random(x) and x not in others]
+
+
+def refuse_improper(model: pm.Model) -> None:
+    """Refuse marginal priors that do not integrate."""
+    names = [rv.name for rv in model.free_RVs if any(map(is_improper, _components(rv, model)))]
+    if names:
+        raise ValueError(
+            f"The marginal priors of {names} are improper, so the normalizer and the evidence are "
+            "not defined. Give them proper priors, such as a Uniform for a bounded parameter."
+        )
+
+
+def is_standard(rv: Variable, model: pm.Model) -> bool:
+    """Tell whether a variable's log density and Jacobian are known to carry their constants."""
+    transform = model.rvs_to_transforms[rv]
+    steps = getattr(transform, "transform_list", [transform])
+    ops = [x.owner.op for x in _components(rv, model)]
+    return all(type(step) in _STANDARD_TRANSFORMS for step in steps) and all(
+        type(op).__module__ in _STANDARD_MODULES or isinstance(op, _STANDARD_FAMILIES) for op in ops
+    )
+
+
+def prior_part(model: pm.Model, wanted: Sequence[Variable]) -> pm.Model:
+    """Return a model of some variables and Potentials, and the free variables that they need."""
+    needed, copy = set(ancestors(wanted, model.observed_RVs)), ModelCopy(model)
+    for variable in model.named_vars.values():
+        if variable in model.observed_RVs:
+            copy.replace(variable, copy.clone(model.rvs_to_values[variable]).astype(variable.dtype))
+        elif variable in needed:
+            copy.keep(variable)
+    return copy.finish()
+
+
+def sampler_of(space: Space) -> MarginalSampler:
+    """Return the sampler of the marginal prior, or say why the evidence needs one."""
+    try:
+        return marginal_sampler(space)
+    except CannotDrawError as error:
+        raise ValueError(
+            f"The prior is normalised with draws from the marginal prior, but {error}. Write it "
+            "with distributions that can be drawn from (a CustomDist needs `random` or `dist`)."
+        ) from error
+
+
+def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate:
+    """Estimate the log of the ratio of PyMC's marginal prior density to that of its own draws.
+
+    It is zero for standard distributions. For others, such as the LKJ of PyMC 5, whose constant
+    is inverted, it is found by bridge sampling, which also tests that the ratio is a constant.
+    """
+    doubtful = [rv for rv in model.free_RVs if not is_standard(rv, model)]
+    if not doubtful:
+        return Estimate(0, 0)
+    space = Space(prior_part(model, doubtful))
+    points = sampler_of(space)(_DRAWS, rng)
+    kernel = build_kernel(space, model_terms(space.model), likelihood=False)
+    admitted = np.isfinite(kernel(points))
+    try:
+        overlap = Overlap.of(points[None, admitted], kernel, space.layout.discrete, rng)
+        problem = overlap.mismatch()
+    except CannotFitError:
+        problem = "too few of them have a positive density, or they do not vary"
+    if problem:
+        raise ValueError(
+            f"PyMC's random draws of {[rv.name for rv in doubtful]} do not follow its log density "
+            f"of them ({problem}), so the prior cannot be normalised. Make `logp`, `random` and "
+            "the transform agree, or write the prior with standard distributions."
+        )
+    return overlap.bridge() - log_mean(np.where(admitted, 0.0, -np.inf)[None])

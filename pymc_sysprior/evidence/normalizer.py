@@ -1,0 +1,154 @@
+"""The normalizer of the composite prior."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import scipy.stats
+from scipy.special import logsumexp
+
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.evidence.dependence import flag_priors_on_data
+from pymc_sysprior.evidence.estimates import Estimate
+from pymc_sysprior.evidence.kernel import Kernel
+from pymc_sysprior.evidence.marginals import prior_part, refuse_improper, sampler_of
+from pymc_sysprior.evidence.weights import weight_size
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.smc import check_movable, particle_count, run_smc
+from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.sampling.target import Target, build_target, marginal_density
+from pymc_sysprior.sampling.tempering import Settings
+
+_DRAWS, _SLOW_DRAWS = 1_000_000, 100_000
+_BATCHES = 50
+_MAX_BATCH_VALUES = 4_000_000
+_GOOD_ENOUGH = 0.005
+# If the whole budget of draws would leave a smaller effective size than this, SMC does better.
+_FEWEST_EFFECTIVE = 400
+_SMC_CHAINS = 20
+_ADMISSION_DRAWS = 4000
+_LARGEST_SHARE = 0.05
+
+
+def over_chains(log_values: np.ndarray) -> Estimate:
+    """Pool the log estimates of independent SMC runs.
+
+    Few runs tell little about their own spread, so the error is widened by Student's t until
+    ± 2 nse is again a 95% interval. With one run it is NaN.
+    """
+    count = len(log_values)
+    value = logsumexp(log_values) - np.log(count)
+    if count == 1:
+        return Estimate(value, np.nan)
+    widening = scipy.stats.t.ppf(scipy.stats.norm.cdf(2), count - 1) / 2
+    return Estimate(value, widening * log_values.std(ddof=1) / np.sqrt(count))
+
+
+def admits_all(space: Space, rng: np.random.Generator) -> bool:
+    """Tell whether PyMC's draws of the marginal prior all have a positive density in the model."""
+    points = sampler_of(space)(_ADMISSION_DRAWS, rng)
+    return bool(
+        np.isfinite(Kernel([marginal_density(space, model_terms(space.model))])(points)).all()
+    )
+
+
+def _log_weights(target: Target, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the system priors' log density at new draws from the marginal prior."""
+    parts = [lambda x: np.where(target.marginal(x) > -np.inf, 0.0, -np.inf), target.system]
+    return Kernel([part for part in parts if part is not None])(target.draw(count, rng))
+
+
+def _by_averaging(
+    target: Target, budget: int, goal: float, rng: np.random.Generator
+) -> Estimate | None:
+    """Average the system priors over the marginal prior; None if too few draws would count."""
+    batch = min(-(-budget // _BATCHES), _MAX_BATCH_VALUES // len(target.layout.owners) + 1)
+    batch = max(batch, min(budget, 2000))
+    count, log_sum, log_squares, largest = 0, -np.inf, -np.inf, -np.inf
+    while count < budget:
+        logs = _log_weights(target, batch, rng)
+        if count == 0 and (
+            logs.max() == -np.inf or weight_size(logs) * budget / batch < _FEWEST_EFFECTIVE
+        ):
+            return None
+        count, largest = count + batch, max(largest, logs.max())
+        log_sum = np.logaddexp(log_sum, logsumexp(logs))
+        log_squares = np.logaddexp(log_squares, logsumexp(2 * logs))
+        variance = max(np.exp(log_squares - 2 * log_sum) - 1 / count, 0)
+        if variance < goal**2:
+            break
+    if (share := np.exp(largest - log_sum)) > _LARGEST_SHARE:
+        warnings.warn(
+            f"One of {count} draws carries {share:.0%} of the normalizer, which is therefore "
+            "unreliable and may be infinite. Check that the system priors' densities are bounded.",
+            stacklevel=4,
+        )
+    return Estimate(log_sum - np.log(count), np.sqrt(variance) if variance > 1e-14 else 0)
+
+
+def _by_smc(model: pm.Model, target: Target, budget: int, rng: np.random.Generator) -> Estimate:
+    check_movable(model)
+    settings = Settings(particle_count(budget // 1000, target))
+    seeds = arguments.root_seed(rng).spawn(_SMC_CHAINS)
+    results = run_smc(target, settings, 1, seeds, cores=1, executor=None, progressbar=False)
+    return over_chains(np.array([result.statistics["log_normalizer"] for result in results]))
+
+
+def estimate_normalizer(space: Space, draws: int | None, rng: np.random.Generator) -> Estimate:
+    """Estimate log Z for a model whose marginal priors are proper."""
+    model = space.model
+    wanted = [potential for prior in model_terms(model).system for potential in prior.potentials]
+    if not admits_all(space, rng):
+        wanted += model.free_RVs
+    if not wanted:
+        return Estimate(0, 0)
+    part = prior_part(model, wanted)
+    if not part.free_RVs:
+        part = prior_part(model, wanted + model.free_RVs)
+    _, target = build_target(part, likelihood=False)
+    budget = draws or (_DRAWS if target.is_fast else _SLOW_DRAWS)
+    direct = _by_averaging(target, budget, 0 if draws else _GOOD_ENOUGH, rng)
+    return direct or _by_smc(part, target, budget, rng)
+
+
+def log_normalizer(
+    draws: int | None = None, *, model: pm.Model | None = None, random_seed: Any = None
+) -> Estimate:
+    """Estimate log Z, where Z = ∫ p_s(h(θ)) p_m(θ) dθ normalises the composite prior.
+
+    For hard bounds, Z is the probability that they hold under the marginal prior. An ``ordered``
+    transform counts as such a bound. With neither those nor system priors, log Z is exactly zero.
+    Z is not defined if a marginal prior is improper.
+
+    The system priors are averaged over independent draws from the marginal prior. Where too few
+    of those would count, which by default is below a Z of about 1e-3, 20 runs of SMC take over.
+
+    Parameters
+    ----------
+    draws : int, optional
+        Draws from the marginal prior; each SMC run has a thousandth as many particles. By
+        default as many as bring the error to 0.005, up to a million (100,000 if the system priors
+        must be evaluated one point at a time).
+    model : pm.Model, optional
+        By default, the model in context.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     _ = sysprior.potential("positive", pm.Normal("x"), lower=0)
+    ...     round(float(np.exp(sysprior.log_normalizer(random_seed=1).value)), 1)
+    0.5
+    """
+    draws = None if draws is None else arguments.count(draws, "draws")
+    model = current_model(model, "log_normalizer")
+    rng = np.random.default_rng(arguments.root_seed(random_seed))
+    refuse_improper(model)
+    flag_priors_on_data(model)
+    return estimate_normalizer(Space(model), draws, rng)

@@ -1,0 +1,123 @@
+"""The prior of one model at the draws of another, and whether it reaches beyond that one's."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.evidence.draws import Draws, points_of
+from pymc_sysprior.evidence.kernel import Kernel, build_kernel
+from pymc_sysprior.priors.terms import Terms, model_terms
+from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.sampling.target import marginal_sampler
+
+_PROBES = 4000
+# Probes lie around the draws, at these multiples of their spread.
+_DISTANCES = (0.3, 1.0, 3.0, 10.0)
+# Rounding can make a density zero at the odd probe.
+_FEWEST_OUTSIDE = 3
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A model's composite prior, not normalised, as a density of its variables."""
+
+    space: Space
+    terms: Terms
+    kernel: Kernel
+
+    @classmethod
+    def of(cls, space: Space) -> "Prior":
+        """Build the density."""
+        terms = model_terms(space.model)
+        return cls(space, terms, build_kernel(space, terms, likelihood=False, jacobian=False))
+
+    def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the log density at ``(chain, draw, ...)`` values."""
+        return self.kernel(points_of(self.space, values))
+
+    def log_likelihood(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the model's log likelihood where its prior is positive, and −inf elsewhere."""
+        points = points_of(self.space, values)
+        points[self.kernel(points) == -np.inf] = np.nan
+        return Kernel([self.space.log_density(self.terms.likelihood)])(points)
+
+
+def _signature(space: Space) -> dict[str, tuple]:
+    examples = space.constrain(space.examples)
+    return {
+        name: (x.shape[1:], "real" if x.dtype.kind == "f" else "integer")
+        for name, x in zip(space.layout.names, examples, strict=True)
+    }
+
+
+def new_prior(new_model: pm.Model, caller: str, old: Space | None) -> Prior:
+    """Return the prior of a model that has the same parameters as the old one."""
+    if not hasattr(new_model, "free_RVs"):
+        raise TypeError(f"`{caller}` needs the new prior as a pm.Model, not {new_model!r}.")
+    space = Space(current_model(new_model, caller))
+    if old is not None and (before := _signature(old)) != (after := _signature(space)):
+        names = sorted(name for name in before | after if before.get(name) != after.get(name))
+        raise ValueError(
+            f"The two models differ in the free variables {names}: "
+            f"{[before.get(n) for n in names]} against {[after.get(n) for n in names]}. Draws "
+            "carry over only between the same names, shapes and types. Sample the new model."
+        )
+    return Prior.of(space)
+
+
+def require_same_likelihood(old: np.ndarray, new: Prior, values: Mapping[str, np.ndarray]) -> None:
+    """Refuse a new model whose likelihood, if it has one, is not that of the draws."""
+    if not new.terms.likelihood:
+        return
+    allowed = new(values) > -np.inf
+    if not np.allclose(new.log_likelihood(values)[allowed], old[allowed], rtol=1e-6, atol=1e-6):
+        raise ValueError(
+            "The new model has another likelihood or other data than the draws. Only the prior "
+            "may change: correct the new model, or leave its observed variables out."
+        )
+
+
+def _probes(new: Prior, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return points of the new model: around the draws, and from its marginal prior."""
+    rng, space = np.random.default_rng(0), new.space
+    rows = points_of(space, values).reshape(-1, len(space.start))
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    rows = rows if len(rows) else space.examples
+    centres, first, second = rows[rng.integers(len(rows), size=(3, _PROBES))]
+    noise = rng.standard_normal(centres.shape)
+    # Half of the probes follow the draws' correlations. The others move one coordinate alone.
+    along = rng.integers(rows.shape[1], size=(_PROBES, 1)) == np.arange(rows.shape[1])
+    single = along * noise * (rows.std(axis=0) + space.layout.discrete)
+    steps = np.where(rng.random((_PROBES, 1)) < 0.5, first - second, single)
+    near = centres + rng.choice(_DISTANCES, (_PROBES, 1)) * steps
+    probes = [np.where(space.layout.discrete, np.round(near), near)]
+    # An improper prior has no draws, and invalid parameters stop NumPy's generators.
+    with contextlib.suppress(NotImplementedError, ValueError):
+        probes.append(marginal_sampler(space)(_PROBES, rng))
+    return np.vstack(probes)
+
+
+def wider_support(draws: Draws, old: Prior, new: Prior) -> str | None:
+    """Describe where the new prior is positive and the old one is zero, if a search finds that."""
+    probes = _probes(new, draws.values)
+    probes = probes[np.isfinite(new.kernel(probes))]
+    if not len(probes):
+        return None
+    values = new.space.values(probes[None], new.space.model.free_RVs)
+    # Far out, a transform rounds to the edge of its range, where the two models cannot be compared.
+    outside = (old(values) == -np.inf) & np.isfinite(new(values))
+    if outside.sum() < _FEWEST_OUTSIDE:
+        return None
+    first = np.argmax(outside[0])
+    with np.printoptions(precision=3, threshold=6):
+        place = ", ".join(
+            f"{name} = {np.array(x[0, first], ndmin=1)}" for name, x in list(values.items())[:4]
+        )
+    return (
+        "the new prior has a wider support than the old one, so no draw can represent part of it "
+        f"(such as {place})"
+    )

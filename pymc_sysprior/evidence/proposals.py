@@ -1,0 +1,98 @@
+"""A density that is fitted to draws, and whose normalising constant is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+# How far correlations are shrunk to zero. Few draws of many parameters need some of that.
+_SHRINKAGES = (0.0, 0.05, 0.3, 0.7, 1.0)
+
+
+class CannotFitError(ValueError):
+    """The draws are too few, or do not vary."""
+
+
+@dataclass(frozen=True)
+class _Normal:
+    """A normal density of the real coordinates, whose mean is linear in the integer ones."""
+
+    intercept: np.ndarray
+    slope: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def fit(cls, reals: np.ndarray, integers: np.ndarray, shrinkage: float) -> "_Normal":
+        centred, slope = reals - reals.mean(axis=0), np.zeros((integers.shape[1], reals.shape[1]))
+        if slope.size and shrinkage < 1:
+            regressors = integers - integers.mean(axis=0)
+            slope = (1 - shrinkage) * np.linalg.lstsq(regressors, centred)[0]
+            centred = centred - regressors @ slope
+        covariance = centred.T @ centred / (len(reals) - 1)
+        covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(np.diag(covariance))
+        intercept = reals.mean(axis=0) - integers.mean(axis=0) @ slope
+        return cls(intercept, slope, np.linalg.cholesky(covariance))
+
+    def log_density(self, reals: np.ndarray, integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log density, and the squared Mahalanobis distance."""
+        deviations = reals - self.intercept - integers @ self.slope
+        if self.factor.size:
+            deviations = scipy.linalg.solve_triangular(self.factor, deviations.T, lower=True).T
+        distance = np.square(deviations).sum(axis=1)
+        constant = np.log(np.sqrt(2 * np.pi) * np.diag(self.factor)).sum()
+        return -0.5 * distance - constant, distance
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Integer coordinates are independent, with their observed frequencies; the rest is normal."""
+
+    discrete: np.ndarray
+    frequencies: list[tuple[np.ndarray, np.ndarray]]
+    normal: _Normal
+
+    @classmethod
+    def fit(cls, first: np.ndarray, second: np.ndarray, discrete: np.ndarray) -> "Proposal":
+        """Fit to two sets of points; the shrinkage is that at which one best predicts the other."""
+        scores = {}
+        for shrinkage in _SHRINKAGES:
+            try:
+                normal = _Normal.fit(first[:, ~discrete], first[:, discrete], shrinkage)
+            except np.linalg.LinAlgError:
+                continue
+            scores[shrinkage] = normal.log_density(second[:, ~discrete], second[:, discrete])[
+                0
+            ].sum()
+        if not scores:
+            raise CannotFitError(
+                "A parameter keeps one value over long stretches of the draws, so the sampler was "
+                "stuck or the parameter is fixed. Sample again, with fixed values as constants."
+            )
+        both = np.vstack([first, second])
+        counts = [np.unique(column, return_counts=True) for column in both[:, discrete].T]
+        normal = _Normal.fit(
+            both[:, ~discrete], both[:, discrete], max(scores, key=scores.__getitem__)
+        )
+        return cls(discrete, [(values, n / len(both)) for values, n in counts], normal)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return independent points."""
+        points, normal = np.empty((count, len(self.discrete))), self.normal
+        for column, (values, p) in zip(
+            np.flatnonzero(self.discrete), self.frequencies, strict=True
+        ):
+            points[:, column] = rng.choice(values, count, p=p)
+        noise = rng.standard_normal((count, len(normal.factor))) @ normal.factor.T
+        points[:, ~self.discrete] = (
+            normal.intercept + points[:, self.discrete] @ normal.slope + noise
+        )
+        return points
+
+    def log_density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log density, and the squared Mahalanobis distance of the real coordinates."""
+        integers = points[:, self.discrete]
+        total, distance = self.normal.log_density(points[:, ~self.discrete], integers)
+        for column, (values, p) in zip(integers.T, self.frequencies, strict=True):
+            where = np.searchsorted(values, column).clip(max=len(values) - 1)
+            total += np.where(values[where] == column, np.log(p[where]), -np.inf)
+        return total, distance
