@@ -119,7 +119,16 @@ def _perform(node: Apply, *arrays: Any) -> Any:
     for destroyed in node.op.destroy_map.values():
         inputs[destroyed[0]] = np.array(inputs[destroyed[0]])
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, inputs, storage)
+    try:
+        node.op.perform(node, inputs, storage)
+    except np.linalg.LinAlgError:
+        # A solver such as gEconpy's raises at points where the model has no solution.
+        if any(None in x.type.shape for x in node.outputs):
+            raise
+        storage = [
+            [np.full(x.type.shape, np.nan if x.dtype.startswith("float") else 0, x.dtype)]
+            for x in node.outputs
+        ]
     results = [
         np.asarray(cell[0]) if isinstance(x.type, pt.TensorType) else cell[0]
         for cell, x in zip(storage, node.outputs, strict=True)
