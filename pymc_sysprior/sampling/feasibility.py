@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_sysprior._compat.graphs import Identity, substitute
@@ -38,6 +39,8 @@ def _shortfall(condition: Variable, true: bool = True) -> Variable:
         return _shortfall(node.inputs[0], not true)
     elif logical and isinstance(node.op, DimShuffle):
         return node.op(_shortfall(node.inputs[0], true))
+    elif logical and isinstance(node.op, MakeVector):
+        return pt.stack([_shortfall(x, true) for x in node.inputs])
     elif logical and isinstance(op, ps.AND | ps.OR):
         parts = [_shortfall(x, true) for x in node.inputs]
         every = isinstance(op, ps.AND) == true

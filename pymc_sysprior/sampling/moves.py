@@ -6,14 +6,22 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy.stats
 
 from pymc_sysprior.sampling.particles import Particles, Stage
-from pymc_sysprior.sampling.proposals import crank_nicolson, fit_student_t, integer_walk
+from pymc_sysprior.sampling.proposals import (
+    crank_nicolson,
+    fit_student_t,
+    independent,
+    integer_walk,
+)
 
 _BLOCK_SIZE = 8
 _ACCEPTANCE = 0.3
+_LONGEST_STEP = 2.5
 # Particles differ in their step by these factors, for targets whose shape varies over the space.
 _STEP_FACTORS = np.array([1.0, 0.4, 1.0, 2.0])
+_SLOPE_STEPS = np.array([1.5, 3.0, 6.0])
 
 
 class MoveReport(NamedTuple):
@@ -78,26 +86,54 @@ class _Walker:
         return accepted
 
     def move_reals(self, turn: int) -> None:
-        """Move all coordinates at once; if that needs short steps, alternate with blocks."""
+        """Move the continuous coordinates.
+
+        While they are accepted often enough (a step above 1), most proposals are independent, and
+        every fourth is local, for particles where the fit is poor. Otherwise all are local, and
+        if the steps must be short they alternate with moves of one block.
+        """
         steps, blocks = self.tuning.steps, len(self.blocks) - 1
         in_blocks = blocks > 1 and steps.get(0, 1) < 0.5 and turn % 2
         which = 1 + turn // 2 % blocks if in_blocks else 0
-        step = steps.setdefault(which, 2.5)
+        step = steps.setdefault(which, _LONGEST_STEP)
+        fresh = which == 0 and step > 1 and turn % 4 != 3
+        step = step if fresh or which else min(step, 0.7)
         x, z = self.particles.x.copy(), np.empty_like(self.z)
         norms, correction = np.empty_like(self.norms), np.empty_like(self.norms)
         for fit, half in zip(self.fits, self.halves, strict=True):
             old, old_norms = self.z[:, half], self.norms[half]
-            own: np.ndarray | float = 1.0
-            if step < 2.5:
+            if fresh:
+                z[:, half] = independent(old.shape, fit.nu, self.rng)
+            else:
                 own = np.resize(np.minimum(np.roll(_STEP_FACTORS, turn) * step, 1), len(old_norms))
-            z[:, half] = crank_nicolson(old, old_norms, fit.nu, self.blocks[which], own, self.rng)
+                block = self.blocks[which]
+                z[:, half] = crank_nicolson(old, old_norms, fit.nu, block, own, self.rng)
             x[self.real, half] = fit.color(z[:, half])
             norms[half] = np.square(z[:, half]).sum(axis=0)
             correction[half] = fit.log_kernel(old_norms) - fit.log_kernel(norms[half])
         accepted = self._accept(x, correction)
         self.z, self.norms = np.where(accepted, z, self.z), np.where(accepted, norms, self.norms)
-        change = np.exp(np.clip(3 * (accepted.mean() - _ACCEPTANCE), -1, 0.5))
-        steps[which] = float(np.clip(step * change, 1e-4, 2.5))
+        change = np.exp(np.clip(3 * (accepted.mean() - (0.2 if fresh else _ACCEPTANCE)), -1, 0.5))
+        if fresh or which or steps[0] <= 1:
+            steps[which] = float(np.clip(steps[which] * change, 1e-4, _LONGEST_STEP))
+
+    def move_along_slope(self) -> None:
+        """Take a random walk in the direction in which the stage's last term changes.
+
+        Each stage selects from the population's tail in that direction. The other proposals rarely
+        reach so far out, and without this one the tail would wither from stage to stage.
+        """
+        x, z = self.particles.x.copy(), self.z.copy()
+        for fit, half, other in zip(self.fits, self.halves, reversed(self.halves), strict=True):
+            ranks = scipy.stats.rankdata(self.particles.terms[-1, other])
+            slope = fit.whiten(self.particles.x[self.real, other]) @ (ranks - ranks.mean())
+            length = np.linalg.norm(slope)
+            count = len(self.norms[half])
+            sizes = self.rng.standard_normal(count) * self.rng.choice(_SLOPE_STEPS, count)
+            z[:, half] += np.outer(slope / length if length else slope, sizes)
+            x[self.real, half] = fit.color(z[:, half])
+        self.z = np.where(self._accept(x, 0.0), z, self.z)
+        self.norms = np.square(self.z).sum(axis=0)
 
     def move_integers(self) -> None:
         """Change one integer coordinate of each particle."""
@@ -106,11 +142,12 @@ class _Walker:
         self._accept(x, 0.0)
 
     def features(self) -> np.ndarray:
-        """Return each coordinate, then the log density, standardised and with outliers clipped."""
+        """Return each coordinate, the log density and its last term, clipped and standardised."""
         every = slice(None, None, max(1, len(self.norms) // 5000))
-        rows = np.vstack([self.particles.x[:, every], self.log_density[every]])
+        last = self.particles.terms[-1, every]
+        rows = np.vstack([self.particles.x[:, every], self.log_density[every], last])
         rows[self.real] = np.clip(self.z[:, every], -3, 3)
-        rows[-1] = np.maximum(rows[-1], np.quantile(rows[-1], 0.02))
+        rows[-2:] = np.maximum(rows[-2:], np.quantile(rows[-2:], 0.02, axis=1, keepdims=True))
         rows -= rows.mean(axis=1, keepdims=True)
         rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-9)
         return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-3)
@@ -134,6 +171,8 @@ def move(
     for turn in range(max_moves):
         if len(walker.real):
             walker.move_reals(turn)
+            if stage.ceiling is not None or (len(walker.real) > 3 and turn % 4 == 0):
+                walker.move_along_slope()
         for _ in range(-(-int(tuning.discrete.sum()) // 10)):
             walker.move_integers()
         correlations = np.sum(first * walker.features(), axis=1)
@@ -143,4 +182,4 @@ def move(
         stuck = turn >= 60 and history[-1] > 0.99 * history[turn // 2]
         if history[-1] < memory + noise or stuck:
             break
-    return walker.particles, MoveReport(len(history), history[-1], int(correlations[:-1].argmax()))
+    return walker.particles, MoveReport(len(history), history[-1], int(correlations[:-2].argmax()))

@@ -8,13 +8,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.nuts import initial_points, sample_from
+from pymc_sysprior._compat.nuts import sample_from
 from pymc_sysprior._compat.results import make_result, result_groups
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.autoregressions import find_autoregressions, reparameterize
 from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.starts import candidate_starts
+from pymc_sysprior.sampling.starts import starting_points
 from pymc_sysprior.statistics.stationarity import RequiresStationarity
 
 
@@ -71,7 +71,7 @@ def sample(
 
     space = Space(model)
     arguments.check_size(draws, chains, len(space.start))
-    starts = space.values(_starts(space, initvals, chains, rng), model.free_RVs)
+    starts = space.values(starting_points(space, initvals, chains, rng), model.free_RVs)
     groups, walled = find_autoregressions(model, space.layout)
     as_arviz = options.get("return_inferencedata", True)
     if groups and as_arviz and options.get("step") is None and options.get("trace") is None:
@@ -81,38 +81,6 @@ def sample(
     if as_arviz:
         _explain_divergences(result, model, walled)
     return result
-
-
-def _starts(space: Space, initvals: Any, chains: int, rng: np.random.Generator) -> np.ndarray:
-    """Return at least one point for each chain."""
-    model, layout = space.model, space.layout
-    log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
-    if initvals is not None:
-        points = initial_points(model, initvals, chains, int(rng.integers(2**30)))
-        given = layout.join([np.array([point[x.name] for point in points]) for x in space.inputs])
-        if np.isfinite(log_kernel(given)).all():
-            return given
-    found = candidate_starts(space, model_terms(model).system, log_kernel, rng)
-    found = np.resize(found, (max(len(found), chains), found.shape[1]))
-    if initvals is None:
-        return found
-    # The variables that were not given a value are what made the start infeasible, or else none is.
-    merged = np.where(_given_columns(space, initvals, chains), given, found[:chains])
-    if not np.isfinite(log_kernel(merged)).all():
-        priors = model_terms(model).system
-        zero = [p.name for p in priors if np.isinf(space.log_density(p.potentials)(merged)).any()]
-        cause = f"the system priors {zero} are" if zero else "the likelihood or a marginal prior is"
-        raise ValueError(f"At `initvals`, {cause} zero. Change them, or leave `initvals` out.")
-    return merged
-
-
-def _given_columns(space: Space, initvals: Any, chains: int) -> np.ndarray:
-    rows = []
-    for values in [initvals] * chains if isinstance(initvals, dict) else initvals:
-        keys = {getattr(key, "name", key) for key in values or ()}
-        pairs = zip(space.layout.names, space.inputs, strict=True)
-        rows.append([bool({name, value.name} & keys) for name, value in pairs])
-    return np.array(rows)[:, space.layout.owners]
 
 
 def _sample_reparameterized(

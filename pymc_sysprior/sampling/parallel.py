@@ -20,6 +20,8 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
+_FORKS = sys.platform == "linux"
+
 Report = Callable[[str], None]
 Work = Callable[[Any, Report], Any]
 Progress = Callable[[int, str], None]
@@ -45,7 +47,7 @@ def run_jobs(
         results = _on_executor(work, jobs, executor)
     elif cores == 1:
         results = _in_turn(work, jobs, progress)
-    elif sys.platform == "linux" and not multiprocessing.current_process().daemon:
+    elif _FORKS and not multiprocessing.current_process().daemon:
         results = _in_processes(work, jobs, cores, progress)
     else:
         # Without fork, a process takes seconds to start and needs a `__main__` guard.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import gammaln
 
-_DEGREES_OF_FREEDOM = np.array([1.5, 3, 5, 8, 14, 25, 50, 100, 200, 400])
+_DEGREES_OF_FREEDOM = (1.5, 3, 5, 8, 14, 25, 50, 100, 200, 400)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ def fit_student_t(x: np.ndarray) -> StudentT:
     """Fit a t distribution by a few steps of EM, so that outliers set its tails, not its scale."""
     size = len(x)
     x = np.ascontiguousarray(x[:, :: max(1, x.shape[1] // max(1500, 150 * size))])
-    nus = _DEGREES_OF_FREEDOM[20 + 4 * size >= _DEGREES_OF_FREEDOM]
+    # A proposal with tails lighter than the target's would let the population's tails wither.
+    nus = np.array([nu for nu in _DEGREES_OF_FREEDOM if nu <= 2 + 3 * size])
     constants = gammaln((nus + size) / 2) - gammaln(nus / 2) - size / 2 * np.log(nus)
     fit = _weighted_fit(x, np.ones(x.shape[1]), nus[-1])
     for _ in range(12):
@@ -59,6 +60,11 @@ def fit_student_t(x: np.ndarray) -> StudentT:
         if np.allclose(fit.factor.diagonal(), previous.factor.diagonal(), rtol=0.05, atol=0):
             break
     return fit
+
+
+def independent(shape: tuple[int, ...], nu: float, rng: np.random.Generator) -> np.ndarray:
+    """Draw from the standard t distribution."""
+    return rng.standard_normal(shape) * np.sqrt(nu / rng.chisquare(nu, shape[1]))
 
 
 def crank_nicolson(
@@ -72,7 +78,7 @@ def crank_nicolson(
     """Propose a move of some coordinates that is reversible for the standard t distribution.
 
     The t is a scale mixture of normals. The scale is drawn given z, and the block then takes an
-    autoregressive step under that normal. A step of 1 is an independent draw, and a small one a
+    autoregressive step under that normal. A step of 1 redraws the block, and a small one is a
     random walk (Cotter, Roberts, Stuart and White 2013; Kamatani 2017).
     """
     scale = np.sqrt((nu + squared_norm) / rng.chisquare(nu + len(z), z.shape[1]))

@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.models import ModelCopy
+from pymc_sysprior._compat.nuts import initial_points
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.particles import Term
@@ -94,9 +96,10 @@ def candidate_starts(
             np.resize(rng.permutation(len(feasible)), _CANDIDATES)
         ]
 
-    reach = np.where(layout.discrete, np.inf, _REACH)
     for points in (jittered, plain):
-        near = np.clip(points, space.start - reach, space.start + reach)
+        offsets = points - space.start
+        within = space.start + np.sign(offsets) * rng.uniform(0, _REACH, offsets.shape)
+        near = np.where((np.abs(offsets) > _REACH) & ~layout.discrete, within, points)
         far_value, near_value = np.split(log_kernel(np.vstack([points, near])), 2)
         points = np.where((near_value > far_value)[:, None], near, points)
         values = np.maximum(near_value, far_value)
@@ -110,3 +113,36 @@ def candidate_starts(
         "that were tried, though they satisfy the system priors. Look for NaN in the data, run "
         "`model.debug()`, or pass `initvals`."
     )
+
+
+def starting_points(
+    space: Space, initvals: Any, chains: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return at least one point for each chain, with any values that the user gave."""
+    model, layout = space.model, space.layout
+    log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
+    if initvals is not None:
+        points = initial_points(model, initvals, chains, int(rng.integers(2**30)))
+        given = layout.join([np.array([point[x.name] for point in points]) for x in space.inputs])
+        if np.isfinite(log_kernel(given)).all():
+            return given
+    found = candidate_starts(space, model_terms(model).system, log_kernel, rng)
+    found = np.resize(found, (max(len(found), chains), found.shape[1]))
+    if initvals is None:
+        return found
+    merged = np.where(_given_columns(space, initvals, chains), given, found[:chains])
+    if not np.isfinite(log_kernel(merged)).all():
+        priors = model_terms(model).system
+        zero = [p.name for p in priors if np.isinf(space.log_density(p.potentials)(merged)).any()]
+        cause = f"the system priors {zero} are" if zero else "the likelihood or a marginal prior is"
+        raise ValueError(f"At `initvals`, {cause} zero. Change them, or leave `initvals` out.")
+    return merged
+
+
+def _given_columns(space: Space, initvals: Any, chains: int) -> np.ndarray:
+    rows = []
+    for values in [initvals] * chains if isinstance(initvals, dict) else initvals:
+        keys = {getattr(key, "name", key) for key in values or ()}
+        pairs = zip(space.layout.names, space.inputs, strict=True)
+        rows.append([bool({name, value.name} & keys) for name, value in pairs])
+    return np.array(rows)[:, space.layout.owners]

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.sampling.space import Space
 from tests.models import ar2_model
 from tests.tools import compiled, log_potentials, snapshot, standard_normal
 
@@ -123,10 +124,12 @@ def test_nan_statistic_has_density_zero_and_a_finite_gradient(options):
 
 def test_gradient_matches_differences_and_is_finite_everywhere():
     model = ar2_model("beta", data=False)
-    value, gradient = compiled(model, model.logp()), compiled(model, model.dlogp([model["phi"]]))
+    space = Space(model)
+    function = space.function([model.logp(), model.dlogp([model["phi"]])], stabilize=False)
+    value, gradient = 0, 1
 
-    def at(function, phi):
-        return function({"phi": np.array(phi, dtype=float), "sigma2_log__": 0.0})
+    def at(output, phi):
+        return function(np.array([[*phi, 0.0]]))[output][0]
 
     for phi in ([0, 0], [1, -0.25], [1.4, -0.7]):
         differences = [(at(value, phi + h) - at(value, phi - h)) / 2e-6 for h in 1e-6 * np.eye(2)]

@@ -56,6 +56,14 @@ def test_reaches_a_millionth_of_the_prior_mass(restrict):
     assert (idata.sample_stats["log_marginal_likelihood"] == 0).all()
 
 
+@pytest.mark.parametrize("size", [3, 10])
+def test_the_tail_does_not_wither_in_a_thin_slab(size):
+    with standard_normal(size) as model:
+        sysprior.potential("r", model["x"].sum() / size**0.5, lower=stats.norm.isf(1e-6))
+        idata = sysprior.sample_smc(2000, **QUIET)
+    assert_log_constant(idata, "log_normalizer", np.log(1e-6), 2000)
+
+
 def test_reaches_stationarity_when_no_first_particle_has_it():
     with pm.Model():
         rho = pm.Normal("rho", 2, 0.2, shape=1)
@@ -214,7 +222,7 @@ def labelled_model():
         sysprior.potential("size", phi**2, upper=1, dims="lag")
         sysprior.potential("either", (phi > 0).any())
         x = pm.Data("x", np.arange(4.0), dims="time")
-        pm.Normal("y", phi[0] * x, observed=np.ones(4), dims="time")
+        pm.Normal("y", phi[0] * x, observed=np.linspace(0.1, 0.9, 4), dims="time")
     return model
 
 

@@ -14,6 +14,10 @@ from pymc_sysprior._compat.ops import INDEXING_OPS
 from pymc_sysprior.sampling.vectorized.elementwise import Rule
 
 
+class RaggedError(ValueError):
+    """The shape of a result differs between members, as that of ``x[x > 0]`` does."""
+
+
 def _batch_shape(depth: int, *arrays: np.ndarray) -> tuple[int, ...]:
     return np.broadcast_shapes(*(x.shape[:depth] for x in arrays))
 
@@ -40,6 +44,8 @@ def _one_by_one(core: Rule, depth: int, *arrays: np.ndarray) -> np.ndarray | lis
 
 
 def _stack(shape: tuple[int, ...], parts: tuple | list) -> np.ndarray:
+    if len({np.shape(part) for part in parts}) > 1:
+        raise RaggedError("a shape depends on the values")
     return np.array(parts).reshape(shape + np.shape(parts[0]))
 
 

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_sysprior._compat.graphs import substitute, widen_constants
+from pymc_sysprior.sampling.vectorized.batches import RaggedError
 from pymc_sysprior.sampling.vectorized.program import Program, batched_program, prepare
 
 _log = logging.getLogger("pymc_sysprior")
@@ -93,7 +94,12 @@ class PopulationFunction:
         results: list[np.ndarray] = []
         for start in range(0, count, self.chunk):
             rows = slice(start, start + self.chunk)
-            parts = self._program(*(x[rows] for x in typed))
+            try:
+                parts = self._program(*(x[rows] for x in typed))
+            except RaggedError:
+                singles = zip(*(x[rows, None] for x in typed), strict=True)
+                outputs = zip(*(self._program(*point) for point in singles), strict=True)
+                parts = [np.concatenate(output) for output in outputs]
             results = results or [np.empty((count, *x.shape[1:]), x.dtype) for x in parts]
             for result, part in zip(results, parts, strict=True):
                 result[rows] = part

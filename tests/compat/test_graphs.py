@@ -1,0 +1,75 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import ancestors
+from scipy import stats
+
+from pymc_sysprior._compat import graphs
+from pymc_sysprior.priors.markers import FiniteGradient
+from tests.tools import PYTHON
+
+x = pt.dscalar("x")
+
+
+def at(graph, value):
+    return pytensor.function([x], graph, mode=pytensor.compile.mode.Mode("py", None))(value)
+
+
+def op_types(graph):
+    return {type(v.owner.op) for v in ancestors([graph]) if v.owner}
+
+
+def test_identity_outlives_the_rewrites_before_a_gradient_but_not_compilation():
+    graph = pt.sqrt(FiniteGradient()(x))
+    for rewritten in (graphs.differentiable(graph), pm.pytensorf.rewrite_pregrad(graph + 1)):
+        assert FiniteGradient in op_types(rewritten)
+    assert at(pytensor.grad(graph, x), -1.0) == 0
+    assert FiniteGradient not in op_types(graphs.simplify([graph])[0])
+    function = pytensor.function([x], graph, mode=PYTHON.including("specialize"))
+    assert FiniteGradient not in op_types(function.maker.fgraph.outputs[0])
+
+
+def test_substitute_leaves_the_original():
+    inner = pt.exp(x)
+    graph = inner + 1
+    assert at(graphs.substitute([graph], {inner: 2 * x})[0], 3.0) == 7
+    assert at(graph, 0.0) == 2
+
+
+def test_small_literals_neither_overflow_nor_lose_digits():
+    [graph] = graphs.widen_constants([pm.logp(pm.Beta.dist(100, 50), x)])
+    assert at(graph, 0.6) == pytest.approx(stats.beta(100, 50).logpdf(0.6), rel=1e-12)
+
+
+def test_simplify_stabilises_and_turns_checks_into_minus_infinity():
+    softplus, density = graphs.simplify([pt.log(1 + pt.exp(x)), pm.logp(pm.Normal.dist(0, x), 0)])
+    assert at(softplus, 1000.0) == 1000
+    assert at(density, -1.0) == -np.inf
+
+
+def test_inline_opens_nested_graphs():
+    a, b = pt.dscalars("a", "b")
+    outer = OpFromGraph([b], [OpFromGraph([a], [a**2])(b) + b])
+    [graph] = graphs.inline([outer(x)])
+    assert OpFromGraph not in op_types(graph)
+    assert at(graph, 3.0) == 12
+
+
+def test_loop_layout_and_conditionals():
+    start = {"initial": pt.zeros(3), "taps": [-3, -1]}
+    path = pytensor.scan(
+        lambda s, a, b, c: a + b * s + c, [pt.ones(5)], [start], [x], return_updates=False
+    )
+    [op] = {v.owner.op for v in ancestors([path]) if v.owner and hasattr(v.owner.op, "info")}
+    assert graphs.LoopLayout.of(op) == graphs.LoopLayout((1, 1, 0, 0, 1), ((0, 2),), ((3,),))
+    assert isinstance(pytensor.ifelse(x > 0, x, -x).owner.op, graphs.IfElse)
+
+
+def test_recognises_indexing_of_leading_axes():
+    matrix, index = pt.dmatrix(), pt.lvector()
+    graphs_ = (matrix[index], matrix[index[0]], matrix[index, index], matrix[:, index])
+    found = [graphs.indexes_leading_axes(g.owner.op, g.owner.inputs[1:]) for g in graphs_]
+    assert found == [True, True, True, False]

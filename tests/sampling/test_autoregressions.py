@@ -1,0 +1,112 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from statsmodels.tsa.arima_process import ArmaProcess
+
+import pymc_sysprior as sysprior
+from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.sampling.autoregressions import (
+    coefficients_from,
+    find_autoregressions,
+    reparameterize,
+    unbounded_from,
+)
+from pymc_sysprior.sampling.space import Space
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 6])
+def test_the_map_gives_those_partial_autocorrelations(order):
+    unbounded = np.random.default_rng(order).normal(0, 0.6, order)
+    [phi] = evaluate([coefficients_from(pt.constant(unbounded), order)[0]])
+    expected = ArmaProcess(np.r_[1, -phi]).pacf(order + 1)[1:]
+    np.testing.assert_allclose(np.tanh(unbounded), expected, atol=1e-9)
+    np.testing.assert_allclose(unbounded_from(phi), unbounded, atol=1e-9)
+
+
+def require(system):
+    sysprior.potential("stationary", sysprior.is_stationary(system))
+
+
+def two_priors(phi):
+    require(sysprior.AR(phi))
+    sysprior.potential("variance", sysprior.variance(sysprior.AR(phi)), pm.HalfNormal.dist(5))
+
+
+def scalars_with_a_dependent_prior():
+    first = pm.Normal("first", pm.Normal("mean"))
+    pm.Normal("between", first)
+    require(sysprior.ARMA([pm.Normal("second", -first / 2), first], [pm.Normal("theta")]))
+
+
+FREED = {
+    "order 5": lambda: two_priors(pm.Normal("phi", shape=5)),
+    "panel": lambda: require(sysprior.AR(pm.Normal("phi", pm.Normal("mu", shape=3), shape=(2, 3)))),
+    "part of a vector": lambda: require(sysprior.AR(pm.MvNormal("b", cov=np.eye(4) + 1)[1:3])),
+    "wide uniform": lambda: require(sysprior.AR(pm.Uniform("phi", [-2, -1], [2, 1]))),
+    "flat": lambda: require(sysprior.AR(pm.Flat("phi", shape=2))),
+    "scalars": scalars_with_a_dependent_prior,
+}
+
+
+@pytest.mark.parametrize("case", FREED)
+def test_the_copy_has_the_same_prior_and_no_wall(case):
+    with pm.Model() as model:
+        FREED[case]()
+    space = Space(model)
+    groups, walled = find_autoregressions(model, space.layout)
+    assert (len(groups), walled) == (1, set())
+    copy = reparameterize(model, space.layout, groups)
+    free = Space(copy.model)
+    originals = free.function(free.in_values([copy.model[name] for name in space.layout.names]))
+    copied = free.log_density([*copy.model.free_RVs, *copy.model.potentials])
+    original = space.log_density([*model.free_RVs, *model.potentials], jacobian=False)
+
+    size = len(free.start)
+    points = np.random.default_rng(0).normal(size=(50, size))
+    assert np.isfinite(copied(points)).all()
+    for x in points[:3]:
+        ahead, behind = (space.layout.join(originals(x + h * np.eye(size))) for h in (1e-6, -1e-6))
+        log_jacobian = np.linalg.slogdet((ahead - behind) / 2e-6)[1]
+        values = originals(x[None])
+        expected = original(space.unconstrain(values)) + log_jacobian
+        np.testing.assert_allclose(copied(x[None]), expected, rtol=1e-6, atol=1e-6)
+        back = copy.starts(dict(zip(space.layout.names, values, strict=True)))
+        np.testing.assert_allclose(free.layout.join([back[n] for n in free.layout.names])[0], x)
+
+
+def response_only():
+    response = sysprior.impulse_response(sysprior.AR(pm.Normal("phi", shape=2)), 4)
+    sysprior.potential("response", response, lower=0)
+
+
+def either():
+    phi = pm.Normal("phi", shape=2)
+    sysprior.potential("either", sysprior.is_stationary(sysprior.AR(phi)) | (phi[0] > 3))
+
+
+def probably():
+    stationary = sysprior.is_stationary(sysprior.AR(pm.Normal("phi", shape=2)))
+    sysprior.potential("probably", stationary, pm.Bernoulli.dist(0.9))
+
+
+LEFT = {
+    "a response exists anyway": response_only,
+    "stationary or else": either,
+    "probably stationary": probably,
+    "computed": lambda: require(sysprior.AR(2 * pm.Normal("phi", shape=2))),
+    "shifted": lambda: require(sysprior.AR(1 + pm.Normal("phi", shape=2))),
+    "a fixed lag": lambda: require(sysprior.AR([pm.Normal("phi"), 0.5])),
+    "repeated": lambda: require(sysprior.AR([pm.Normal("phi")] * 2)),
+    "narrow support": lambda: require(sysprior.AR(pm.Uniform("phi", -1, 1, shape=2))),
+    "chosen at random": lambda: require(
+        sysprior.AR(pm.Normal("phi", shape=(2, 2))[pm.Bernoulli("k", 0.5)])
+    ),
+}
+
+
+@pytest.mark.parametrize("case", LEFT)
+def test_other_models_are_left_alone(case):
+    with pm.Model() as model:
+        LEFT[case]()
+    assert find_autoregressions(model, Space(model).layout)[0] == []

@@ -1,0 +1,139 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_sysprior as sysprior
+from pymc_sysprior._compat.results import result_groups
+from tests.models import POSTERIORS, PRIORS, ar2_model
+from tests.tools import (
+    PYTHON,
+    QUIET,
+    assert_matches,
+    assert_mean,
+    assert_moments,
+    compiled,
+    round_trip,
+    snapshot,
+    standard_normal,
+)
+
+slow = pytest.mark.slow
+TINY = {"tune": 5, "chains": 2, "compile_kwargs": {"mode": PYTHON}, **QUIET}
+TINY["compute_convergence_checks"] = False
+few_draws = pytest.mark.filterwarnings("ignore:The number of samples is too small")
+
+
+@pytest.mark.parametrize(
+    ("sampler", "scalars"),
+    [
+        ("pymc", False),
+        pytest.param("pymc", True, marks=slow),
+        pytest.param("nutpie", False, marks=slow),
+        pytest.param("nutpie", True, marks=slow),
+    ],
+)
+def test_beta_prior_has_no_divergences(sampler, scalars, tmp_path):
+    model = ar2_model("beta", data=False, scalars=scalars)
+    before = snapshot(model)
+    idata = sysprior.sample(1000, model=model, nuts_sampler=sampler, **QUIET)
+    assert int(idata.sample_stats["diverging"].sum()) == 0
+    assert_matches(idata.posterior, PRIORS["beta"])
+    assert_moments(1 / idata.posterior["sigma2"], 3, 3**0.5)
+    assert list(idata.posterior.data_vars) == [x.name for x in model.unobserved_RVs]
+    assert snapshot(model) == before
+    saved = result_groups(round_trip(idata, tmp_path))
+    assert saved["posterior"].equals(result_groups(idata)["posterior"])
+
+
+@slow
+@pytest.mark.parametrize("kind", ["stationary", "beta"])
+def test_gdp_posteriors(kind):
+    idata = sysprior.sample(1000, model=ar2_model(kind), **QUIET)
+    assert_matches(idata.posterior, POSTERIORS[kind])
+
+
+@slow
+def test_stationary_prior():
+    model = ar2_model("stationary", data=False)
+    idata = sysprior.sample_prior_predictive(4000, "nuts", model=model, **QUIET)
+    assert_matches(idata.prior, PRIORS["stationary"])
+
+
+@slow
+@pytest.mark.parametrize(("data", "table"), [(False, PRIORS), (True, POSTERIORS)])
+def test_hard_bound_finds_a_start_and_explains_its_divergences(data, table):
+    with pytest.warns(UserWarning, match=r"divergences.*\['share'\].*`sample_smc`.*`softness=`"):
+        idata = sysprior.sample(
+            4000, model=ar2_model("bound", data), nuts_sampler="nutpie", **QUIET
+        )
+    assert_matches(idata.posterior, table["bound"])
+
+
+@slow
+def test_plain_pymc_nuts():
+    model = ar2_model("beta")
+    idata = pm.sample(1000, chains=4, model=model, nuts_sampler="pymc", **QUIET)
+    assert_matches(idata.posterior, POSTERIORS["beta"])
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # PyMC subtracts −inf from −inf.
+@pytest.mark.parametrize("kind", PRIORS)
+def test_plain_pymc_smc_on_the_composite_prior(kind):
+    model = sysprior.select_terms(ar2_model(kind), likelihood=False)
+    idata = pm.sample_smc(5000, chains=2, model=model, compute_convergence_checks=False, **QUIET)
+    phi, reference = idata.posterior["phi"].values, PRIORS[kind]
+    # PyMC's particles are in no order that shows their kinship; allow for a third as many.
+    for values, (mean, sd) in zip((phi[..., 0], phi[..., 1]), reference[1:3], strict=True):
+        assert values.mean() == pytest.approx(mean, abs=4.5 * sd / np.sqrt(values.size / 3))
+        assert values.std() == pytest.approx(sd, abs=4.5 * sd / np.sqrt(values.size / 3))
+
+
+@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=slow)])
+def test_starts_inside_a_region_far_smaller_than_the_jitter(sampler):
+    with standard_normal(4) as model:
+        sysprior.potential("r", model["x"], lower=2, upper=2.01)
+        with pytest.warns(UserWarning, match="hard bounds"):
+            idata = sysprior.sample(100, tune=100, chains=2, nuts_sampler=sampler, **QUIET)
+    x = idata.posterior["x"].values
+    assert x.min() >= 2
+    assert x.max() <= 2.01
+
+
+@few_draws
+def test_keywords_refer_to_the_users_model():
+    with pm.Model(coords={"lag": [1]}) as model:
+        rho = pm.Normal("rho", dims="lag")
+        sysprior.potential("stationary", sysprior.is_stationary(sysprior.AR(rho)))
+        pm.Normal("y", rho, pm.HalfNormal("sigma"), observed=[0.5])
+    extras = {"log_likelihood": True, "log_prior": True}
+    idata = sysprior.sample(5, model=model, idata_kwargs=extras, **TINY)
+    rho, sigma = idata.posterior["rho"], idata.posterior["sigma"].values
+    assert rho.dims == ("chain", "draw", "lag")
+    np.testing.assert_allclose(idata.log_prior["rho"], stats.norm.logpdf(rho))
+    expected = stats.norm(rho.values[..., 0], sigma).logpdf(0.5)
+    np.testing.assert_allclose(idata.log_likelihood["y"][..., 0], expected)
+    point = {"rho": rho.values[1, 2], "sigma_log__": np.log(sigma[1, 2])}
+    assert idata.sample_stats["lp"][1, 2] == pytest.approx(compiled(model, model.logp())(point))
+    again = sysprior.sample(5, model=model, var_names=["rho"], **TINY)
+    assert list(again.posterior.data_vars) == ["rho"]
+    np.testing.assert_array_equal(again.posterior["rho"], rho)
+
+
+def test_infeasible_initvals_and_contradictions_are_named():
+    with standard_normal() as model:
+        sysprior.potential("high", model["x"], lower=1)
+        with pytest.raises(ValueError, match=r"At `initvals`, the system priors \['high'\]"):
+            sysprior.sample(initvals={"x": 0.0})
+        sysprior.potential("low", 2 * model["x"], upper=0)
+        with pytest.raises(ValueError, match=r"(?=.*'high')(?=.*'low').*contradict"):
+            sysprior.sample()
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_a_blackbox_gets_a_sampler_that_needs_no_gradient():
+    with standard_normal() as model:
+        sysprior.potential("r", sysprior.blackbox(np.negative, model["x"]), pm.Normal.dist(2, 1))
+        idata = sysprior.sample(500, **TINY | {"tune": 100})
+    assert_mean(idata.posterior["x"], -1)
