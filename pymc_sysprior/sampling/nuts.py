@@ -110,8 +110,8 @@ def _sample_reparameterized(
     result = make_result(datasets)
     result.attrs.update(raw.attrs)
     for wanted, compute in (
-        (log_prior, pm.compute_log_prior),
-        (log_likelihood, pm.compute_log_likelihood),
+        (log_prior, pm.stats.compute_log_prior),
+        (log_likelihood, pm.stats.compute_log_likelihood),
     ):
         if wanted:
             compute(

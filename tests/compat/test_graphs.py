@@ -4,18 +4,18 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 from pymc_sysprior._compat import graphs
 from pymc_sysprior.priors.markers import FiniteGradient
-from tests.tools import PYTHON
 
 x = pt.dscalar("x")
 
 
 def at(graph, value):
-    return pytensor.function([x], graph, mode=pytensor.compile.mode.Mode("py", None))(value)
+    return pytensor.function([x], graph, mode=Mode("py", None))(value)
 
 
 def op_types(graph):
@@ -28,7 +28,7 @@ def test_identity_outlives_the_rewrites_before_a_gradient_but_not_compilation():
         assert FiniteGradient in op_types(rewritten)
     assert at(pytensor.grad(graph, x), -1.0) == 0
     assert FiniteGradient not in op_types(graphs.simplify([graph])[0])
-    function = pytensor.function([x], graph, mode=PYTHON.including("specialize"))
+    function = pytensor.function([x], graph, mode=Mode("py", "fast_run").excluding("fusion"))
     assert FiniteGradient not in op_types(function.maker.fgraph.outputs[0])
 
 

@@ -57,9 +57,9 @@ def test_results_have_the_type_and_labels_of_pymcs_own():
     ours = results.make_result({"prior": dataset} | results.data_groups(model))
     assert type(ours) is type(theirs)
     expected = results.result_groups(theirs)
-    assert {
-        name: group.equals(expected[name]) for name, group in results.result_groups(ours).items()
-    } == dict.fromkeys(expected, True)
+    found = results.result_groups(ours)
+    assert set(found) == {"prior", "observed_data", "constant_data"}
+    assert [name for name, group in found.items() if not group.equals(expected[name])] == []
 
 
 def test_the_default_nuts_sampler_is_pymcs_choice():
