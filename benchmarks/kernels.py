@@ -90,7 +90,7 @@ def milliseconds(function, arrays, rounds=7):
 
 def against_generic_operations():
     print(
-        "| Share in a VAR(4), value and gradient | Generic (ms) | Kernel (ms) | Ratio | Difference |"
+        "| VAR(4) share, with gradient | Generic (ms) | Kernel (ms) | Ratio | Difference |"
     )
     print("|---|--:|--:|--:|--:|")
     for n in (3, 7):

@@ -44,8 +44,14 @@ def _as_data(system: System, data: Any, smoothed: bool) -> TensorVariable:
     n, needed = len(system.variables), 2 if smoothed else system.order + 1
     if isinstance(data, pd.DataFrame):
         data = _order_columns(system, data)
-        data = data.iloc[:, 0] if data.shape[1] == 1 else data
+        if system.univariate:
+            data = data.iloc[:, 0] if data.shape[1] == 1 else data.T
     tensor = as_tensor(data, "data")
+    if system.univariate and tensor.ndim > max(1, system.broadcast(pt.zeros(1), 1).ndim):
+        raise ValueError(
+            f"`data` has {tensor.ndim} axes, but must be one series for each member of the "
+            "system's batch, with time last. Pass a vector for a single AR or ARMA."
+        )
     if system.univariate or (n == 1 and tensor.ndim == 1):
         tensor = tensor[..., None]
     tensor = with_core_shape(tensor, "data", ("variable",))
@@ -140,8 +146,9 @@ def shock_contributions(
     system : AR, ARMA, VAR or StateSpace
         It needs its intercept, unless the data have had their mean removed.
     data : tensor_like or DataFrame
-        Shape ``(time, variable)``, or ``(time,)`` for an AR or ARMA. Columns named like the
-        variables are matched by name. The smoother takes NaN as a missing value.
+        Shape ``(time, variable)``, or ``(..., time)`` for an AR or ARMA. A DataFrame has a row for
+        each date. Its columns are matched to the variables by name or, if no name is shared, by
+        position; for a batch of ARs they are its members. The smoother takes NaN as missing.
     variable, shock : str, int or list, optional
         A name or index drops that axis; a list keeps it.
     initial_mean, initial_cov : tensor_like, optional

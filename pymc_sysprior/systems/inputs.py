@@ -93,8 +93,9 @@ def as_shaped(value: Any, name: str, *axes: tuple[str, int | None]) -> TensorVar
         for (meaning, length), actual in zip(axes, found, strict=True)
     )
     if found != expected:
+        hint = " Earlier axes are a batch; nothing may vary over time." * (tensor.ndim > len(axes))
         raise ValueError(
-            f"`{name}` must have shape ({', '.join(meanings)}) = {expected}, got {found}."
+            f"`{name}` must have shape ({', '.join(meanings)}) = {expected}, got {found}.{hint}"
         )
     return tensor
 

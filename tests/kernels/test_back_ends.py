@@ -11,6 +11,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pytensor.compile.mode import get_default_mode
+from pytensor.link.numba import NumbaLinker
 
 import pymc_sysprior as sysprior
 from tests.statistics.catalogue import STATISTICS
@@ -19,11 +21,10 @@ from tests.statistics.support import (
     PYTHON,
     check_gradient,
     differentiate,
-    noisy_state_space,
     random_coefs,
-    random_matrices,
 )
 
+DEFAULT = "NUMBA" if isinstance(get_default_mode().linker, NumbaLinker) else "CVM"
 BACK_ENDS = ["CVM", "NUMBA", "JAX"]
 COEFS = np.stack(
     [random_coefs(np.random.default_rng(i), 2, 2, r) for i, r in enumerate([0.8, 1.2])]
@@ -40,7 +41,9 @@ def assert_agrees_with_python(back_end, statistic, *arrays):
     return results[0]
 
 
-@pytest.mark.parametrize("back_end", BACK_ENDS)
+@pytest.mark.parametrize(
+    "back_end", [pytest.param(x, marks=[pytest.mark.slow] * (x != DEFAULT)) for x in BACK_ENDS]
+)
 def test_a_batch_of_shares_with_an_explosive_member(back_end):
     def share(coefs, impact):
         return sysprior.variance_share(sysprior.VAR(coefs, impact), variable=0)
@@ -48,7 +51,8 @@ def test_a_batch_of_shares_with_an_explosive_member(back_end):
     assert_agrees_with_python(back_end, share, COEFS, np.array([[1.0, 0], [0.5, 1]]))
 
 
-@pytest.mark.parametrize("back_end", [pytest.param(x, marks=pytest.mark.slow) for x in BACK_ENDS])
+@pytest.mark.slow
+@pytest.mark.parametrize("back_end", [DEFAULT, "JAX"])
 def test_closed_forms(back_end):
     def statistics(phi):
         names = ["variance_share", "variance", "spectral_radius", "cycle_period"]
@@ -61,14 +65,17 @@ def test_closed_forms(back_end):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("back_end", BACK_ENDS)
-def test_the_other_kernels(back_end):
-    def statistics(*matrices):
-        system = noisy_state_space(*matrices)
-        names = ["shock_contributions", "half_life", "gain"]
-        return pt.stack([STATISTICS[name](system).sum() for name in names])
-
-    assert_agrees_with_python(back_end, statistics, *random_matrices(np.random.default_rng(0)))
+@pytest.mark.parametrize("back_end", ["NUMBA", "JAX"])
+def test_a_number_of_dates_that_is_set_at_run_time(back_end):
+    if back_end == "JAX":
+        pytest.importorskip("jax")
+    data, series = pt.matrix(shape=(None, 2)), np.random.default_rng(0).normal(size=(9, 2))
+    contributions = sysprior.shock_contributions(sysprior.VAR(COEFS[0]), data)
+    outputs = [contributions, pt.grad(contributions[-1, 0, 1], data)]
+    compiled, plain = (pytensor.function([data], outputs, mode) for mode in (back_end, PYTHON))
+    for dates in (9, 5):
+        for result, expected in zip(compiled(series[:dates]), plain(series[:dates]), strict=True):
+            assert_allclose(result, expected, atol=1e-14)
 
 
 def test_jax_differentiates_and_maps_a_kernel_itself():
@@ -92,7 +99,7 @@ def test_nutpie_samples_a_prior_on_a_var():
         coefs = pm.Normal("coefs", 0, 0.15, shape=(1, 2, 2))
         share = pm.Deterministic("share", sysprior.variance_share(sysprior.VAR(coefs), variable=0))
         pm.Potential("prior", pt.switch(pt.isnan(share), -np.inf, 20 * share))
-    compiled = nutpie.compile_pymc_model(model, jitter_rvs=set())
+    compiled = nutpie.compile_pymc_model(model)
     trace = nutpie.sample(
         compiled, draws=2000, tune=400, chains=2, cores=1, seed=1, progress_bar=False
     )

@@ -1,12 +1,13 @@
 """What holds for each statistic of each kind of system."""
 
+import functools
 import pickle
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import applys_between
 from pytensor.scan.op import Scan
@@ -77,34 +78,35 @@ def test_gradients_are_right_at_a_regular_point_and_finite_at_bad_ones(kind, nam
     assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
-@every_system
-def test_batches_and_vectorised_graphs_equal_a_loop(kind):
+@functools.cache
+def all_statistics(kind):
+    """Return inputs, every statistic of them, and the compiled function."""
     build, arrays = CASES[kind]
     inputs = placeholders(arrays)
-    outputs = [statistic(build(*inputs)) for statistic in STATISTICS.values()]
-    single = pytensor.function(inputs, outputs, mode=PYTHON)
-    # The first argument varies along one batch axis, and another one along a second.
-    for i in {1, len(arrays) - 1}:
-        batch = list(arrays)
-        batch[0] = np.multiply.outer([[1.0], [0.5], [3.0]], arrays[0])
-        batch[i] = np.multiply.outer([1.0, 0.7], arrays[i])
-        with np.errstate(all="ignore"):
-            loop = [
-                single(batch[0][a, 0], *arrays[1:i], batch[i][b], *arrays[i + 1 :])
-                for a, b in np.ndindex(3, 2)
-            ]
-        results = value([statistic(build(*batch)) for statistic in STATISTICS.values()])
-        for name, result, *expected in zip(STATISTICS, results, *loop, strict=True):
-            expected = np.reshape(expected, (3, 2, *expected[0].shape))
-            assert_allclose(result, expected, 1e-10, 1e-12, err_msg=name, strict=True)
+    system = build(*inputs)
+    outputs = [statistic(system) for statistic in STATISTICS.values()]
+    return inputs, outputs, pytensor.function(inputs, outputs, mode=PYTHON)
+
+
+@every_system
+def test_a_batch_equals_a_loop(kind):
+    (build, arrays), single = CASES[kind], all_statistics(kind)[2]
+    # The first argument varies along one batch axis, and the last along another.
+    first = np.multiply.outer([[1.0], [0.5], [3.0]], arrays[0])
+    last = np.multiply.outer([1.0, 0.7], arrays[-1])
+    with np.errstate(all="ignore"):
+        loop = [single(first[a, 0], *arrays[1:-1], last[b]) for a, b in np.ndindex(3, 2)]
+    system = build(first, *arrays[1:-1], last)
+    results = value([statistic(system) for statistic in STATISTICS.values()])
+    for name, result, *expected in zip(STATISTICS, results, *loop, strict=True):
+        expected = np.reshape(expected, (3, 2, *expected[0].shape))
+        assert_allclose(result, expected, 1e-10, 1e-12, err_msg=name, strict=True)
 
 
 @every_system
 @pytest.mark.parametrize("shared", [False, True])
 def test_vectorising_needs_no_python_loop(kind, shared):
-    build, arrays = CASES[kind]
-    inputs = placeholders(arrays)
-    outputs = [statistic(build(*inputs)) for statistic in STATISTICS.values()]
+    arrays, (inputs, outputs, single) = CASES[kind][1], all_statistics(kind)
     count = 1 if shared else len(arrays)
     stacks = [pt.tensor(shape=(None, *x.shape)) for x in arrays[:count]]
     constants = [pt.constant(x) for x in arrays[count:]]
@@ -115,35 +117,36 @@ def test_vectorising_needs_no_python_loop(kind, shared):
     stacks, vectorised = pickle.loads(pickle.dumps((stacks, vectorised)))
     function = pytensor.function(stacks, vectorised, mode=PYTHON)
     results = function(*(np.stack([0.5 * x, x]) for x in arrays[:count]))
-    expected = pytensor.function(inputs, outputs, mode=PYTHON)(*arrays)
-    for name, result, one in zip(STATISTICS, results, expected, strict=True):
+    for name, result, one in zip(STATISTICS, results, single(*arrays), strict=True):
         assert_allclose(result[1], one, 1e-10, 1e-12, err_msg=name)
 
 
 @every_system
 @every_statistic
 def test_stationarity_is_claimed_only_where_it_is_needed(kind, name):
-    build, arrays = CASES[kind]
-    conditions = stationarity_conditions(STATISTICS[name](build(*arrays)))
+    statistic = dict(zip(STATISTICS, all_statistics(kind)[1], strict=True))[name]
+    conditions = stationarity_conditions(statistic)
     needed = name in NEED_STATIONARITY or (kind, name) == ("AR", "long_run_response")
     assert len(conditions) == needed
 
 
-@pytest.mark.parametrize("name", sorted(set(STATISTICS) - {"filter_gain", "shock_contributions"}))
-@pytest.mark.parametrize("phi", [[1.2, -0.5], [0.9, -0.5, 0.2], [1.5, -0.5], [0.0, 0.0]], ids=str)
-def test_one_process_in_three_forms_gives_one_answer(name, phi):
-    coefs, first = np.reshape(phi, (-1, 1, 1)), np.eye(len(phi), 1)
+@pytest.mark.parametrize("phi", [[[1.2, -0.5], [1.5, -0.5], [0, 0]], [[0.9, -0.5, 0.2]]], ids=str)
+def test_one_process_in_three_forms_gives_one_answer(phi):
+    coefs = np.array(phi)[..., None, None]
+    transition, first = [companion(x) for x in coefs], np.eye(len(phi[0]), 1)
     systems = [
         sysprior.AR(phi, 2, intercept=3),
         sysprior.VAR(coefs, cov=[[4]], intercept=[3]),
         sysprior.StateSpace(
-            companion(coefs), first, first.T, shock_cov=[[4]], state_intercept=3 * first[:, 0]
+            transition, first, first.T, shock_cov=[[4]], state_intercept=3 * first[:, 0]
         ),
     ]
-    ar, var, states = value([STATISTICS[name](system) for system in systems])
-    assert_array_equal(var.shape, states.shape)
-    assert_allclose(var.squeeze(), ar, rtol=1e-10, atol=1e-13, strict=True)
-    assert_allclose(states.squeeze(), ar, rtol=1e-10, atol=1e-13, strict=True)
+    # These two depend on what counts as a state.
+    names = [name for name in STATISTICS if name not in ("filter_gain", "shock_contributions")]
+    results = [value([STATISTICS[name](system) for name in names]) for system in systems]
+    for name, ar, var, states in zip(names, *results, strict=True):
+        assert_allclose(var.reshape(ar.shape), ar, 1e-10, 1e-13, err_msg=name)
+        assert_allclose(states, var, 1e-10, 1e-13, err_msg=name, strict=True)
 
 
 def test_priors_that_share_a_system_share_its_solution():

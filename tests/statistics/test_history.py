@@ -186,3 +186,13 @@ def test_bad_data(data, keywords, message):
 def test_a_partly_identified_var_is_refused():
     with pytest.raises(ValueError, match="a column for every shock"):
         sysprior.shock_contributions(sysprior.VAR(np.zeros((1, 2, 2)), [[1], [2]]), np.eye(2))
+
+
+def test_a_panel_takes_the_columns_of_a_frame_and_a_single_ar_takes_one_series():
+    frame = pd.DataFrame(observations(9, 2, gaps=False), columns=["US", "UK"])
+    panel = value(sysprior.shock_contributions(sysprior.AR([[0.5], [0.2]]), frame))
+    assert_allclose(
+        panel[1], value(sysprior.shock_contributions(sysprior.AR([0.2]), frame[["UK"]]))
+    )
+    with pytest.raises(ValueError, match="Pass a vector"):
+        sysprior.shock_contributions(sysprior.AR([0.5]), frame.to_numpy())

@@ -1,5 +1,7 @@
 """Properties of seeded random systems, in batches that mix ordinary and awkward members."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -32,7 +34,7 @@ def stationary(size, closest):
 def test_shares_lie_in_the_unit_interval_and_add_up(size):
     t, r, z, factor = stationary(size, 1e-4)
     edges = [2, *np.sort(2 / np.random.default_rng(size).random(3)), np.inf]
-    bands = list(zip(edges, edges[1:], strict=False))
+    bands = list(itertools.pairwise(edges))
     noisy, exact = noisy_state_space(t, r, z, factor), sysprior.StateSpace(t, r, z)
     by_band = [sysprior.variance_share(noisy, band) for band in bands]
     by_both = [sysprior.variance_share(exact, b, shock=s) for b in bands for s in range(size[1])]

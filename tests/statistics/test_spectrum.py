@@ -1,4 +1,5 @@
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 import scipy.signal
 from numpy.testing import assert_allclose
@@ -65,25 +66,28 @@ def test_a_partition_of_the_bands_sums_to_one(phi):
 
 @pytest.mark.parametrize(
     "phi",
-    [[0.0], [-0.8], [0, 0], [1, -0.25], [1.2, -0.5], [0.3, 0.5], [0, 0, 0], [1.5, -0.75, 0.125]],
+    [
+        [[0.0], [-0.8]],
+        [[0, 0], [1, -0.25], [1.2, -0.5], [0.3, 0.5]],
+        [[0, 0, 0], [1.5, -0.75, 0.125]],
+    ],
 )
 def test_gradient_of_an_ar_share(phi):
     check_gradient(ar_share, phi)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.parametrize("first", [1.0, -1.0, 1.5, 1e200, np.inf, np.nan])
-def test_without_stationarity_spectra_are_nan_with_zero_gradient(order, first):
-    phi = np.pad([first], (0, order - 1))
-    for statistic in (
-        sysprior.variance_share,
-        sysprior.band_variance,
-        lambda system: sysprior.spectral_density(system, [0, 1]),
-    ):
-        function = differentiate(lambda p, s, f=statistic: f(sysprior.AR(p, s)), phi, 2.0)
-        result, _, *gradients = function(phi, 2.0)
-        assert np.isnan(result).all()
-        assert not any(gradient.any() for gradient in gradients)
+def test_without_stationarity_spectra_are_nan_with_zero_gradient(order):
+    phi = np.pad(np.c_[[1.0, -1.0, 1.5, 1e200, np.inf, np.nan]], [(0, 0), (0, order - 1)])
+
+    def spectra(phi, sigma):
+        system = sysprior.AR(phi, sigma)
+        parts = sysprior.band_variance(system), sysprior.spectral_density(system, 1)
+        return pt.stack([sysprior.variance_share(system), *parts])
+
+    result, _, *gradients = differentiate(spectra, phi, 2.0)(phi, 2.0)
+    assert np.isnan(result).all()
+    assert not any(gradient.any() for gradient in gradients)
 
 
 def hard_vars():

@@ -119,6 +119,7 @@ def test_names():
         (lambda: VAR(ZEROS, shocks=["a", "a"]), ValueError, "must differ"),
         (lambda: VAR(ZEROS, variables={"a", "b"}), TypeError, "list of strings"),
         (lambda: StateSpace(np.ones((2, 3)), EYE), ValueError, "`transition` must have shape"),
+        (lambda: StateSpace(np.zeros((2, 2, 50)), EYE), ValueError, "vary over time"),
         (lambda: StateSpace(EYE, np.ones((3, 1))), ValueError, "`selection` must have shape"),
         (lambda: StateSpace(EYE, EYE, np.ones((1, 3))), ValueError, "`design` must have shape"),
         (lambda: StateSpace(EYE, EYE, obs_cov=[[1]]), ValueError, "`obs_cov` must have shape"),
@@ -131,4 +132,4 @@ def test_bad_systems(build, error, message):
 
 def test_a_leading_axis_is_a_batch_and_never_time():
     system = StateSpace(np.tile(0.5 * EYE, (9, 1, 1)), EYE)
-    assert value(sysprior.shock_contributions(system, np.ones((9, 2)))).shape == (9, 9, 2, 2)
+    assert sysprior.shock_contributions(system, np.ones((9, 2))).type.shape == (9, 9, 2, 2)
