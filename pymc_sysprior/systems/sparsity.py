@@ -45,9 +45,14 @@ def possible_entries(
     function = _function(inputs, _analytic(graphs, inputs, rng))
     possible = None
     for point in _points(sources, model, rng):
-        with np.errstate(all="ignore"):
-            sizes = [np.abs(x) for x in function(*point)]
-        # A solver that fails returns zeros or NaN, which say nothing about the structure.
+        # A solver that fails raises, or returns zeros or NaN. None of that shows the structure.
+        try:
+            with np.errstate(all="ignore"):
+                sizes = [np.abs(x) for x in function(*point)]
+        except (ValueError, IndexError):
+            if tolerance:
+                continue
+            raise
         if tolerance and not (sizes[0].any() and all(np.isfinite(x).all() for x in sizes)):
             continue
         found = [~(x <= (tolerance * x.max() if tolerance else 0)) for x in sizes]

@@ -114,6 +114,12 @@ def _detached(node: Apply) -> Apply:
     return Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
 
 
+def _as_output(value: Any, output: Variable) -> np.ndarray:
+    """Convert a result to an array. A solver that fails may give one NaN in place of a matrix."""
+    value = np.asarray(value)
+    return np.full(output.type.shape, value) if value.ndim == 0 < output.ndim else value
+
+
 def _perform(node: Apply, *arrays: Any) -> Any:
     inputs = list(arrays)
     for destroyed in node.op.destroy_map.values():
@@ -125,12 +131,9 @@ def _perform(node: Apply, *arrays: Any) -> Any:
         # A solver such as gEconpy's raises at points where the model has no solution.
         if any(None in x.type.shape for x in node.outputs):
             raise
-        storage = [
-            [np.full(x.type.shape, np.nan if x.dtype.startswith("float") else 0, x.dtype)]
-            for x in node.outputs
-        ]
+        storage = [[np.array(np.nan if "float" in x.dtype else 0, x.dtype)] for x in node.outputs]
     results = [
-        np.asarray(cell[0]) if isinstance(x.type, pt.TensorType) else cell[0]
+        _as_output(cell[0], x) if isinstance(x.type, pt.TensorType) else cell[0]
         for cell, x in zip(storage, node.outputs, strict=True)
     ]
     return results if len(results) > 1 else results[0]
