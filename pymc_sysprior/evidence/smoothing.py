@@ -132,7 +132,8 @@ def _kernel(sample: np.ndarray, log_weights: np.ndarray, bulk: np.ndarray) -> np
     size = max(round(w.weight_size(log_weights)), 20)
     even = sample[w.resample_indices(log_weights, size)]
     if sample.shape[1] == 1:
-        return np.array([[diagnostics.bandwidth(even[:, 0]) ** 2]])
+        # ArviZ's rule would take repeated draws for spikes of the density.
+        return np.array([[diagnostics.bandwidth(np.unique(even)) ** 2]])
     return np.cov(even.T) * size ** (-1 / 3)
 
 
