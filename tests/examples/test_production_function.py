@@ -1,0 +1,36 @@
+"""The references come from Gibbs sampling with Chib's method, and are good to 0.01."""
+
+import pytest
+
+from examples import production_function
+from tests.evidence.tools import assert_covers
+
+QUIET = {"cores": 1, "progressbar": False}
+
+
+def test_log_jacobian():
+    left = production_function.ces_left_sides(production_function.load_data())
+    assert left.sum() == pytest.approx(43.395, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sampler": "smc", "draws": 500},
+        pytest.param({"sampler": "nuts", "draws": 600}, marks=pytest.mark.slow),
+    ],
+    ids=["smc", "nuts"],
+)
+def test_figures_match_the_references(options, tmp_path):
+    found = production_function.main(chains=2, output=tmp_path, **options, **QUIET)
+    assert_covers(found["evidences"]["CES"], 139.55, slack=0.01)
+    assert_covers(found["evidences"]["GL"], 172.73, slack=0.01)
+    assert_covers(found["factor"], 2.0, largest_error=0.1)
+    gl = found["pair"].loc["GL"]
+    assert abs(gl["probability"] - 3.7e-5) < 4 * gl["probability_nse"] + 1e-6
+    table = found["average"].table
+    for name, (mean, sd) in {"CES": (0.664, 0.073), "GL": (0.637, 0.067)}.items():
+        row = table.loc[name]
+        assert abs(row["mean"] - mean) < 4 * row["nse"] + 5e-4
+        assert abs(row["sd"] - sd) < 4 * row["nse"] + 5e-4
+    assert (tmp_path / "production_function.png").stat().st_size > 10_000
