@@ -1,3 +1,5 @@
-"""Checks of what a system prior says and does."""
+"""What a prior really says: checks and calibration."""
 
-__all__: list[str] = []
+from pymc_sysprior.checks.calibration import calibrate
+
+__all__ = ["calibrate"]
