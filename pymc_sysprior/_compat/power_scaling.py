@@ -50,7 +50,9 @@ def sensitivity_index(columns: np.ndarray, log_density: np.ndarray) -> np.ndarra
     if PYMC_6:
         from arviz_stats.base import array_stats
 
-        return np.array([array_stats._power_scale_sense(x, lower, upper, *powers) for x in columns.T])
+        return np.array(
+            [array_stats._power_scale_sense(x, lower, upper, *powers) for x in columns.T]
+        )
     from arviz.stats.stats import _powerscale_sens
 
     options = {"lower_weights": lower, "upper_weights": upper, "delta": _DELTA}

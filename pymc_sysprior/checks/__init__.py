@@ -1,5 +1,8 @@
 """What a prior really says: checks and calibration."""
 
 from pymc_sysprior.checks.calibration import calibrate
+from pymc_sysprior.checks.power import sensitivity
+from pymc_sysprior.checks.report import Summary
+from pymc_sysprior.checks.summaries import summary
 
-__all__ = ["calibrate"]
+__all__ = ["Summary", "calibrate", "sensitivity", "summary"]

@@ -53,7 +53,7 @@ class _Target:
 class _Round:
     """Draws of all targets, as columns, under corrections that were fitted without them."""
 
-    corrections: Sequence[Correction | None]
+    corrections: Sequence[Correction]
     values: np.ndarray
     notices: list[warnings.WarningMessage]
 
@@ -71,7 +71,7 @@ class _Sampler:
     rng: np.random.Generator
     cores: int | None
 
-    def __call__(self, corrections: Sequence[Correction | None], count: int) -> _Round:
+    def __call__(self, corrections: Sequence[Correction], count: int) -> _Round:
         model = _corrected(self.model, self.names, corrections)
         with warnings.catch_warnings(record=True) as notices:
             warnings.filterwarnings("always", "The particles degenerated")
@@ -134,7 +134,10 @@ def calibrate(
     """
     model = current_model(name if hasattr(name, "free_RVs") else model, "calibrate")
     priors = _chosen(model, None if hasattr(name, "free_RVs") else name)
-    draws, limit = arguments.count(draws, "draws"), arguments.count(max_iterations, "max_iterations")
+    draws, limit = (
+        arguments.count(draws, "draws"),
+        arguments.count(max_iterations, "max_iterations"),
+    )
     if draws < _FEWEST_DRAWS:
         raise ValueError(f"`draws` must be at least {_FEWEST_DRAWS} to estimate a density.")
     tolerance = 0.02 * (20_000 / draws) ** 0.5 if tolerance is None else tolerance
@@ -210,7 +213,7 @@ def _targets(model: pm.Model, priors: list[SystemPrior], values: np.ndarray) -> 
         shape = shape_of(prior.statistic)
         own = values[:, len(targets) :][:, : int(np.prod(shape))].reshape(-1, *shape)
         labels = element_labels(make_dataset({prior.name: own[None]}, model)[prior.name])
-        for label, stated in zip(labels, stated_elements(prior, own), strict=True):
+        for label, stated in zip(labels, stated_elements(prior, own, model), strict=True):
             if stated.table is None or stated.joint:
                 raise ValueError(
                     f"{prior.name!r} cannot be calibrated, as "
@@ -225,7 +228,7 @@ def _targets(model: pm.Model, priors: list[SystemPrior], values: np.ndarray) -> 
 
 
 def _corrected(
-    model: pm.Model, names: Sequence[str], corrections: Sequence[Correction | None]
+    model: pm.Model, names: Sequence[str], corrections: Sequence[Correction]
 ) -> pm.Model:
     """Copy a model, with the corrections in place of any that the named priors had."""
     copy, remaining = ModelCopy(model), iter(corrections)
@@ -235,7 +238,8 @@ def _corrected(
         log_density = stated = as_stated(prior).log_density
         if corrections:
             elements = np.ndindex(shape_of(prior.statistic))
-            terms = [next(remaining)(prior.argument[at], pt) for at in elements]
+            argument: Any = prior.argument
+            terms = [next(remaining)(argument[at], pt) for at in elements]
             log_density = CalibrationMarker()(pt.add(stated, *terms), stated)
         node = potential.owner
         changed[potential] = rebuild(node, [log_density, *node.inputs[1:]]).outputs[0]
@@ -260,8 +264,7 @@ def _iterate(
     smallest_gap, idle, full_rounds, iterations = np.inf, 0, 0, 0
     stalled = False
     while iterations < limit and idle < _PATIENCE and full_rounds < _FULL_ROUNDS:
-        corrections = present.corrections or [None] * len(goals)
-        step = next_step(goals, corrections, present.values, stalled)
+        step = next_step(goals, present.corrections, present.values, stalled)
         if step is None:
             break
         near = step.near

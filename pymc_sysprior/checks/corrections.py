@@ -25,7 +25,7 @@ class Warp:
     def __call__(self, value: Any, xp: Any = np) -> Any:
         """Return a finite number with a finite gradient, even for NaN or outside the support."""
         lower, upper, centre, scale = map(np.float64, vars(self).values())
-        value = xp.where(xp.abs(value) < _HUGE, value, centre)
+        value = xp.where((value > -_HUGE) & (value < _HUGE), value, centre)
         if np.isinf(lower) and np.isinf(upper):
             return xp.arcsinh((value - centre) / scale)
         rising = xp.log(xp.maximum(value - lower, _TINY)) if np.isfinite(lower) else 0

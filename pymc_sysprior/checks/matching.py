@@ -50,13 +50,13 @@ class Step(NamedTuple):
 
 
 def next_step(
-    goals: Sequence[Goal], present: Sequence[Correction | None], values: np.ndarray, stalled: bool
+    goals: Sequence[Goal], present: Sequence[Correction], values: np.ndarray, stalled: bool
 ) -> Step | None:
     """Go as far as the draws, one column for each goal, can tell. None if they allow no step.
 
-    While much of a goal lies beyond the draws, its spline is a single cubic, which extrapolates
-    well. Otherwise, or once such steps have ``stalled``, it is detailed, and is fitted to the part
-    of the target that the draws cover.
+    ``present`` is empty at first. While much of a goal lies beyond the draws, its spline is a
+    single cubic, which extrapolates well. Otherwise, or once such steps have ``stalled``, it is
+    detailed, and is fitted to the part of the target that the draws cover.
     """
     warped = [goal.warp(column) for goal, column in zip(goals, values.T, strict=True)]
     own = [np.quantile(column, LEVELS) for column in warped]
@@ -74,8 +74,8 @@ def next_step(
         if (fitted := _match(warped, targets, knots, present)) is not None:
             heights, efficiency = fitted
             corrections = [
-                Correction(goal.warp, *spline, (goal.quantiles[0], goal.quantiles[-1]))
-                for goal, *spline in zip(goals, knots, heights, strict=True)
+                Correction(goal.warp, own, height, (goal.quantiles[0], goal.quantiles[-1]))
+                for goal, own, height in zip(goals, knots, heights, strict=True)
             ]
             return Step(corrections, fraction == 1 and min(covered) > 0.98 and efficiency > 0.5)
     return None
@@ -118,7 +118,7 @@ def _match(
     warped: list[np.ndarray],
     targets: list[np.ndarray],
     knots: list[np.ndarray],
-    present: Sequence[Correction | None],
+    present: Sequence[Correction],
 ) -> tuple[list[np.ndarray], float] | None:
     """Return each spline's values and the weights' relative size, unless the weights fail."""
     count = len(warped[0])
@@ -126,10 +126,10 @@ def _match(
         return None
     basis = np.hstack([spline_basis(*pair) for pair in zip(knots, warped, strict=True)])
     means = np.hstack([spline_basis(*pair).mean(0) for pair in zip(knots, targets, strict=True)])
-    offset, starts = np.zeros(count), []
-    for correction, column, own in zip(present, warped, knots, strict=True):
-        offset += 0 if correction is None else correction.at_warped(column)
-        starts.append(np.zeros(len(own)) if correction is None else correction.at_warped(own))
+    offset, starts = np.zeros(count), [np.zeros(len(own)) for own in knots]
+    for i, correction in enumerate(present):
+        offset += correction.at_warped(warped[i])
+        starts[i] = correction.at_warped(knots[i])
     penalty = scipy.linalg.block_diag(*map(_roughness, knots)) / count
     values = _minimise(basis, offset, means, penalty, np.hstack(starts))
     log_weights = basis @ values - offset

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.results import SAMPLE_DIMS
+from pymc_sysprior.evidence.provenance import in_model_order
 from pymc_sysprior.priors.operands import as_tensor, shape_of
 from pymc_sysprior.sampling.vectorized import PopulationFunction
 
@@ -27,30 +28,42 @@ def flat(values: xr.DataArray) -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
-def observations(graphs: Sequence[Variable]) -> dict[Variable, Variable]:
+def observations(graphs: Sequence[Variable], model: pm.Model | None) -> dict[Variable, Variable]:
     """Return the data of each observed variable in the graphs."""
-    return {x: x.tag.observations for x in ancestors(graphs) if hasattr(x.tag, "observations")}
+    data = {}
+    for x in ancestors(graphs):
+        # The tag serves where there is no model, but `pm.observe` does not keep it up to date.
+        if model is not None and x in model.rvs_to_values:
+            data |= {x: model.rvs_to_values[x]} if x in model.observed_RVs else {}
+        elif hasattr(x.tag, "observations"):
+            data[x] = x.tag.observations
+    return {x: y if y.dtype == x.dtype else y.astype(x.dtype) for x, y in data.items()}
 
 
-def _is_parameter(x: Variable) -> bool:
-    # A parameter from pymc.dims is a distribution with labels put on it.
+def _is_distributed(x: Variable) -> bool:
+    # A variable from pymc.dims is a distribution with labels put on it.
     labelled = hasattr(x.type, "dims") and x.owner is not None and is_random(x.owner.inputs[0])
     return x.name is not None and (is_random(x) or labelled)
 
 
-def parameters_of(graphs: Sequence[Variable]) -> list[Variable]:
+def parameters_of(graphs: Sequence[Variable], model: pm.Model | None) -> list[Variable]:
     """Return the free variables that graphs read, without the parents of those."""
-    observed = observations(graphs)
-    stops = {x for x in ancestors(graphs) if _is_parameter(x)}
+    observed = observations(graphs, model)
+    stops = {x for x in ancestors(graphs) if _is_distributed(x)}
+    stops.update(() if model is None else model.basic_RVs)
     return [x for x in ancestors(graphs, stops) if x in stops and x not in observed]
 
 
-def _inputs(graphs: Sequence[Variable], draws: xr.Dataset) -> list[Variable]:
+def _inputs(
+    graphs: Sequence[Variable], draws: xr.Dataset, model: pm.Model | None
+) -> list[Variable]:
     """Choose the parameters, or else recorded Deterministics in place of missing ones."""
-    inputs = parameters_of(graphs)
+    inputs = parameters_of(graphs, model)
     if any(x.name not in draws for x in inputs):
         stops = {x for x in ancestors(graphs) if x.name in draws and x.owner} | set(inputs)
-        inputs = [x for x in ancestors(graphs, stops) if x in stops]
+        inputs = [
+            x for x in ancestors(graphs, {*stops, *observations(graphs, model)}) if x in stops
+        ]
     if missing := [x.name for x in inputs if x.name not in draws]:
         raise ValueError(
             f"The draws lack the parameters {missing}; they hold {list(draws.data_vars)}. "
@@ -64,21 +77,28 @@ def _inputs(graphs: Sequence[Variable], draws: xr.Dataset) -> list[Variable]:
     return inputs
 
 
-def evaluate_at(graphs: Sequence[Variable], draws: xr.Dataset) -> list[np.ndarray]:
+def _in_order(values: xr.DataArray, model: pm.Model | None) -> xr.DataArray:
+    return values if model is None else in_model_order(values, model)
+
+
+def evaluate_at(
+    graphs: Sequence[Variable], draws: xr.Dataset, model: pm.Model | None
+) -> list[np.ndarray]:
     """Return each graph's values, with one leading axis for all chains and draws."""
     graphs = [tensor_of(graph) for graph in graphs]
-    inputs = _inputs(graphs, draws)
-    arrays = [flat(draws[x.name]) for x in inputs]
+    inputs = _inputs(graphs, draws, model)
+    arrays = [flat(_in_order(draws[x.name], model)) for x in inputs]
     for x, array in zip(inputs, arrays, strict=True):
         if (shape := shape_of(tensor_of(x))) != array.shape[1:]:
             raise ValueError(
                 f"{x.name!r} has shape {shape} in the model but {array.shape[1:]} in the draws, "
                 "which seem to belong to another model."
             )
-    stand_ins = {x: x.type() for x in inputs}
-    graphs = substitute(graphs, observations(graphs) | stand_ins)
+    tensors = {x: tensor_of(x).type() for x in inputs}
+    stand_ins = {x: x.type.filter_variable(tensor) for x, tensor in tensors.items()}
+    graphs = substitute(graphs, observations(graphs, model) | stand_ins)
     rows = np.linspace(0, len(arrays[0]) - 1, 4).astype(int)
-    function = PopulationFunction(list(stand_ins.values()), graphs, [x[rows] for x in arrays])
+    function = PopulationFunction(list(tensors.values()), graphs, [x[rows] for x in arrays])
     return function(*arrays)
 
 
@@ -102,15 +122,17 @@ def labelled(
 ) -> xr.DataArray:
     """Give flat values their chains and draws, and the dims that the name has."""
     shape = (*(draws.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[1:])
-    if name in draws and (known := draws[name].transpose(*SAMPLE_DIMS, ...)).shape == shape:
-        return known.copy(data=values.reshape(shape))
+    if name in draws:
+        known = _in_order(draws[name], model).transpose(*SAMPLE_DIMS, ...)
+        if known.shape == shape:
+            return known.copy(data=values.reshape(shape))
     stated = model.named_vars_to_dims.get(name, ()) if model is not None else ()
     dims, coords, name = [], {}, name or "statistic"
     for axis, length in enumerate(shape[2:]):
         dim = stated[axis] if axis < len(stated) else None
-        labels = model.coords.get(dim) if model is not None else None
+        labels = list(model.coords.get(dim) or ()) if model is not None else []
         dims.append(dim or f"{name}_dim_{axis}")
-        coords[dims[-1]] = list(labels) if len(labels or ()) == length else np.arange(length)
+        coords[dims[-1]] = labels if len(labels) == length else np.arange(length)
     return xr.DataArray(values.reshape(shape), coords, (*SAMPLE_DIMS, *dims), name)
 
 
@@ -131,9 +153,9 @@ def values_of(quantity: Any, draws: xr.Dataset, model: pm.Model | None) -> xr.Da
     """Return the draws of a name, of an element such as ``phi[0]``, or of a tensor."""
     graph = graph_of(quantity, model)
     if isinstance(quantity, str) and base_name(quantity, draws) in draws:
-        values = draws[base_name(quantity, draws)].transpose(*SAMPLE_DIMS, ...)
+        values = _in_order(draws[base_name(quantity, draws)], model).transpose(*SAMPLE_DIMS, ...)
     elif graph is not None:
-        values = labelled(evaluate_at([graph], draws)[0], graph.name, draws, model)
+        values = labelled(evaluate_at([graph], draws, model)[0], graph.name, draws, model)
     else:
         raise ValueError(
             f"There is no variable {quantity!r}. The draws hold {list(draws.data_vars)}. For a "

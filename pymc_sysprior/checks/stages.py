@@ -9,11 +9,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.models import ModelCopy
 from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, result_groups
 from pymc_sysprior.checks.quantities import evaluate_at, parameters_of, thin
+from pymc_sysprior.evidence import marginals
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling.forward import CannotDrawError
 from pymc_sysprior.sampling.smc import sample_smc
@@ -29,7 +28,9 @@ def held_draws(idata: Any) -> dict[str, xr.Dataset]:
     if idata is None:
         return {}
     groups = result_groups(idata)
-    held = {name: groups[name] for name in ("prior", "posterior") if name in groups}
+    held: dict[str, xr.Dataset] = {
+        name: groups[name] for name in ("prior", "posterior") if name in groups
+    }
     if not held:
         raise ValueError(
             f"The result has neither a `prior` nor a `posterior` group, only {list(groups)}."
@@ -52,23 +53,14 @@ def prior_part(
 
     The other parameters integrate out, so it does no harm if their priors are improper.
     """
-    names = [x.name for x in parameters_of(graphs)]
+    names = [x.name for x in parameters_of(graphs, model)]
     if unknown := [name for name in names if name not in model.named_vars]:
         raise ValueError(
             f"The statistic or system depends on {unknown}, which the model lacks. Pass the "
             "model that it was built in."
         )
     wanted = [model[name] for name in names] + [p for prior in priors for p in prior.potentials]
-    needed = set(ancestors(wanted, blockers=model.observed_RVs))
-    copy = ModelCopy(model)
-    for variable in model.named_vars.values():
-        if variable in model.observed_RVs:
-            data = copy.clone(model.rvs_to_values[variable])
-            same = data.dtype == variable.dtype
-            copy.replace(variable, data if same else data.astype(variable.dtype))
-        elif variable in needed:
-            copy.keep(variable)
-    return copy.finish()
+    return marginals.prior_part(model, wanted)
 
 
 def draw_marginal(
@@ -116,12 +108,12 @@ def is_composite(model: pm.Model, prior: xr.Dataset) -> bool:
     densities = [term.log_density for term in model_terms(model).system]
     if not densities:
         return True
-    own = np.sum(evaluate_at(densities, thin(prior, 4000)), axis=0)
+    own = np.sum(evaluate_at(densities, thin(prior, 4000), model), axis=0)
     honoured = bool(np.mean(own > -np.inf) > 0.999)
     if honoured:
         with contextlib.suppress(CannotDrawError):
             marginal = draw_marginal(model, densities, 4000, np.random.default_rng(0))
-            honoured = not _resembles(own, np.sum(evaluate_at(densities, marginal), axis=0))
+            honoured = not _resembles(own, np.sum(evaluate_at(densities, marginal, model), axis=0))
     if not honoured:
         warnings.warn(
             "The result's `prior` group does not follow this model's system priors, and is left "

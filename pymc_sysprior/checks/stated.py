@@ -5,12 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar import IsInf
 
 from pymc_sysprior._compat.graphs import substitute
 from pymc_sysprior.checks.quantities import observations, parameters_of
-from pymc_sysprior.checks.tables import LogDensity, Table, half_height, tabulate, tabulate_integers
+from pymc_sysprior.checks.tables import LogDensity, Table, tabulate, tabulate_integers
 from pymc_sysprior.priors.markers import Marker
 from pymc_sysprior.priors.operands import fixed_value
 from pymc_sysprior.priors.terms import SystemPrior
@@ -52,11 +55,11 @@ class Stated:
     reason : str
         Why there is no table.
     lower, upper : float
-        The ends of the support. For soft bounds alone, where the edges are half way up.
+        The ends of the support. For soft bounds alone, those bounds.
     joint : bool
         Whether the table is the margin of a joint density.
-    bounds_only : bool
-        Whether ``lower`` and ``upper`` are all that was stated.
+    bounds_only, soft : bool
+        Whether ``lower`` and ``upper`` are all that was stated, and then whether they are soft.
     """
 
     table: Table | None
@@ -65,9 +68,10 @@ class Stated:
     upper: float = np.inf
     joint: bool = False
     bounds_only: bool = False
+    soft: bool = False
 
 
-def stated_elements(prior: SystemPrior, values: np.ndarray) -> list[Stated]:
+def stated_elements(prior: SystemPrior, values: np.ndarray, model: pm.Model) -> list[Stated]:
     """Describe each element. ``values`` are draws of the statistic, best feasible ones."""
     prior, shape = as_stated(prior), values.shape[1:]
     size = int(np.prod(shape))
@@ -85,9 +89,13 @@ def stated_elements(prior: SystemPrior, values: np.ndarray) -> list[Stated]:
 
     if prior.is_indicator:
         return undefined("it is a condition" if boolean else "it has bounds but no density")
+    if not prior.has_density:
+        reason = "it has soft bounds but no density"
+        edges = _soft_bounds(prior, shape)
+        return [Stated(None, reason, a, b, bounds_only=True, soft=True) for a, b in edges]
     argument = pt.tensor(dtype=prior.argument.dtype, shape=shape)  # type: ignore[union-attr]
     graph = prior.log_density_at(argument)
-    if names := sorted(x.name for x in parameters_of([graph])):
+    if names := sorted(x.name for x in parameters_of([graph], model)):
         return undefined(f"its density depends on the parameters {names}")
     if size > MAX_ELEMENTS:
         return undefined(f"it has more than {MAX_ELEMENTS} elements")
@@ -95,17 +103,13 @@ def stated_elements(prior: SystemPrior, values: np.ndarray) -> list[Stated]:
     rows = rows[np.isfinite(rows).all(axis=1)]
     if not len(rows):
         return undefined("its statistic is NaN at every draw")
-    joint = _joint(argument, graph, rows)
+    joint = _joint(argument, substitute([graph], observations([graph], model))[0], rows)
     logs = joint(rows)
     if size > 1 and not np.isfinite(logs).any():
         return undefined("no draw satisfies it")
     base = rows[np.argmax(logs)]
     anchors = np.quantile(rows, np.linspace(0, 1, 201), axis=0).T
     slices = [_slice(joint, base, element) for element in range(size)]
-    if not prior.has_density:
-        edges = [half_height(*pair) for pair in zip(slices, anchors, strict=True)]
-        reason = "it has soft bounds but no density"
-        return [Stated(None, reason, *pair, bounds_only=True) for pair in edges]
 
     method = tabulate if argument.dtype.startswith("float") else tabulate_integers
     tables = [method(*each) for each in zip(slices, lower, upper, anchors, strict=True)]
@@ -123,10 +127,21 @@ def _fixed_bound(graph: Variable, default: float, tighter: np.ufunc, shape: tupl
     return np.broadcast_to(default if value is None else tighter(value, default), shape).ravel()
 
 
+def _soft_bounds(prior: SystemPrior, shape: tuple) -> np.ndarray:
+    """Return a row (lower, upper) for each element; they are infinite unless both are fixed."""
+    # Each soft edge tests whether its bound is infinite, and nothing else in the graph does.
+    stops = [prior.argument, *(x for x in ancestors([prior.log_density]) if x.name)]
+    nodes = toposort([prior.log_density], blockers=stops)
+    tests = [node for node in nodes if isinstance(getattr(node.op, "scalar_op", None), IsInf)]
+    bounds = [fixed_value(node.inputs[0]) for node in tests]
+    if len(bounds) != 2 or any(bound is None for bound in bounds):
+        return np.tile([-np.inf, np.inf], (int(np.prod(shape)), 1))
+    return np.sort([np.broadcast_to(np.asarray(x), shape).ravel() for x in bounds], axis=0).T
+
+
 def _joint(argument: Variable, graph: Variable, rows: np.ndarray) -> Joint:
     shape = (-1, *argument.type.shape)
-    graphs = substitute([graph], observations([graph]))
-    function = PopulationFunction([argument], graphs, [rows[:4].reshape(shape)])
+    function = PopulationFunction([argument], [graph], [rows[:4].reshape(shape)])
     return lambda values: function(values.reshape(shape))[0]
 
 
@@ -171,7 +186,8 @@ def _normal_margins(joint: Joint, conditionals: list[Table]) -> list[Stated] | N
     covariance = np.linalg.inv(precision)
     mode = covariance @ (up - down) / 2
     noise = 2 * np.random.default_rng(0).normal(size=(500, size))
-    fall = rise(mode + noise @ np.linalg.cholesky(covariance).T) - rise(mode[None])
+    with np.errstate(invalid="ignore"):
+        fall = rise(mode + noise @ np.linalg.cholesky(covariance).T) - rise(mode[None])
     if not np.allclose(fall, -(noise**2).sum(axis=1) / 2, rtol=1e-5, atol=1e-5):
         return None
     moments = zip(centre + scale * mode, scale * np.sqrt(np.diag(covariance)), strict=True)

@@ -16,12 +16,16 @@ _INTEGER_REACH = 20_000
 
 @dataclass(frozen=True)
 class Table:
-    """Density (or mass, if ``discrete``) and distribution function at increasing points."""
+    """Density (or mass, if ``discrete``) and distribution function at increasing points.
+
+    ``positive`` marks the points of the support, where ``density`` may yet underflow.
+    """
 
     points: np.ndarray
     density: np.ndarray
     cumulative: np.ndarray
     mean: float
+    positive: np.ndarray
     discrete: bool = False
 
     def cdf(self, values: Any) -> np.ndarray:
@@ -36,6 +40,10 @@ class Table:
             return self.points[np.searchsorted(self.cumulative[:-1], probabilities)]
         return np.interp(probabilities, self.cumulative, self.points)
 
+    def admits(self, values: np.ndarray) -> np.ndarray:
+        """Tell whether values lie in the support."""
+        return np.interp(values, self.points, self.positive) > 0.5
+
     def distance(self, values: np.ndarray) -> float:
         """Return the Kolmogorov distance of draws: the largest gap between the two CDFs."""
         points, counts = np.unique(values, return_counts=True)
@@ -45,7 +53,7 @@ class Table:
         return float(max(np.max(reached - own), np.max(before - reached + counts / len(values))))
 
 
-def search_grid(lower: float, upper: float, anchors: np.ndarray) -> np.ndarray:
+def _search_grid(lower: float, upper: float, anchors: np.ndarray) -> np.ndarray:
     """Return points at every scale around the bounds, zero and the middle of the anchors."""
     centres = [x for x in (lower, upper, 0.0, np.median(anchors)) if np.isfinite(x)]
     points = np.r_[anchors, np.add.outer(centres, np.r_[-_STEPS, _STEPS]).ravel()]
@@ -59,7 +67,7 @@ def tabulate(
 
     ``anchors`` are values at which the density is likely to be positive.
     """
-    points = search_grid(lower, upper, anchors)
+    points = _search_grid(lower, upper, anchors)
     logs = log_density(points)
     if not np.isfinite(logs).any():
         return None
@@ -84,7 +92,8 @@ def tabulate(
     has_mean = moments[np.abs(middles) > 1e20].sum() <= 1e-3 * moments.sum()
     total = masses.sum()
     mean = middles @ masses / total if has_mean else np.nan
-    return Table(points, density / total, np.r_[0, np.cumsum(masses)] / total, float(mean))
+    cumulative = np.r_[0, np.cumsum(masses)] / total
+    return Table(points, density / total, cumulative, float(mean), logs > -np.inf)
 
 
 def tabulate_integers(
@@ -101,24 +110,5 @@ def tabulate_integers(
     masses /= masses.sum()
     if (points[0] > first and masses[0] > 1e-12) or (points[-1] < last and masses[-1] > 1e-12):
         return None
-    return Table(points, masses, np.cumsum(masses), float(points @ masses), discrete=True)
-
-
-def half_height(log_density: LogDensity, anchors: np.ndarray) -> tuple[float, float]:
-    """Return the interval in which a function with one plateau exceeds half of its height."""
-    points = search_grid(-np.inf, np.inf, anchors)
-    logs = log_density(points)
-    level = logs.max() - np.log(2)
-    above = np.flatnonzero(logs >= level)
-    edges = []
-    for inner, outer in ((above[0], above[0] - 1), (above[-1], above[-1] + 1)):
-        if not 0 <= outer < len(points):
-            edges.append(np.copysign(np.inf, outer - inner))
-            continue
-        outside, inside = points[outer], points[inner]
-        for _ in range(5):
-            line = np.linspace(outside, inside, 101)
-            first = max(1, int(np.argmax(log_density(line) >= level)))
-            outside, inside = line[first - 1], line[first]
-        edges.append(inside)
-    return float(edges[0]), float(edges[1])
+    mean = float(points @ masses)
+    return Table(points, masses, np.cumsum(masses), mean, logs > -np.inf, discrete=True)

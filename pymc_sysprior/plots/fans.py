@@ -39,15 +39,16 @@ def draw_fans(
 
     ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is.
     """
-    model, held = sources.optional_model(request.model, caller), held_draws(request.idata)
-    names = sources.group_names(request.groups, list(held))
+    model = sources.optional_model(request.model, caller)
+    names = sources.group_names(request.groups, list(held_draws(request.idata)))
+    held = sources.usable_draws(request.idata, model, names)
     levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
     paths = request.paths and count(request.paths, "paths")
     layout.check_color(request.color)
     values = {}
     for name in names:
         draws = sources.group_draws(name, held, [curves], model, request.random_seed)
-        array = evaluate_at([curves], thin(draws, limit))[0]
+        array = evaluate_at([curves], thin(draws, limit), model)[0]
         values[name] = array = np.moveaxis(array, -1 - len(kept), -1)
         shape = array.shape[1:-1]
         layout.check_panels(request.ax, shape, _REMEDY)
@@ -70,7 +71,7 @@ def draw_fans(
 
 def _batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -> list[list[str]]:
     """Label batch axes as the parameters are labelled, where that leaves no doubt."""
-    recorded = [draws[x.name] for x in parameters_of([curves]) if x.name in draws]
+    recorded = [draws[x.name] for x in parameters_of([curves], None) if x.name in draws]
     labels = []
     for axis, length in enumerate(shape):
         dims = {x.dims[2 + axis] for x in recorded if x.shape[2 : 2 + len(shape)] == shape}

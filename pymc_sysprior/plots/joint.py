@@ -86,8 +86,9 @@ def plot_joint(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('phi[0]', 'phi[1]')
     """
-    model, held = sources.optional_model(model, "plot_joint"), held_draws(idata)
-    names, levels = sources.group_names(groups, list(held)), layout.probabilities(prob)
+    model = sources.optional_model(model, "plot_joint")
+    names, levels = sources.group_names(groups, list(held_draws(idata))), layout.probabilities(prob)
+    held = sources.usable_draws(idata, model, names)
     if kind not in ("density", "scatter") or not levels:
         raise ValueError(f"`kind` must be 'density', with a `prob`, or 'scatter', not {kind!r}.")
     layout.check_color(color)
@@ -109,7 +110,7 @@ def plot_joint(
     }
 
     axes = layout.panels(ax, ())
-    panel = axes[()]
+    panel = axes.flat[0]
     outline = _outline(panel) if triangle else None
     for name, style in layout.styles(names, label, color, panel).items():
         text = style.label_for(len(finite[name]) / len(pairs[name]))
@@ -227,5 +228,5 @@ def _outline(ax: Any) -> Any:
     from matplotlib.patches import Polygon
 
     drawn = [patch for patch in ax.patches if patch.get_gid() == _OUTLINE]
-    line = {"fill": False, "edgecolor": "black", "linewidth": 1, "zorder": 3}
+    line: dict[str, Any] = {"fill": False, "edgecolor": "black", "linewidth": 1, "zorder": 3}
     return drawn[0] if drawn else ax.add_patch(Polygon(_CORNERS, gid=_OUTLINE, **line))

@@ -9,7 +9,10 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior.checks.stages import draw_composite, draw_marginal
+from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.checks.quantities import parameters_of
+from pymc_sysprior.checks.stages import draw_composite, draw_marginal, held_draws, is_composite
+from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling.arguments import root_seed
 from pymc_sysprior.sampling.forward import CannotDrawError
 
@@ -37,6 +40,21 @@ def group_names(groups: Groups, default: Sequence[str], known: Sequence[str] = G
             else "There are no draws to plot. Pass a result, or name `groups` and pass `model=`."
         )
     return [name for name in known if name in names]
+
+
+def usable_draws(idata: Any, model: pm.Model | None, names: Sequence[str]) -> dict[str, xr.Dataset]:
+    """Return the groups of a result, without a wanted ``prior`` that ignores the system priors."""
+    held = held_draws(idata)
+    if model is None or "prior" not in held or "prior" not in names:
+        return held
+    statistics = result_groups(idata).get("sample_stats", ())
+    if "method" in held["prior"].attrs or "log_normalizer" in statistics:
+        # One of our samplers made it, perhaps for a model other than the one in context.
+        return held
+    read = parameters_of([prior.log_density for prior in model_terms(model).system], model)
+    if all(x.name in held["prior"] for x in read) and not is_composite(model, held["prior"]):
+        del held["prior"]
+    return held
 
 
 def group_draws(

@@ -9,7 +9,6 @@ import xarray as xr
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.checks.quantities import base_name, element_labels, flat, graph_of, values_of
-from pymc_sysprior.checks.stages import held_draws, is_composite
 from pymc_sysprior.checks.stated import Stated, stated_elements
 from pymc_sysprior.evidence.smoothing import weighted_density
 from pymc_sysprior.plots import layout, sources
@@ -81,10 +80,10 @@ def plot_statistic(
     >>> ax.get_legend_handles_labels()[1]
     ['Stated', 'Marginal prior', 'Composite prior']
     """
-    held = held_draws(idata)
     names = sources.group_names(groups, _GROUPS, _GROUPS)
     needs_model = bool({"stated", "marginal"} & set(names))
     model = (current_model if needs_model else sources.optional_model)(model, "plot_statistic")
+    held = sources.usable_draws(idata, model, names)
     layout.check_color(color)
     if not 0 < smoothing < np.inf:
         raise ValueError(f"`smoothing` must be positive, not {smoothing!r}.")
@@ -147,8 +146,6 @@ def _draws(
     for name in [name for name in names if name != "stated"] or [next(iter(held), "prior")]:
         if lenient and name not in held and (name == "posterior" or graph is None):
             continue
-        if lenient and name == "prior" and name in held and not is_composite(model, held[name]):
-            del held[name]
         try:
             draws[name] = sources.group_draws(name, held, [graph], model, random_seed)
         except ValueError as error:
@@ -176,7 +173,7 @@ def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataAr
 def _stated(prior: SystemPrior, draws: xr.Dataset, statistic: Any, coords: Any, model: Any) -> list:
     """Return what is stated for the elements that are shown."""
     whole = values_of(prior.name, draws, model)
-    elements = stated_elements(prior, flat(whole))
+    elements = stated_elements(prior, flat(whole), model)
     first = whole[:1, :1]
     positions = first.copy(data=np.arange(first.size).reshape(first.shape)).to_dataset()
     chosen = values_of(statistic if isinstance(statistic, str) else prior.name, positions, None)

@@ -1,5 +1,6 @@
 """Models for the checks, small enough that their composite priors are known or quick to draw."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -59,3 +60,9 @@ def fit(model, draws=2000, chains=2, seed=1):
 def draws_of(result, name, group="prior"):
     values = result_groups(result)[group][name].to_numpy()
     return values.reshape(-1, *values.shape[2:])
+
+
+def through_netcdf(result, folder):
+    path = str(folder / "result.nc")
+    result.to_netcdf(path)
+    return az.from_netcdf(path)

@@ -1,0 +1,254 @@
+"""The rows, warnings and notes of `summary` for one system prior."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sysprior.checks import conflicts
+from pymc_sysprior.checks.measures import Sample, chance_distance, surprise
+from pymc_sysprior.checks.parameters import STATISTICS
+from pymc_sysprior.checks.quantities import element_labels, evaluate_at, flat, labelled
+from pymc_sysprior.checks.report import STAGES, interval_text, names_text, share_text
+from pymc_sysprior.checks.stated import Stated, is_calibrated, stated_elements
+from pymc_sysprior.evidence.draws import Draws
+from pymc_sysprior.priors.terms import SystemPrior
+
+_OUTSIDE_SOFT_BOUNDS = 0.25
+_SPELLED_OUT = 3
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all system priors are checked against.
+
+    ``stages`` holds those of ``marginal``, ``composite`` and ``posterior`` that exist, and
+    ``anchor`` some draws in any case.
+    """
+
+    model: pm.Model
+    stages: dict[str, xr.Dataset]
+    anchor: xr.Dataset
+    posterior: Draws | None
+    prob: float
+    tolerance: float
+    rng: np.random.Generator
+
+
+@dataclass
+class Findings:
+    """Numbers and printed cells by element, and sentences."""
+
+    rows: dict[str, dict[str, Any]] = field(default_factory=dict)
+    cells: dict[str, dict[str, str]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Element:
+    label: str
+    stated: Stated
+    samples: dict[str, Sample]
+
+
+def examine(prior: SystemPrior, context: Context, admitted: np.ndarray | None) -> Findings:
+    """Check a system prior. ``admitted`` says which marginal draws it gives a positive density."""
+    found, elements = Findings(), _elements(prior, context)
+    boolean = prior.statistic is not None and prior.statistic.dtype == "bool"
+    feasible = np.nan if admitted is None else float(admitted.mean())
+    shares = [feasible] if len(elements) == 1 else _element_shares(prior, elements, context)
+    for element, share in zip(elements, shares, strict=True):
+        found.rows[element.label] = row = _row(element, context.prob) | {"feasible": share}
+        found.cells[element.label] = _cells(element, row, context, boolean)
+    _check_distance(found, prior, elements, context)
+    if context.posterior is not None:
+        if prior.statistic is None or (boolean and prior.is_indicator):
+            _check_condition(found, prior, context, feasible)
+        else:
+            _check_conflict(found, prior, elements)
+    _add_notes(found, prior, elements, admitted)
+    return found
+
+
+def _elements(prior: SystemPrior, context: Context) -> list[_Element]:
+    if prior.statistic is None:
+        return [_Element(prior.name, stated_elements(prior, np.zeros(1), context.model)[0], {})]
+
+    def values(draws: xr.Dataset) -> xr.DataArray:
+        array = evaluate_at([prior.statistic], draws, context.model)[0]
+        return labelled(array, prior.name, draws, context.model)
+
+    arrays = {stage: values(draws) for stage, draws in context.stages.items()}
+    known = [arrays[stage] for stage, draws in context.stages.items() if draws is context.anchor]
+    anchor = known[0] if known else values(context.anchor)
+    columns = {stage: x.to_numpy().reshape(*x.shape[:2], -1) for stage, x in arrays.items()}
+    pairs = zip(
+        element_labels(anchor), stated_elements(prior, flat(anchor), context.model), strict=True
+    )
+    return [
+        _Element(label, stated, {stage: Sample.of(x[..., i]) for stage, x in columns.items()})
+        for i, (label, stated) in enumerate(pairs)
+    ]
+
+
+def _element_shares(prior: SystemPrior, elements: list[_Element], context: Context) -> list[float]:
+    """Return the share of the marginal prior that each element's own support admits."""
+    if "marginal" not in context.stages:
+        return [np.nan] * len(elements)
+    within = (prior.argument >= prior.lower) & (prior.argument <= prior.upper)  # type: ignore[operator]
+    inside = evaluate_at([within], context.stages["marginal"], context.model)[0]
+    shares = inside.mean(axis=0).ravel().tolist()
+    for i, element in enumerate(elements):
+        table, sample = element.stated.table, element.samples["marginal"]
+        if table is not None and len(sample.values):
+            shares[i] = min(shares[i], sample.defined * table.admits(sample.values).mean())
+    return shares
+
+
+def _row(element: _Element, prob: float) -> dict[str, Any]:
+    moments = {stage: sample.describe(prob) for stage, sample in element.samples.items()}
+    if (table := element.stated.table) is not None:
+        lower, upper = table.quantile([(1 - prob) / 2, (1 + prob) / 2])
+        moments["stated"] = (table.mean, lower, upper)
+    row = {
+        f"{stage}_{statistic}": value
+        for stage in STAGES
+        for statistic, value in zip(STATISTICS, moments.get(stage, [np.nan] * 3), strict=True)
+    }
+    marginal = element.samples.get("marginal")
+    shares = {"defined": np.nan if marginal is None else marginal.defined, "feasible": np.nan}
+    return row | shares | {"distance": np.nan, "far": False, "p_value": np.nan, "conflict": False}
+
+
+def _cells(element: _Element, row: dict, context: Context, boolean: bool) -> dict[str, str]:
+    cells = {}
+    for stage, title in STAGES.items():
+        mean, lower, upper = (row[f"{stage}_{statistic}"] for statistic in STATISTICS)
+        if boolean and not np.isnan(mean):
+            cells[title] = f"{share_text(mean)} true"
+        elif stage != "posterior" or stage in context.stages:
+            cells[title] = interval_text(mean, lower, upper)
+    stated = element.stated
+    if stated.bounds_only:
+        ends = [("≥", stated.lower), ("≤", stated.upper)]
+        text = ", ".join(f"{sign} {end:z.3g}" for sign, end in ends if np.isfinite(end))
+        cells["stated"] = text + " (soft)" * stated.soft if text else "no fixed bound"
+    elif boolean and stated.lower == 1:
+        cells["stated"] = "true"
+    return cells | {"feasible": share_text(row["feasible"])}
+
+
+def _spell_out(found: Findings, sentences: dict[str, str], summary: str) -> None:
+    """Warn about the first few elements in full, and list the others."""
+    found.warnings += list(sentences.values())[:_SPELLED_OUT]
+    if rest := list(sentences)[_SPELLED_OUT:]:
+        found.warnings.append(f"{summary} {names_text(rest)} too.")
+
+
+def _check_distance(
+    found: Findings, prior: SystemPrior, elements: list[_Element], context: Context
+) -> None:
+    sentences = {}
+    for element in elements:
+        label, stated, sample = element.label, element.stated, element.samples.get("composite")
+        row, cells = found.rows[label], found.cells[label]
+        if sample is not None and stated.table is not None:
+            row["distance"] = gap = stated.table.distance(sample.values)
+            chance = chance_distance(sample.size, comparisons=len(elements))
+            row["far"] = gap > max(context.tolerance, chance)
+            remedy = f"`calibrate({prior.name!r})` corrects that."
+            if is_calibrated(prior):
+                remedy = "It was calibrated: the target is out of reach, or the model has changed."
+            elif stated.joint or stated.table.discrete:
+                remedy = "The other priors pull on the statistic too."
+            text = (
+                f"{cells['composite prior']} against {cells['stated']}, at Kolmogorov distance "
+                f"{gap:.2f}. {remedy}"
+            )
+        elif sample is not None and stated.soft and stated.bounds_only:
+            outside = np.mean((sample.values < stated.lower) | (sample.values > stated.upper))
+            row["far"] = bool(outside > _OUTSIDE_SOFT_BOUNDS)
+            text = f"{outside:.0%} of it lies outside the soft bounds. Lower `softness`."
+        if row["far"]:
+            sentences[label] = f"The composite prior of {label} is far from the stated one: {text}"
+    _spell_out(found, sentences, "The composite prior is far from the stated one for")
+
+
+def _check_conflict(found: Findings, prior: SystemPrior, elements: list[_Element]) -> None:
+    sentences, others = {}, []
+    for element in elements:
+        label, samples = element.label, element.samples
+        if "composite" not in samples:
+            continue
+        row, cells = found.rows[label], found.cells[label]
+        shift, row["p_value"] = surprise(samples["composite"], samples["posterior"])
+        if element.stated.bounds_only:
+            # Only a shift towards the bound can count against it, so the test is one-sided.
+            row["p_value"] /= 2
+        if not row["p_value"] < conflicts.LEVEL / len(elements):
+            continue
+        if not conflicts.is_to_blame(
+            element.stated, samples["composite"], samples["posterior"], shift
+        ):
+            others.append(label)
+            continue
+        row["conflict"] = True
+        chance = "p < 0.001" if row["p_value"] < 0.001 else f"p = {row['p_value']:.2g}"
+        sentences[label] = (
+            f"The data conflict with the prior on {label}: they move it from "
+            f"{cells['composite prior']} to {cells['posterior']}, further than data drawn from "
+            f"the prior would ({chance}). Compare with a fit that lacks {prior.name!r}."
+        )
+    _spell_out(found, sentences, "The data conflict with the prior on")
+    if others:
+        found.notes.append(
+            f"The posterior of {names_text(others)} lies in the tail of the composite prior, but "
+            "not against what was stated. Look at the other priors."
+        )
+
+
+def _check_condition(found: Findings, prior: SystemPrior, context: Context, share: float) -> None:
+    """Check a boolean statistic, or a marked Potential that is zero or −inf at the draws."""
+    assert context.posterior is not None
+    flat_inside = np.ptp(context.posterior.evaluate([prior.log_density])[0]) == 0
+    freed = conflicts.release(context.posterior, prior, share, context.rng) if flat_inside else None
+    if freed is None:
+        found.notes.append(
+            f"Whether the data conflict with {prior.name} was not tested. `bayes_factor` tells."
+        )
+    elif freed.conflict:
+        for row in found.rows.values():
+            row["conflict"] = True
+        found.warnings.append(
+            f"The data conflict with {prior.name}: without it, it would hold in about "
+            f"{share_text(freed.share)} of the posterior, against {share_text(share)} of the "
+            "marginal prior."
+        )
+
+
+def _add_notes(
+    found: Findings, prior: SystemPrior, elements: list[_Element], admitted: np.ndarray | None
+) -> None:
+    name, stated, rows = prior.name, elements[0].stated, found.rows
+    if found.cells[elements[0].label]["stated"] == "not defined":
+        found.notes.append(f"No stated distribution is defined for {name}, as {stated.reason}.")
+    if is_calibrated(prior):
+        found.notes.append(f"{name} is calibrated; the stated density is shown as it was given.")
+    if (defined := min(row["defined"] for row in rows.values())) < 1:
+        found.notes.append(
+            f"{name} is NaN in {share_text(1 - defined)} of the marginal prior. That column "
+            "describes the rest."
+        )
+    if admitted is not None and not admitted.any():
+        found.notes.append(
+            f"None of {len(admitted):,} draws from the marginal prior is feasible for {name}. The "
+            f"share is below {share_text(3 / len(admitted))}; `log_normalizer` estimates it."
+        )
+    elif admitted is not None and len(rows) > 1 and not admitted.all():
+        found.notes.append(
+            f"All elements of {name} together are feasible in {share_text(admitted.mean())} of "
+            "the marginal prior."
+        )

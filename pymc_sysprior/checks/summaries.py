@@ -1,0 +1,159 @@
+"""One table of what the system priors say, and of what became of it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.results import make_dataset
+from pymc_sysprior.checks.findings import Context, examine
+from pymc_sysprior.checks.parameters import lineage, parameter_table
+from pymc_sysprior.checks.quantities import evaluate_at
+from pymc_sysprior.checks.report import Summary
+from pymc_sysprior.checks.stages import (
+    draw_composite,
+    draw_marginal,
+    held_draws,
+    is_composite,
+    prior_part,
+)
+from pymc_sysprior.evidence.draws import Draws, read_draws
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.forward import CannotDrawError
+from pymc_sysprior.sampling.space import Space
+
+_MARGINAL_FACTOR = 5
+# A small feasible share gets more draws, if the model is small enough.
+_SMALL_SHARE, _MORE_VALUES = 0.02, 1_000_000
+
+
+def summary(
+    idata: Any = None,
+    *,
+    model: pm.Model | None = None,
+    prob: float = 0.9,
+    tolerance: float = 0.1,
+    draws: int = 4000,
+    random_seed: Any = 0,
+) -> Summary:
+    """Show each statistic as stated, under the marginal and the composite prior, and a posteriori.
+
+    The summary warns, in its text and not through Python's warnings, where the composite prior is
+    far from the stated one and where the data conflict with a system prior. It also says which
+    parameters the system priors moved.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree, optional
+        A result of the model. Without one, the priors alone are shown. The composite prior is
+        drawn by SMC unless the result has it.
+    model : pm.Model, optional
+        By default, the model in context.
+    prob : float
+        The probability in each interval, which is central.
+    tolerance : float
+        The Kolmogorov distance between stated density and composite prior that counts as far.
+    draws : int
+        Draws from the composite prior, if needed. Five times as many come from the marginal prior.
+    random_seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    Summary
+        With the DataFrames ``table`` and ``parameters``, and ``feasible``, ``warnings``, ``notes``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Normal("x", shape=2)
+    ...     _ = sysprior.potential("first", x[0], pm.Normal.dist(2, 1))
+    ...     checked = sysprior.summary()
+    >>> checked.table.loc["first", ["stated_mean", "composite_mean"]].astype(float).round().tolist()
+    [2.0, 1.0]
+    >>> checked.parameters["moved"].tolist()
+    [True, False]
+    """
+    if hasattr(idata, "free_RVs") and model is None:
+        idata, model = None, idata
+    model = current_model(model, "summary")
+    priors = model_terms(model).system
+    if not priors:
+        raise ValueError(
+            "The model has no system prior. Add one with `potential`; for a table of the "
+            "parameters, use `arviz.summary`."
+        )
+    for name, value in {"prob": prob, "tolerance": tolerance}.items():
+        if not 0 < value < 1:
+            raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
+    rng = np.random.default_rng(arguments.root_seed(random_seed))
+    stages, posterior, notes = _stages(idata, model, max(arguments.count(draws, "draws"), 200), rng)
+    anchor = next((stages[x] for x in ("composite", "posterior") if x in stages), None)
+    anchor = _start(model) if anchor is None else anchor
+    context = Context(model, stages, anchor, posterior, prob, tolerance, rng)
+
+    admitted: Any = [None] * len(priors)
+    if "marginal" in stages:
+        admitted = _admitted(model, stages["marginal"], rng)
+    findings = [examine(prior, context, own) for prior, own in zip(priors, admitted, strict=True)]
+    return Summary(
+        table=pd.concat([pd.DataFrame.from_dict(x.rows, orient="index") for x in findings]),
+        parameters=parameter_table(
+            model, stages.get("marginal"), stages.get("composite"), prob, rng
+        ),
+        feasible=float(np.all(admitted, axis=0).mean()) if "marginal" in stages else np.nan,
+        warnings=tuple(text for x in findings for text in x.warnings),
+        notes=(*notes, *(text for x in findings for text in x.notes)),
+        prob=prob,
+        _cells=pd.concat([pd.DataFrame.from_dict(x.cells, orient="index") for x in findings]),
+    )
+
+
+def _stages(
+    idata: Any, model: pm.Model, count: int, rng: np.random.Generator
+) -> tuple[dict[str, xr.Dataset], Draws | None, list[str]]:
+    """Return the draws of each stage that has any, the checked posterior, and notes."""
+    terms, held = model_terms(model), held_draws(idata)
+    graphs = [prior.log_density for prior in terms.system]
+    stages, notes, posterior = {}, [], None
+    if "posterior" in held:
+        posterior = read_draws(idata, model)
+        stages["posterior" if terms.likelihood else "composite"] = posterior.dataset
+        posterior = posterior if terms.likelihood else None
+    complete = all(rv.name in held.get("prior", ()) for rv in lineage(model, graphs))
+    if complete and is_composite(model, held["prior"]):
+        stages["composite"] = held["prior"]
+    try:
+        stages["marginal"] = draw_marginal(model, graphs, _MARGINAL_FACTOR * count, rng)
+        if "composite" not in stages:
+            stages["composite"] = draw_composite(model, [], count, rng)
+    except CannotDrawError as error:
+        notes.append(f"The marginal prior has no draws, as {error}.")
+        if "composite" not in stages:
+            notes.append(
+                "Nothing was checked, for want of the composite prior. If it is proper, add the "
+                "`prior` group of `sample_prior_predictive` to the result."
+            )
+    return stages, posterior, notes
+
+
+def _admitted(model: pm.Model, marginal: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
+    """Return, in a row for each system prior, which marginal draws have a positive density."""
+    graphs = [prior.log_density for prior in model_terms(model).system]
+    admitted = np.array(evaluate_at(graphs, marginal, model)) > -np.inf
+    size = sum(x[0, 0].size for x in marginal.values())
+    count = min(10 * admitted.shape[1], _MORE_VALUES // size)
+    if admitted.all(axis=0).mean() < _SMALL_SHARE and count > admitted.shape[1]:
+        more = draw_marginal(model, graphs, count, rng)
+        return np.array(evaluate_at(graphs, more, model)) > -np.inf
+    return admitted
+
+
+def _start(model: pm.Model) -> xr.Dataset:
+    """Return a few points near the initial one, as draws."""
+    part = prior_part(model, [], model_terms(model).system)
+    space = Space(part)
+    return make_dataset(space.values(space.examples[None], part.free_RVs), part)
