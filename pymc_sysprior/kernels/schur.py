@@ -16,6 +16,8 @@ _dtrsyl = Fortran("lapack", "dtrsyl", 13)
 
 # The matrices of a decomposition T = BASIS @ FORM @ INVERSE.
 FORM, BASIS, INVERSE = 0, 1, 2
+# The rounding errors of a larger root would pass for the transitory part.
+_LARGEST_ROOT = 1e6
 
 
 @Compiled
@@ -93,7 +95,7 @@ def _projector(transition: Stack, roots: Stack, out: Stack) -> None:
         radius = member(roots, m)[DOMINANT, MODULUS]
         if radius < 1.0:
             assign(out[m], zeros)
-        elif radius >= 1.0:
+        elif radius < _LARGEST_ROOT:
             d = _separate(member(transition, m), parts)
             if d > 0:
                 basis = block(parts[BASIS], 0, n, 0, d)
@@ -129,7 +131,7 @@ def _projector_adjoint(
 def persistent_projector(transition: TensorVariable, roots: TensorVariable) -> TensorVariable:
     """Return the projector Π on the unit and explosive roots' subspace, along that of the others.
 
-    It is zero for a stationary system.
+    It is zero for a stationary system, and NaN for one with a root above a million.
     """
     kernel = Kernel(_projector, _projector_adjoint)
     return kernel(transition, roots, shape=transition.type.shape[-2:])

@@ -66,6 +66,14 @@ def test_each_response_is_judged_alone(seed):
     assert_allclose(value(sysprior.long_run_response(system)), total, atol=1e-9)
 
 
+def test_explosive_systems_have_no_long_run_however_large_the_root():
+    phi = np.random.default_rng(0).normal(size=(200, 6))
+    phi[:, 0] = np.geomspace(10, 1e300, 200)
+    system = sysprior.VAR(phi[..., None, None])
+    results = value([sysprior.long_run_response(system, flag) for flag in (False, True)])
+    assert np.isnan(results).all()
+
+
 def test_a_cointegrated_var_follows_granger_representation():
     alpha, beta, short = np.array([[-0.3], [0.1]]), np.array([[1.0], [-2.0]]), np.eye(2) * 0.2
     system = sysprior.VAR([np.eye(2) + alpha @ beta.T + short, -short])
