@@ -25,7 +25,10 @@ def distances(model, references, draws=20_000):
     """Measure on a new run, against SciPy's distribution functions."""
     result = fit(sysprior.select_terms(model, likelihood=False), draws // 2, seed=2)
     pairs = references.items()
-    return [stats.kstest(draws_of(result, name), x.cdf).statistic for name, x in pairs]
+    found = [stats.kstest(draws_of(result, name), x.cdf).statistic for name, x in pairs]
+    # `pytest -s` shows the figures that the manual quotes.
+    print(model.calibration.assign(new_run=found).round(3))
+    return found
 
 
 def log_system(model, points):

@@ -172,3 +172,15 @@ def test_bad_input(gdp):
         sysprior.summary({"phi": 1}, model=model)
     with pytest.raises(ValueError, match="another model"):
         sysprior.summary(result, model=ar2_model("bound"))
+
+
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+def test_variables_from_pymc_dims():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"country": ["US", "UK"]}):
+        x = pmd.Normal("x", dims="country")
+        sysprior.potential("r", x, lower=[0, -1], dims="country")
+        checked = sysprior.summary(draws=1000)
+    np.testing.assert_allclose(checked.table["feasible"], [0.5, 0.8413], atol=0.03)
+    assert checked.parameters.index.tolist() == ["x[US]", "x[UK]"]
