@@ -48,7 +48,8 @@ def plot_coefficients(results, models):
     for ax, (prior, group) in zip(axes.flat, panels, strict=True):
         model = models[prior]
         cycle = sysprior.AR(model["phi"])
-        sysprior.plot_joint(results[prior], cycle, groups=group, ax=ax, legend=False, model=model)
+        style = {"smoothing": 2.5 if prior == STATIONARY else 1.5, "legend": False}
+        sysprior.plot_joint(results[prior], cycle, groups=group, ax=ax, model=model, **style)
         reach = 2 if group == "marginal" else 1
         ax.set(xlim=(-2.2 * reach, 2.2 * reach), ylim=(-1.2 * reach**1.7, 1.2 * reach**1.7))
         ax.set(title="marginal prior" if group == "marginal" else prior, xlabel="φ₁", ylabel="φ₂")
@@ -70,7 +71,7 @@ def plot_behavior(results, models):
     return figure
 
 
-def main(draws=10_000, output="output"):
+def main(draws=25_000, output="output"):
     """Print the three composite priors, and save the paper's two figures."""
     models = {prior: build_model(prior) for prior in PRIORS}
     results = {

@@ -24,6 +24,8 @@ from pytensor.tensor.rewriting.basic import register_specialize
 # Its module moved in PyTensor 3.
 IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
 
+# The Ops whose logarithms, ratios or complements PyTensor has stable forms for.
+_OVERFLOWING = {"Exp", "Sigmoid", "Softmax", "Erf", "Erfc", "Gamma", "Det", "Prod"}
 _WIDER = {"int8": "int64", "int16": "int64", "float16": "float64", "float32": "float64"}
 
 
@@ -127,15 +129,23 @@ def _cast_like(new: Variable, old: Variable) -> Variable:
 
 
 def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Variable]:
-    """Return a copy of a log-density graph with shapes resolved and formulas made stable.
+    """Return a copy of a log-density graph without markers, and with its formulas made stable.
 
-    An invalid parameter gives −inf in place of an exception, as in PyMC's samplers. The gradient
-    of a stable graph needs no stabilising, which for such a large graph would take seconds.
+    An invalid parameter gives −inf in place of an exception, as in PyMC's samplers. Stabilising
+    is slow, so it is skipped where nothing can overflow. The gradient of a stable graph needs none.
     """
-    include = ["merge", "local_check_parameter_to_ninf_switch", "sysprior_remove_identity"]
-    if stabilize:
+    include = ["merge", "minimum_compile", "sysprior_remove_identity"]
+    include.append("local_check_parameter_to_ninf_switch")
+    if stabilize and any(map(_needs_rewrites, toposort(outputs))):
         include += ["lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"]
     return _rewritten(outputs, include)
+
+
+def _needs_rewrites(node: Apply) -> bool:
+    op = (
+        node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
+    )
+    return type(op).__name__ in _OVERFLOWING or hasattr(node.outputs[0].type, "dims")
 
 
 def differentiable(output: Variable) -> Variable:

@@ -63,16 +63,19 @@ def _violation(prior: SystemPrior) -> Variable:
     return (below + above).sum().astype("float64")
 
 
-def margins(prior: SystemPrior) -> list[Variable]:
+def stationarity_margins(prior: SystemPrior) -> list[Variable]:
+    """Return tensors that are positive while the systems under a prior are stationary."""
+    return [1 - condition.radius for condition in conditions_of(prior)]
+
+
+def bound_margins(prior: SystemPrior) -> list[Variable]:
     """Return tensors that are positive inside a prior's hard bounds, and zero on them."""
-    found = [1 - condition.radius for condition in conditions_of(prior)]
     statistic = prior.statistic
     if statistic is not None and statistic.dtype == "float64":
-        found += [statistic - prior.lower, prior.upper - statistic]
-    elif statistic is not None and statistic.dtype == "bool" and not prior.has_density:
-        distance = _shortfall(statistic, true=False)
-        found.append(pt.switch(statistic, distance, -1.0))
-    return found
+        return [statistic - prior.lower, prior.upper - statistic]
+    if statistic is not None and statistic.dtype == "bool" and not prior.has_density:
+        return [pt.switch(statistic, _shortfall(statistic, true=False), -1.0)]
+    return []
 
 
 @dataclass(frozen=True)

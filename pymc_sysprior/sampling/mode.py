@@ -18,7 +18,7 @@ from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.priors.selection import check_switches, selected_priors
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.feasibility import margins
+from pymc_sysprior.sampling.feasibility import bound_margins, stationarity_margins
 from pymc_sysprior.sampling.newton import Objective, Peak, maximize
 from pymc_sysprior.sampling.space import LogDensity, Space
 from pymc_sysprior.sampling.starts import candidate_starts
@@ -146,7 +146,8 @@ def _climb(
     """Return the highest peak, and whether it lies on a hard bound."""
     peaks = [(maximize(objective, x), False) for x in points]
     stalled = [x for x, (peak, _) in zip(points, peaks, strict=True) if not peak.converged]
-    if stalled and (graphs := [margin for prior in priors for margin in margins(prior)]):
+    graphs = [x for prior in priors for x in (*stationarity_margins(prior), *bound_margins(prior))]
+    if stalled and graphs:
         # A search that stopped short may have run into a bound. A barrier lets it slide along.
         logs = [pt.switch(pt.isinf(x), 0, -pt.log1p(1 / x)).sum() for x in space.in_values(graphs)]
         barrier = _objective(space, pt.add(*logs))

@@ -1,5 +1,6 @@
 """Moving particles by Metropolis steps until they have forgotten where they began."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -47,10 +48,15 @@ class Tuning:
         return cls(discrete, np.array([integers.min(axis=1), integers.max(axis=1)]))
 
 
+def _slices(length: int, count: int) -> list[slice]:
+    edges = np.linspace(0, length, count + 1).astype(int)
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+
 class _Walker:
     """The state of one round of moves.
 
-    Each half of the population proposes from a t distribution fitted to the other half, since a
+    Each fold of the population proposes from a t distribution fitted to the other folds, since a
     fit that includes the particle itself biases the evidence in many dimensions.
     """
 
@@ -61,17 +67,16 @@ class _Walker:
         self.particles, self.log_density = particles, stage.log_density(particles)
         self.real = np.flatnonzero(~tuning.discrete)
         self.spread = particles.x[tuning.discrete].std(axis=1) + 0.5
-        middle = len(particles) // 2
-        self.halves = (slice(None, middle), slice(middle, None))
         x = particles.x[self.real]
+        # More folds leave more particles for each fit, which matters when there are few to spare.
+        self.folds = _slices(len(particles), 2 if len(particles) > 20 * len(x) ** 2 else 6)
         self.z, self.norms = x, np.zeros(len(particles))
         if len(x):
-            self.fits = [fit_student_t(x[:, half]) for half in reversed(self.halves)]
-            pairs = zip(self.fits, self.halves, strict=True)
-            self.z = np.hstack([fit.whiten(x[:, half]) for fit, half in pairs])
+            self.fits = [fit_student_t(np.delete(x, fold, axis=1)) for fold in self.folds]
+            pairs = zip(self.fits, self.folds, strict=True)
+            self.z = np.hstack([fit.whiten(x[:, fold]) for fit, fold in pairs])
             self.norms = np.square(self.z).sum(axis=0)
-        edges = np.linspace(0, len(x), -(-len(x) // _BLOCK_SIZE) + 1).astype(int)
-        self.blocks = [slice(None), *itertools.starmap(slice, itertools.pairwise(edges))]
+        self.blocks = [slice(None), *_slices(len(x), -(-len(x) // _BLOCK_SIZE))]
 
     def _accept(self, x: np.ndarray, log_correction: np.ndarray | float) -> np.ndarray:
         new = self.stage.evaluate(x)
@@ -100,22 +105,33 @@ class _Walker:
         step = step if fresh or which else min(step, 0.7)
         x, z = self.particles.x.copy(), np.empty_like(self.z)
         norms, correction = np.empty_like(self.norms), np.empty_like(self.norms)
-        for fit, half in zip(self.fits, self.halves, strict=True):
-            old, old_norms = self.z[:, half], self.norms[half]
+        for fit, fold in zip(self.fits, self.folds, strict=True):
+            old, old_norms = self.z[:, fold], self.norms[fold]
             if fresh:
-                z[:, half] = independent(old.shape, fit.nu, self.rng)
+                z[:, fold] = independent(old.shape, fit.nu, self.rng)
             else:
                 own = np.resize(np.minimum(np.roll(_STEP_FACTORS, turn) * step, 1), len(old_norms))
                 block = self.blocks[which]
-                z[:, half] = crank_nicolson(old, old_norms, fit.nu, block, own, self.rng)
-            x[self.real, half] = fit.color(z[:, half])
-            norms[half] = np.square(z[:, half]).sum(axis=0)
-            correction[half] = fit.log_kernel(old_norms) - fit.log_kernel(norms[half])
+                z[:, fold] = crank_nicolson(old, old_norms, fit.nu, block, own, self.rng)
+            x[self.real, fold] = fit.color(z[:, fold])
+            norms[fold] = np.square(z[:, fold]).sum(axis=0)
+            correction[fold] = fit.log_kernel(old_norms) - fit.log_kernel(norms[fold])
         accepted = self._accept(x, correction)
         self.z, self.norms = np.where(accepted, z, self.z), np.where(accepted, norms, self.norms)
         change = np.exp(np.clip(3 * (accepted.mean() - (0.2 if fresh else _ACCEPTANCE)), -1, 0.5))
         if fresh or which or steps[0] <= 1:
             steps[which] = float(np.clip(steps[which] * change, 1e-4, _LONGEST_STEP))
+
+    @functools.cached_property
+    def _slopes(self) -> list[np.ndarray]:
+        """For each fold, the unit vector in z along which the other folds' last term rises."""
+        slopes = []
+        for fit, fold in zip(self.fits, self.folds, strict=True):
+            ranks = scipy.stats.rankdata(np.delete(self.particles.terms[-1], fold))
+            others = fit.whiten(np.delete(self.particles.x[self.real], fold, axis=1))
+            slope = others @ (ranks - ranks.mean())
+            slopes.append(slope / (np.linalg.norm(slope) or 1))
+        return slopes
 
     def move_along_slope(self) -> None:
         """Take a random walk in the direction in which the stage's last term changes.
@@ -124,14 +140,11 @@ class _Walker:
         reach so far out, and without this one the tail would wither from stage to stage.
         """
         x, z = self.particles.x.copy(), self.z.copy()
-        for fit, half, other in zip(self.fits, self.halves, reversed(self.halves), strict=True):
-            ranks = scipy.stats.rankdata(self.particles.terms[-1, other])
-            slope = fit.whiten(self.particles.x[self.real, other]) @ (ranks - ranks.mean())
-            length = np.linalg.norm(slope)
-            count = len(self.norms[half])
+        for fit, fold, slope in zip(self.fits, self.folds, self._slopes, strict=True):
+            count = len(self.norms[fold])
             sizes = self.rng.standard_normal(count) * self.rng.choice(_SLOPE_STEPS, count)
-            z[:, half] += np.outer(slope / length if length else slope, sizes)
-            x[self.real, half] = fit.color(z[:, half])
+            z[:, fold] += np.outer(slope, sizes)
+            x[self.real, fold] = fit.color(z[:, fold])
         self.z = np.where(self._accept(x, 0.0), z, self.z)
         self.norms = np.square(self.z).sum(axis=0)
 

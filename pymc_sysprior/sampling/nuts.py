@@ -1,6 +1,5 @@
 """``pm.sample`` with feasible starts, and without the stationarity wall where that is possible."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from pymc_sysprior._compat.results import make_result, result_groups
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.autoregressions import find_autoregressions, reparameterize
+from pymc_sysprior.sampling.divergences import explain_divergences
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
-from pymc_sysprior.statistics.stationarity import RequiresStationarity
 
 
 def sample(
@@ -79,7 +78,7 @@ def sample(
     else:
         result = sample_from(model, starts, **options)
     if as_arviz:
-        _explain_divergences(result, model, walled)
+        explain_divergences(result, space, walled)
     return result
 
 
@@ -126,30 +125,8 @@ def _restate_log_density(space: Space, draws: xr.Dataset, statistics: xr.Dataset
     for key in {"lp", "logp"} & set(statistics):
         shape = statistics[key].shape
         if set(names) <= set(draws) and 0 not in shape:
-            values = [draws[name].values.reshape(-1, *draws[name].shape[2:]) for name in names]
             log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
-            restated = log_kernel(space.unconstrain(values)).reshape(shape)
+            restated = log_kernel(space.points(draws)).reshape(shape)
             statistics[key] = statistics[key].copy(data=restated)
         else:
             del statistics[key]
-
-
-def _explain_divergences(result: Any, model: pm.Model, walled: set[str]) -> None:
-    statistics = result_groups(result).get("sample_stats", {})
-    count = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
-    names = []
-    for prior in model_terms(model).system:
-        op = getattr(getattr(prior.statistic, "owner", None), "op", None)
-        only_stationarity = isinstance(op, RequiresStationarity) and prior.statistic.dtype == "bool"
-        if prior.name in walled or (prior.hard and not only_stationarity):
-            names.append(prior.name)
-    if count and names:
-        warnings.warn(
-            f"{count} divergences, with hard bounds from the system priors {names}. NUTS counts "
-            "every trajectory that runs into such a bound as a divergence. That alone does not "
-            "bias the draws, but it slows the chains and hides divergences from other causes, and "
-            "a higher `target_accept` will not cure it. Use `sample_smc`, or give the bound a "
-            "smooth edge with `softness=` (for stationarity, a soft upper bound a little under 1 "
-            "on `spectral_radius`). Otherwise check R-hat and the effective sample size.",
-            stacklevel=3,
-        )

@@ -12,7 +12,7 @@ Term = Callable[[np.ndarray], np.ndarray]
 class Particles:
     """Points as columns, ``(coordinate, particle)``, and the value of each term at them.
 
-    Relatives stay next to each other through resampling. The two halves of a population are
+    Relatives stay next to each other through resampling. Separate stretches of a population are
     therefore nearly independent, and a serial estimate of the effective size sees the kinship.
     """
 

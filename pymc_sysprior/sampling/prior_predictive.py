@@ -189,14 +189,14 @@ def _by_nuts(
         composite = select_terms(model, likelihood=False)
         result = sample(draws, model=composite, random_seed=seed, **options)
         groups = result_groups(result)
-        values = {name: groups["posterior"][name].values for name in space.layout.names}
+        values = groups["posterior"]
         unreached = [rv.name for rv in improper if np.abs(values[rv.name]).max() > _RUNAWAY]
     if unreached:
         raise ValueError(
             f"The composite prior is improper, so it has no draws: no system prior confines "
             f"{unreached}, whose marginal priors are improper. Give them proper priors."
         )
-    points = space.unconstrain([x.reshape(-1, *x.shape[2:]) for x in values.values()])
+    points = space.points(values)
     return points.reshape(groups["posterior"].sizes["chain"], -1, points.shape[1]), groups[
         "sample_stats"
     ]

@@ -51,7 +51,7 @@ def _run_chain(
 
 def particle_count(draws: int, target: Target) -> int:
     """Return how many particles to run, since few cannot estimate their own covariance."""
-    return max(draws, 200, 20 * len(target.layout.owners))
+    return max(draws, 200, 30 * len(target.layout.owners))
 
 
 def run_smc(
@@ -144,7 +144,7 @@ def sample_smc(
     Parameters
     ----------
     draws : int
-        Draws in each chain. At least 200 particles are run, and at least 20 for each parameter.
+        Draws in each chain. At least 200 particles are run, and at least 30 for each parameter.
     chains : int
         Independent runs. Their spread is the Monte Carlo error of the evidence.
     cores : int, optional
@@ -162,7 +162,7 @@ def sample_smc(
         The share of the effective size that each stage keeps. Higher means more stages.
     correlation_threshold : float
         Particles are moved until no parameter's correlation with its value at the start of the
-        stage exceeds this. The last stages of prior and posterior go on to 0.03.
+        stage exceeds this. The last stages of prior and posterior go on to 0.08.
     max_moves : int
         The most Metropolis moves in one stage.
 

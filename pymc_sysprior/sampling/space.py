@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -158,6 +159,11 @@ class Space:
         examples = self.constrain(self.examples)
         function = PopulationFunction(list(stand_ins.values()), graphs, examples)
         return Unconstrain(self.layout, function)
+
+    def points(self, draws: Any) -> np.ndarray:
+        """Map the free variables in a group of a result to points, one chain after the other."""
+        arrays = (draws[name].values for name in self.layout.names)
+        return self.unconstrain([x.reshape(-1, *x.shape[2:]) for x in arrays])
 
     @property
     def data(self) -> dict[Variable, Variable]:

@@ -14,7 +14,7 @@ from pymc_sysprior.sampling.forward import CannotDrawError, Simulator
 from pymc_sysprior.sampling.space import Layout, LogDensity, Space, Unconstrain
 
 # Below this feasible share of the marginal prior, the bounds are tightened in stages.
-DIRECT_SHARE = 0.1
+DIRECT_SHARE = 0.2
 _PILOT_DRAWS = 400
 
 
@@ -113,7 +113,7 @@ class Target:
     @property
     def is_fast(self) -> bool:
         """Whether the system priors are evaluated for many points at once."""
-        return self.system is None or self.system.function.vectorized
+        return self.system is None or self.system.function.is_fast
 
 
 def build_target(model: pm.Model, *, likelihood: bool) -> tuple[Space, Target]:
@@ -125,7 +125,7 @@ def build_target(model: pm.Model, *, likelihood: bool) -> tuple[Space, Target]:
         system = space.log_density([prior.potentials[0] for prior in terms.system])
         pilot = draw(_PILOT_DRAWS, np.random.default_rng(0))
         pilot = pilot[~np.isnan(pilot[:, 0])]
-        if not len(pilot) or np.sum(system(pilot) > -np.inf) < 1.5 * DIRECT_SHARE * _PILOT_DRAWS:
+        if not len(pilot) or np.sum(system(pilot) > -np.inf) < DIRECT_SHARE * _PILOT_DRAWS:
             infeasibility = Infeasibility.of(space, terms.system)
     data = space.log_density(terms.likelihood) if likelihood and terms.likelihood else None
     marginal = marginal_density(space, terms)

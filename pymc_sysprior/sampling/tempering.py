@@ -14,7 +14,7 @@ from pymc_sysprior.sampling.target import DIRECT_SHARE, Target
 _KEPT_SHARE = 0.3
 _MAX_TIGHTENINGS = 200
 _MAX_STAGES = 1000
-_FINAL_MEMORY = 0.03
+_FINAL_MEMORY = 0.08
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ def _contradiction(score: Infeasibility, particles: Particles, log_mass: float) 
     context = f"the marginal priors and {others}" if others else "the marginal priors"
     return (
         f"Found no parameters that satisfy the system priors {violated} together with {context}, "
-        f"in a search down to {np.exp(log_mass) / len(particles):.0e} of the marginal prior's mass. "
-        "They seem to contradict each other: loosen or drop one. If they are merely hard to meet, "
-        "state them as `lower` and `upper` bounds on a real statistic, which guide the search."
+        f"in a search down to {np.exp(log_mass) / len(particles):.0e} of the marginal prior's "
+        "mass. They seem to contradict each other: loosen or drop one. If they are merely hard to "
+        "meet, state them as `lower` and `upper` bounds, which guide the search."
     )

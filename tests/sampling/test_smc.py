@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import PYMC_6, result_groups
+from pymc_sysprior.sampling.target import build_target
 from tests.models import KINDS, POSTERIORS, PRIORS, ar2_model
 from tests.tools import (
     QUIET,
@@ -151,6 +152,12 @@ def test_two_modes_keep_their_weights():
         idata = sysprior.sample_smc(3000, chains=2, **QUIET)
     right, left = stats.norm.sf(1.8), stats.norm.sf(2.2)
     assert_mean(idata.prior["x"] > 0, right / (right + left))
+
+
+def test_the_gdp_model_runs_no_python_for_each_particle():
+    _, target = build_target(ar2_model("beta"), likelihood=True)
+    terms = (target.marginal.total, target.system, target.likelihood)
+    assert [term.function.is_fast for term in terms] == [True] * 3
 
 
 def test_an_initial_value_does_not_narrow_the_start():

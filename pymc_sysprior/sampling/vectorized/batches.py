@@ -43,6 +43,11 @@ def _one_by_one(core: Rule, depth: int, *arrays: np.ndarray) -> np.ndarray | lis
     return _stack(shape, results)
 
 
+def is_one_by_one(rule: Rule) -> bool:
+    """Tell whether a rule from `batch_rule` loops over the members."""
+    return getattr(rule, "func", None) is _one_by_one
+
+
 def _stack(shape: tuple[int, ...], parts: tuple | list) -> np.ndarray:
     if len({np.shape(part) for part in parts}) > 1:
         raise RaggedError("a shape depends on the values")

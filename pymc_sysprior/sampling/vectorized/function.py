@@ -61,6 +61,11 @@ class PopulationFunction:
             self._program = _PointByPoint(fixed, graph)
             self._program(*(x[:1] for x in examples))
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether no Python code runs once for each point."""
+        return self.vectorized and not self._program.loops_over_points
+
     def _typed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.asarray(x, dtype=d) for x, d in zip(arrays, self._dtypes, strict=True)]
 

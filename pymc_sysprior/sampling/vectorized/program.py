@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
@@ -15,7 +16,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Dot
 
 from pymc_sysprior._compat.graphs import IfElse, LoopLayout, inline, inner_graph, simplify
-from pymc_sysprior.sampling.vectorized.batches import batch_rule
+from pymc_sysprior.sampling.vectorized.batches import batch_rule, is_one_by_one
 from pymc_sysprior.sampling.vectorized.elementwise import Rule, elementwise_rule, reduction_rule
 from pymc_sysprior.sampling.vectorized.linear_algebra import linear_algebra_rule
 from pymc_sysprior.sampling.vectorized.loops import Loop
@@ -76,6 +77,11 @@ class Program:
     def has_loop(self) -> bool:
         """Whether a step is a Scan."""
         return any(isinstance(step.rule, Loop) for step in self._steps)
+
+    @property
+    def loops_over_points(self) -> bool:
+        """Whether a step calls Python once for each point."""
+        return any(is_one_by_one(step.rule) for step in self._steps)
 
 
 def _run(step: _Step, memory: list[Any]) -> None:
@@ -164,6 +170,8 @@ def _blockwise(node: Apply) -> Rule:
     op, depth = node.op.core_op, node.op.batch_ndim(node)
     if isinstance(op, Scan) and depth == 1:
         return _loop(op, 1, [not x.type.broadcastable[0] for x in node.inputs])
+    if isinstance(op, TypeCastingOp | DeepCopyOp):
+        return np.asarray
     if rule := linear_algebra_rule(op):
         return rule
     if isinstance(op, Dot) and all(x.ndim == depth + 2 for x in node.inputs):
