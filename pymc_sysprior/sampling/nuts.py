@@ -1,5 +1,6 @@
 """``pm.sample`` with feasible starts, and without the stationarity wall where that is possible."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from pymc_sysprior._compat.nuts import sample_from
 from pymc_sysprior._compat.results import make_result, result_groups
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.autoregressions import find_autoregressions, reparameterize
+from pymc_sysprior.sampling.autoregressions import (
+    Reparameterized,
+    find_autoregressions,
+    reparameterize,
+)
 from pymc_sysprior.sampling.divergences import explain_divergences
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
@@ -70,29 +75,39 @@ def sample(
 
     space = Space(model)
     arguments.check_size(draws, chains, len(space.start))
-    starts = space.values(starting_points(space, initvals, chains, rng), model.free_RVs)
     groups, walled = find_autoregressions(model, space.layout)
     as_arviz = options.get("return_inferencedata", True)
     if groups and as_arviz and options.get("step") is None and options.get("trace") is None:
-        result = _sample_reparameterized(space, groups, starts, options)
+        copy = reparameterize(model, space.layout, groups)
+        if initvals is None:
+            # In the copy every point is stationary, however rare that is under the marginal prior.
+            starts = _starts(Space(copy.model), None, chains, rng)
+        else:
+            starts = copy.starts(_starts(space, initvals, chains, rng))
+        result = _sample_reparameterized(space, copy, starts, options)
     else:
-        result = sample_from(model, starts, **options)
+        result = sample_from(model, _starts(space, initvals, chains, rng), **options)
     if as_arviz:
         explain_divergences(result, space, walled)
     return result
 
 
+def _starts(
+    space: Space, initvals: Any, chains: int, rng: np.random.Generator
+) -> Mapping[str, np.ndarray]:
+    return space.values(starting_points(space, initvals, chains, rng), space.model.free_RVs)
+
+
 def _sample_reparameterized(
-    space: Space, groups: list[np.ndarray], starts: Any, options: dict[str, Any]
+    space: Space, copy: Reparameterized, starts: Any, options: dict[str, Any]
 ) -> Any:
     model = space.model
-    copy = reparameterize(model, space.layout, groups)
     # These groups must be computed from the user's model, not from the copy.
     extras = dict(options.pop("idata_kwargs", None) or {})
     log_prior, log_likelihood = extras.pop("log_prior", False), extras.pop("log_likelihood", False)
     if extras:
         options["idata_kwargs"] = extras
-    raw = sample_from(copy.model, copy.starts(starts), **options)
+    raw = sample_from(copy.model, starts, **options)
 
     datasets = result_groups(raw)
     order = [x.name for x in arguments.recorded_variables(model, None)]

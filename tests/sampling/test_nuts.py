@@ -121,6 +121,16 @@ def test_keywords_refer_to_the_users_model():
     np.testing.assert_array_equal(again.posterior["rho"], rho)
 
 
+@few_draws
+def test_a_panel_starts_though_no_prior_draw_is_stationary_throughout():
+    with pm.Model():
+        phi = pm.Normal("phi", 0, 2, shape=(300, 2))
+        sysprior.potential("stationary", sysprior.is_stationary(sysprior.AR(phi)))
+        idata = sysprior.sample(2, max_treedepth=2, **TINY)
+    assert idata.posterior["stationary"].all()
+    assert not np.any(idata.posterior["phi"][0] == idata.posterior["phi"][1])
+
+
 def test_infeasible_initvals_and_contradictions_are_named():
     with standard_normal() as model:
         sysprior.potential("high", model["x"], lower=1)

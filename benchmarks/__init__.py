@@ -1,0 +1,1 @@
+"""Speed, scale and calibration. ``python -m benchmarks`` runs the timings."""

@@ -1,0 +1,32 @@
+"""Timing and printing."""
+
+import logging
+import os
+import time
+import warnings
+
+import pymc as pm
+
+
+def start():
+    """Silence the samplers, and say what is being measured."""
+    warnings.simplefilter("ignore")
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    print(f"PyMC {pm.__version__}, {os.cpu_count()} cores\n", flush=True)
+
+
+def timed(function, *arguments, **options):
+    """Return a call's result and its wall time in seconds."""
+    started = time.perf_counter()
+    result = function(*arguments, **options)
+    return result, time.perf_counter() - started
+
+
+def header(*columns):
+    """Begin a Markdown table whose first column is text."""
+    row(*columns)
+    print("|---|" + "--:|" * (len(columns) - 1))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

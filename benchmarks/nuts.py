@@ -1,0 +1,129 @@
+"""Effective draws per second of the worst parameter: ``python -m benchmarks.nuts``.
+
+Everything runs on one core. "Sampling" is the sampler's loop with its tuning. "Whole call" adds
+compilation, with whatever the caches hold, and the search for a start or a mode.
+"""
+
+import argparse
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_sysprior as sysprior
+from benchmarks.common import header, row, start, timed
+from examples import monetary_var, paper
+from pymc_sysprior.sampling.space import Space
+
+OPTIONS = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+
+
+def by_hand():
+    """The Beta prior as a PyMC user would write it: a Potential, with the share on a grid."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    low, high = 2 * np.pi / 32, 2 * np.pi / 8
+    omega, weights = low + (nodes + 1) * (high - low) / 2, weights * (high - low) / 2
+    with pm.Model() as model:
+        phi = pm.Normal("phi", 0, 2**0.5, shape=2, initval=[1.4, -0.7])
+        a, b = phi[0], phi[1]
+        gain = 1 + a**2 + b**2 - 2 * a * (1 - b) * np.cos(omega) - 2 * b * np.cos(2 * omega)
+        variance = (1 - b) / ((1 + b) * ((1 - b) ** 2 - a**2))
+        share = (weights / gain).sum() / np.pi / variance
+        stationary = (b > -1) & (b < 1 - abs(a))
+        pm.Potential("share", pt.switch(stationary, pm.logp(pm.Beta.dist(15, 5), share), -np.inf))
+    return model
+
+
+def worst_size(arrays):
+    """The smallest bulk effective size over the elements of (chain, draw, ...) arrays."""
+    columns = np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=-1)
+    return min(float(az.ess(columns[..., i])) for i in range(columns.shape[-1]))
+
+
+def report(name, size, sampling, whole, divergences="-"):
+    rates = (f"{size / seconds:.3g}" for seconds in (sampling, whole))
+    row(name, f"{size:.0f}", divergences, f"{sampling:.1f}", f"{whole:.1f}", *rates)
+
+
+def nuts(name, sampler, model, **options):
+    idata, whole = timed(sampler, model=model, **OPTIONS, **options)
+    size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
+    divergences = int(idata.sample_stats["diverging"].sum())
+    report(name, size, idata.posterior.attrs["sampling_time"], whole, divergences)
+
+
+def metropolis(log_density, x, covariance, steps, rng):
+    """Adaptive random-walk Metropolis, tuned to accept 23% over its first quarter."""
+    size, tune = len(x), steps // 4
+    path, value = np.empty((steps, size)), log_density(x)
+    factor, log_scale = np.linalg.cholesky(covariance), np.log(2.38 / np.sqrt(size))
+    for step in range(steps):
+        proposal = x + np.exp(log_scale) * (factor @ rng.standard_normal(size))
+        new = log_density(proposal)
+        if accepted := new - value > -rng.standard_exponential():
+            x, value = proposal, new
+        path[step] = x
+        if step < tune:
+            log_scale += (accepted - 0.234) / (step + 10) ** 0.6
+            if step % 2000 == 1999:
+                # The inverse Hessian counts as so many steps of history.
+                share = step / (step + 20 * size**2)
+                factor = np.linalg.cholesky(
+                    (1 - share) * covariance + share * np.cov(path[:step].T)
+                )
+    return path[tune:]
+
+
+def random_walk(model, steps):
+    """As Dynare and IRIS do it: from the mode, with its inverse Hessian, on a compiled density."""
+
+    def prepare():
+        mode, space = sysprior.find_mode(model=model, starts=1), Space(model)
+        center = space.layout.join([mode[name][None] for name in space.layout.names])
+        x = space.unconstrain(space.layout.split(center))[0]
+        shifted = space.unconstrain(space.layout.split(center + 1e-7 * np.eye(len(x))))
+        jacobian = (shifted - x).T / 1e-7
+        [graph], flat = pm.pytensorf.join_nonshared_inputs(
+            model.initial_point(), [model.logp()], space.inputs
+        )
+        log_density = pm.compile([flat], graph, trust_input=True)
+        log_density(np.ascontiguousarray(x))
+        return (
+            log_density,
+            np.ascontiguousarray(x),
+            jacobian @ mode.inverse_hessian.values @ jacobian.T,
+        )
+
+    arguments, preparation = timed(prepare)
+    path, sampling = timed(metropolis, *arguments, steps, np.random.default_rng(1))
+    report(
+        "VAR, random-walk Metropolis", worst_size([path[None]]), sampling, preparation + sampling
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["ar2", "var"])
+    only = parser.parse_args().only
+    start()
+    times = ("Sampling, s", "Whole call, s", "Per s of sampling", "Per s of the whole call")
+    header("Model and sampler", "Effective draws", "Divergences", *times)
+    if only != "var":
+        options = {"draws": 1000, "chains": 4, "nuts_sampler": "pymc"}
+        nuts(
+            "Beta prior, `sysprior.sample`",
+            sysprior.sample,
+            paper.build_model(paper.BETA),
+            **options,
+        )
+        nuts("Beta prior by hand, `pm.sample`", pm.sample, by_hand(), init="adapt_diag", **options)
+    if only != "ar2":
+        model = monetary_var.build_model()
+        options = {"draws": 2000, "tune": 600, "chains": 1, "nuts_sampler": "nutpie"}
+        nuts("VAR, `sysprior.sample` with nutpie", sysprior.sample, model, **options)
+        random_walk(model, 200_000)
+
+
+if __name__ == "__main__":
+    main()

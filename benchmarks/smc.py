@@ -1,0 +1,103 @@
+"""SMC on the paper's Beta prior, against PyMC's and `particles`': ``python -m benchmarks.smc``.
+
+Times are for the whole call, with all cores and warm compilation caches. Errors are the root mean
+square over single chains, against quadrature.
+"""
+
+import argparse
+import importlib.util
+import os
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+import pymc_sysprior as sysprior
+from benchmarks.common import header, row, start, timed
+from examples import paper
+from tests.models import PRIORS
+from tests.test_references import share
+
+CHAINS = 4
+CORES = min(CHAINS, os.cpu_count())
+REFERENCE = PRIORS["beta"]
+
+
+def ours(draws, seed):
+    """Return log Z and the mean of the share, for each chain."""
+    model = paper.build_model(paper.BETA)
+    idata = sysprior.sample_smc(
+        draws, model=model, cores=CORES, random_seed=seed, progressbar=False
+    )
+    return idata.sample_stats["log_normalizer"].values, idata.posterior["share"].mean("draw").values
+
+
+def pymc(draws, seed):
+    idata = pm.sample_smc(
+        draws,
+        chains=CHAINS,
+        cores=CORES,
+        model=paper.build_model(paper.BETA),
+        random_seed=seed,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    by_stage = idata.sample_stats["log_marginal_likelihood"].values.ravel()
+    values = np.hstack([np.asarray(x, dtype=float) for x in by_stage])
+    return values[~np.isnan(values)], idata.posterior["share"].mean("draw").values
+
+
+def particles_package(draws, seed):
+    """Adaptive tempering with 9 random-walk moves a stage, on a share written in NumPy."""
+    import particles
+    from particles import distributions, smc_samplers
+
+    class BetaPrior(smc_samplers.StaticModel):
+        def loglik(self, theta, t=None):
+            a, b = theta["a"], theta["b"]
+            inside = (b < 1 - np.abs(a)) & (b > -1)
+            # The package cannot temper −inf.
+            values = np.full(len(a), -1e5)
+            values[inside] = stats.beta.logpdf(share(a[inside], b[inside]), 15, 5).clip(-1e5)
+            return values
+
+    np.random.seed(seed)  # noqa: NPY002 (the package draws from the global generator)
+    prior = distributions.StructDist({name: distributions.Normal(0, 2**0.5) for name in "ab"})
+    results = []
+    for _ in range(CHAINS):
+        tempering = smc_samplers.AdaptiveTempering(
+            BetaPrior(prior=prior), wastefree=False, len_chain=10
+        )
+        run = particles.SMC(fk=tempering, N=draws)
+        run.run()
+        results.append((run.logLt, run.W @ share(run.X.theta["a"], run.X.theta["b"])))
+    return np.transpose(results)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
+    start()
+    samplers = {"`sysprior.sample_smc`": ours, "`pm.sample_smc`": pymc}
+    if importlib.util.find_spec("particles"):
+        samplers["`particles` (one core)"] = particles_package
+    for sampler in samplers.values():
+        sampler(200, 0)
+    header("Sampler", "Particles", "Seconds", "Ratio", "Error of log Z", "Error of the mean share")
+    for draws in (2000, 20_000):
+        base = None
+        for name, sampler in samplers.items():
+            results, times = zip(
+                *(timed(sampler, draws, 1 + r) for r in range(repeats)), strict=True
+            )
+            seconds = np.median(times)
+            base = base or seconds
+            errors = np.hstack(results) - [[REFERENCE.log_constant], [REFERENCE.share[0]]]
+            of_log_z, of_share = np.sqrt(np.mean(errors**2, axis=1))
+            cells = f"{seconds:.2f}", f"{seconds / base:.1f}", f"{of_log_z:.3f}", f"{of_share:.4f}"
+            row(name, f"{CHAINS} × {draws:,}", *cells)
+
+
+if __name__ == "__main__":
+    main()
