@@ -47,6 +47,17 @@ def test_page_runs(page):
 
 
 @pytest.mark.slow
+def test_each_line_of_the_table_of_beliefs_adds_a_prior():
+    page = (ROOT / "docs" / "beliefs.md").read_text("utf-8")
+    lines, namespace = re.findall(r"`(potential\(.*)` \|$", page, re.MULTILINE), {}
+    exec(BLOCK.findall(page)[0], namespace)
+    with namespace["model"] as model:
+        for line in lines:
+            exec(line, namespace)
+    assert len(model.potentials) == len(lines) == page.count("| `potential(")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_docstring_examples(module):
     names = {"np": np, "pm": pm, "pt": pt, "sysprior": sysprior}

@@ -1,0 +1,45 @@
+site_name: pymc_sysprior
+site_description: System priors for PyMC
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - method.md
+  - beliefs.md
+  - statistics.md
+  - own-statistic.md
+  - samplers.md
+  - checks.md
+  - plots.md
+  - evidence.md
+  - examples.md
+  - other-packages.md
+  - migrating.md
+  - troubleshooting.md
+  - performance.md
+  - reference.md
+  - architecture.md
