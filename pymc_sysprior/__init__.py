@@ -1,11 +1,114 @@
 """System priors for PyMC: priors on how a model behaves."""
 
-from pymc_sysprior.checks import *  # noqa: F403
-from pymc_sysprior.evidence import *  # noqa: F403
-from pymc_sysprior.plots import *  # noqa: F403
-from pymc_sysprior.priors import *  # noqa: F403
-from pymc_sysprior.sampling import *  # noqa: F403
-from pymc_sysprior.statistics import *  # noqa: F403
-from pymc_sysprior.systems import *  # noqa: F403
+from pymc_sysprior.checks import Summary, calibrate, sensitivity, summary
+from pymc_sysprior.evidence import (
+    Average,
+    BayesFactor,
+    Estimate,
+    Expectation,
+    LogEvidence,
+    Reweighting,
+    average,
+    bayes_factor,
+    compare,
+    compute_log_terms,
+    expect,
+    log_evidence,
+    log_normalizer,
+    reweight,
+    weighted_density,
+)
+from pymc_sysprior.plots import plot_impulse_response, plot_joint, plot_spectrum, plot_statistic
+from pymc_sysprior.priors import blackbox, mark_as_prior, potential, select_terms
+from pymc_sysprior.sampling import Mode, find_mode, sample, sample_prior_predictive, sample_smc
+from pymc_sysprior.statistics import (
+    ar2_from_polar,
+    autocorrelation,
+    autocovariance,
+    band_variance,
+    coherence,
+    cycle_amplitude,
+    cycle_period,
+    fevd,
+    filter_gain,
+    gain,
+    half_life,
+    impulse_response,
+    is_stationary,
+    long_run_response,
+    peak_response,
+    phase,
+    sacrifice_ratio,
+    shock_contributions,
+    spectral_density,
+    spectral_radius,
+    steady_state,
+    variance,
+    variance_share,
+)
+from pymc_sysprior.systems import AR, ARMA, VAR, StateSpace, from_statespace
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AR",
+    "ARMA",
+    "VAR",
+    "Average",
+    "BayesFactor",
+    "Estimate",
+    "Expectation",
+    "LogEvidence",
+    "Mode",
+    "Reweighting",
+    "StateSpace",
+    "Summary",
+    "ar2_from_polar",
+    "autocorrelation",
+    "autocovariance",
+    "average",
+    "band_variance",
+    "bayes_factor",
+    "blackbox",
+    "calibrate",
+    "coherence",
+    "compare",
+    "compute_log_terms",
+    "cycle_amplitude",
+    "cycle_period",
+    "expect",
+    "fevd",
+    "filter_gain",
+    "find_mode",
+    "from_statespace",
+    "gain",
+    "half_life",
+    "impulse_response",
+    "is_stationary",
+    "log_evidence",
+    "log_normalizer",
+    "long_run_response",
+    "mark_as_prior",
+    "peak_response",
+    "phase",
+    "plot_impulse_response",
+    "plot_joint",
+    "plot_spectrum",
+    "plot_statistic",
+    "potential",
+    "reweight",
+    "sacrifice_ratio",
+    "sample",
+    "sample_prior_predictive",
+    "sample_smc",
+    "select_terms",
+    "sensitivity",
+    "shock_contributions",
+    "spectral_density",
+    "spectral_radius",
+    "steady_state",
+    "summary",
+    "variance",
+    "variance_share",
+    "weighted_density",
+]

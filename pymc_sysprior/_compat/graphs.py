@@ -26,6 +26,8 @@ IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
 
 # The Ops whose logarithms, ratios or complements PyTensor has stable forms for.
 _OVERFLOWING = {"Exp", "Sigmoid", "Softmax", "Erf", "Erfc", "Gamma", "Det", "Prod"}
+# The Ops that vectorise only once the shapes and dims around them are resolved.
+_SHAPE_BOUND = {"Scan", "TensorFromXTensor"}
 _WIDER = {"int8": "int64", "int16": "int64", "float16": "float64", "float32": "float64"}
 
 
@@ -136,16 +138,11 @@ def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Var
     """
     include = ["merge", "minimum_compile", "sysprior_remove_identity"]
     include.append("local_check_parameter_to_ninf_switch")
-    if stabilize and any(map(_needs_rewrites, toposort(outputs))):
+    ops = [getattr(node.op, "core_op", node.op) for node in toposort(outputs)]
+    names = {type(op.scalar_op if isinstance(op, Elemwise) else op).__name__ for op in ops}
+    if names & _SHAPE_BOUND or (stabilize and names & _OVERFLOWING):
         include += ["lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"]
     return _rewritten(outputs, include)
-
-
-def _needs_rewrites(node: Apply) -> bool:
-    op = (
-        node.op.scalar_op if isinstance(node.op, Elemwise) else getattr(node.op, "core_op", node.op)
-    )
-    return type(op).__name__ in _OVERFLOWING or hasattr(node.outputs[0].type, "dims")
 
 
 def differentiable(output: Variable) -> Variable:
