@@ -198,7 +198,8 @@ def _describe(space: Space, objective: Objective, peak: Peak, on_bound: bool) ->
     covariance[unknown] = covariance[:, unknown] = np.nan
 
     point = dict(space.values(peak.x, arguments.recorded_variables(model, None)))
-    labels, errors = [], {}
+    labels: list[str] = []
+    errors = {}
     for name in space.layout.names:
         shape, first = point[name].shape, len(labels)
         labels += [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]

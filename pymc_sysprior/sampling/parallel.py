@@ -111,11 +111,13 @@ def _on_executor(work: Work, jobs: Sequence[Any], executor: Any) -> Finished:
 def _serve(work: Work, jobs: list[tuple[int, Any]], pipe: Connection) -> None:
     """Run jobs in a child process. The parent handles Ctrl-C for all."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def report(position: int, text: str) -> None:
+        pipe.send(("report", position, text))
+
     for position, job in jobs:
         try:
-            result = work(
-                job, lambda text, position=position: pipe.send(("report", position, text))
-            )  # type: ignore[misc]
+            result = work(job, functools.partial(report, position))
             pipe.send(("result", position, result))
         except Exception as error:
             trace = traceback.format_exc()
@@ -144,12 +146,12 @@ def _in_processes(work: Work, jobs: Sequence[Any], cores: int, progress: Progres
                 workers[receiver].start()
         # Every pass takes a message, and a worker that dies closes its pipe.
         while any(owed.values()):
-            for receiver in wait([pipe for pipe, count in owed.items() if count]):
-                kind, position, content = _receive(receiver)
+            for ready in wait([pipe for pipe, count in owed.items() if count]):
+                kind, position, content = _receive(ready)
                 if kind == "report":
                     progress(position, content)
                 else:
-                    owed[receiver] -= 1
+                    owed[ready] -= 1
                     yield position, content
     finally:
         for receiver, worker in workers.items():

@@ -50,7 +50,7 @@ def _tethered(marginal: Term, center: np.ndarray, points: np.ndarray) -> np.ndar
 
 def _search_target(space: Space, rng: np.random.Generator) -> Target:
     terms = model_terms(space.model)
-    draw = None
+    draw: Any = None
     with suppress(NotImplementedError):
         sampler = marginal_sampler(space)
         draw = sampler if np.isnan(sampler(40, rng)[:, 0]).mean() < 0.7 else None
