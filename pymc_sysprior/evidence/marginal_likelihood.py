@@ -114,6 +114,8 @@ def log_evidence(
     draws = read_draws(idata, model)
     flag_priors_on_data(model)
     overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))
+    # SMC needs no constant, but it is just as wrong if the prior's draws contradict its density.
+    constant = log_marginal_constant(model, rng)
     poor = overlap is None or (len(recorded) > 1 and overlap.shared_size < _FEWEST_SHARED)
     if overlap is None or method == "smc" or (method == "auto" and poor):
         if len(ours):
@@ -125,7 +127,7 @@ def log_evidence(
     integral = overlap.gelfand_dey(p or _DEFAULT_P) if method == "gelfand_dey" else overlap.bridge()
     _flag_poor_draws(draws, overlap, integral)
     normalizer = estimate_normalizer(draws.space, budget, rng)
-    evidence = integral - normalizer - log_marginal_constant(model, rng)
+    evidence = integral - normalizer - constant
     return _result(evidence, "bridge" if method == "auto" else method, normalizer)
 
 

@@ -11,8 +11,13 @@ from scipy.special import logsumexp
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.evidence.dependence import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
-from pymc_sysprior.evidence.kernel import Kernel
-from pymc_sysprior.evidence.marginals import prior_part, refuse_improper, sampler_of
+from pymc_sysprior.evidence.kernel import Kernel, system_potentials
+from pymc_sysprior.evidence.marginals import (
+    log_marginal_constant,
+    prior_part,
+    refuse_improper,
+    sampler_of,
+)
 from pymc_sysprior.evidence.weights import weight_size
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
@@ -60,7 +65,7 @@ def _log_weights(target: Target, count: int, rng: np.random.Generator) -> np.nda
     return Kernel([part for part in parts if part is not None])(target.draw(count, rng))
 
 
-def _by_averaging(
+def by_averaging(
     target: Target, budget: int, goal: float, rng: np.random.Generator
 ) -> Estimate | None:
     """Average the system priors over the marginal prior; None if too few draws would count."""
@@ -109,7 +114,7 @@ def estimate_normalizer(space: Space, draws: int | None, rng: np.random.Generato
         part = prior_part(model, wanted + model.free_RVs)
     _, target = build_target(part, likelihood=False)
     budget = draws or (_DRAWS if target.is_fast else _SLOW_DRAWS)
-    direct = _by_averaging(target, budget, 0 if draws else _GOOD_ENOUGH, rng)
+    direct = by_averaging(target, budget, 0 if draws else _GOOD_ENOUGH, rng)
     return direct or _by_smc(part, target, budget, rng)
 
 
@@ -151,4 +156,7 @@ def log_normalizer(
     rng = np.random.default_rng(arguments.root_seed(random_seed))
     refuse_improper(model)
     flag_priors_on_data(model)
+    if priors := system_potentials(model_terms(model)):
+        # This refuses a marginal prior whose draws contradict its density.
+        log_marginal_constant(prior_part(model, priors), rng)
     return estimate_normalizer(Space(model), draws, rng)

@@ -16,7 +16,9 @@ from pymc_sysprior.sampling.arguments import count
 _POINTS = {1: 512, 2: 128}
 _BINS = {1: 4096, 2: 384}
 # In kernel standard deviations.
-_REACH = 4
+_REACH, _SPILL = 4, 3
+# So many draws within one kernel width of the last one mark a bound, not a tail.
+_FEWEST_AT_BOUND = 12
 # The default grid ends this many times the central 80% of the mass beyond that range.
 _FENCE = 4
 
@@ -32,8 +34,8 @@ def weighted_density(
     """Estimate the density of one quantity, or the joint density of two, from weighted draws.
 
     The kernel is Gaussian. Its width is ArviZ's rule in one dimension and Scott's in two, at the
-    effective size of the weights. It is reflected at the smallest and largest draw, so the
-    density keeps its height at a hard bound and is zero beyond.
+    effective size of the weights. Where the draws end abruptly, as at a hard bound, it is
+    reflected, so the density keeps its height there and is zero beyond.
 
     Parameters
     ----------
@@ -72,9 +74,13 @@ def weighted_density(
         warnings.warn(f"The density is unreliable: {'; '.join(problems)}.", stacklevel=2)
     weights = np.exp(logs) / np.exp(logs).sum()
     bulk = _bulk(sample, weights)
-    ends = bulk if limits is None else _read_limits(limits, len(names))
+    kernel = _kernel(sample, logs, bulk)
+    support = _support(sample, weights, np.sqrt(np.diag(kernel)), smoothing)
+    extremes = np.transpose([sample.min(axis=0), sample.max(axis=0)])
+    ends = np.where(bulk == extremes, support, bulk)
+    ends = ends if limits is None else _read_limits(limits, len(names))
     axes = [np.linspace(low, high, size) for low, high in ends]
-    density = _smooth(sample, weights, smoothing**2 * _kernel(sample, logs, bulk), axes)
+    density = _smooth(sample, weights, smoothing**2 * kernel, support, axes)
     return xr.DataArray(density, dict(zip(names, axes, strict=True)), names, name="density")
 
 
@@ -137,13 +143,29 @@ def _kernel(sample: np.ndarray, log_weights: np.ndarray, bulk: np.ndarray) -> np
     return np.cov(even.T) * size ** (-1 / 3)
 
 
+def _support(
+    sample: np.ndarray, weights: np.ndarray, widths: np.ndarray, smoothing: float
+) -> np.ndarray:
+    """Return each axis's ends: the last draw if many lie near it, and else beyond that draw."""
+    ends = []
+    for sign, extreme in ((-1, sample.min(axis=0)), (1, sample.max(axis=0))):
+        near = weights[:, None] * (np.abs(sample - extreme) <= widths)
+        abrupt = near.sum(axis=0) / np.square(weights).sum() >= _FEWEST_AT_BOUND
+        ends.append(extreme + np.where(abrupt, 0, sign * _SPILL * smoothing * widths))
+    return np.transpose(ends)
+
+
 def _smooth(
-    sample: np.ndarray, weights: np.ndarray, kernel: np.ndarray, axes: list[np.ndarray]
+    sample: np.ndarray,
+    weights: np.ndarray,
+    kernel: np.ndarray,
+    support: np.ndarray,
+    axes: list[np.ndarray],
 ) -> np.ndarray:
     """Convolve a fine histogram with the kernel, and interpolate it on the axes."""
     reach = _REACH * np.sqrt(np.diag(kernel))
-    low = np.maximum(sample.min(axis=0), [axis[0] for axis in axes] - reach)
-    high = np.minimum(sample.max(axis=0), [axis[-1] for axis in axes] + reach)
+    low = np.maximum(support[:, 0], [axis[0] for axis in axes] - reach)
+    high = np.minimum(support[:, 1], [axis[-1] for axis in axes] + reach)
     if np.any(low >= high):
         return np.zeros([len(axis) for axis in axes])
     bins = _BINS[len(axes)]

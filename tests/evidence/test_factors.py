@@ -98,6 +98,14 @@ def test_prior_draws_that_ignore_the_system_priors_are_refused():
         bayes_factor(idata, model["x"] > 0, model=model)
 
 
+def test_taking_a_system_prior_away_is_flagged():
+    model = normal_model(pm.Normal.dist(0, 0.2))
+    prior, posterior = chains(1) / 26**0.5, Y.sum() / 29 + chains(2) / 29**0.5
+    idata = as_result(model, prior={"x": prior}, posterior={"x": posterior})
+    with pytest.warns(UserWarning, match="unreliable.*Pareto k"):
+        bayes_factor(idata, normal_model(), model=model)
+
+
 def test_a_wider_model_is_no_restriction():
     with pytest.raises(ValueError, match="no restriction"):
         bayes_factor(normal_result(lower=0), normal_model(), model=normal_model(lower=0))

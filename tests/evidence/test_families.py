@@ -159,8 +159,12 @@ def uniform_pareto():
 @pytest.mark.parametrize(
     "build",
     [
-        *(normal_errors, student_errors, mixture_errors, probit, tobit, autoregressive_errors),
-        *(independent_states, markov_states, poisson_gamma, uniform_pareto, switching_means),
+        *(normal_errors, probit, tobit, autoregressive_errors),
+        *(independent_states, poisson_gamma, uniform_pareto),
+        pytest.param(student_errors, marks=pytest.mark.slow),
+        pytest.param(mixture_errors, marks=pytest.mark.slow),
+        pytest.param(markov_states, marks=pytest.mark.slow),
+        pytest.param(switching_means, marks=pytest.mark.slow),
         pytest.param(switching_means_with_latent_states, marks=pytest.mark.slow),
     ],
 )

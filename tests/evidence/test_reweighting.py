@@ -86,6 +86,13 @@ def test_a_wider_support_is_unreliable_although_all_weights_are_equal(old, lower
     assert reweight(idata, new, model=old, check_support=False).reliable
 
 
+def test_a_model_without_data():
+    old = normal_model(y=None)
+    idata = as_result(old, posterior={"x": IDATA.prior["x"]})
+    result = reweight(idata, normal_model(mu=0.3, y=None), model=old)
+    assert_covers(expect(idata.posterior["x"], result), 0.3)
+
+
 def test_a_distant_prior_is_unreliable():
     with pytest.warns(UserWarning, match="effective size.*Pareto k"):
         result = reweight(IDATA, normal_model(mu=1000), model=normal_model())

@@ -24,6 +24,14 @@ def test_density_keeps_its_height_at_a_bound_and_is_zero_beyond():
     assert not density.sel(x=slice(None, 0)).any()
 
 
+def test_few_draws_fade_out_in_a_tail_but_not_at_a_bound():
+    density = weighted_density(np.abs(X[0, :300]))
+    assert density["x"][0] == np.abs(X[0, :300]).min()
+    assert density[0] > 0.6
+    assert density[-1] < 1e-3
+    assert float(density.integrate("x")) == pytest.approx(1, abs=2e-3)
+
+
 def test_heavy_tails_do_not_flatten_the_centre():
     density = weighted_density(X / Z)
     np.testing.assert_allclose(density, scipy.stats.cauchy.pdf(density["x"]), atol=TOLERANCE)
