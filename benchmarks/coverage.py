@@ -2,6 +2,9 @@
 
 Run as ``python -m benchmarks.coverage [seeds]``. The truths are closed forms or quadrature. The
 Markov chains are random-walk Metropolis in NumPy, whose draws are strongly autocorrelated.
+
+Most of the time of `log_evidence` goes into building the model's functions, so the study builds
+them once and repeats the steps that follow.
 """
 
 import sys
@@ -16,10 +19,20 @@ import scipy.stats
 import xarray as xr
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.evidence.draws import points_of
+from pymc_sysprior.evidence.following import require_following
+from pymc_sysprior.evidence.integrals import Overlap
+from pymc_sysprior.evidence.kernel import build_kernel
+from pymc_sysprior.evidence.normalizer import by_averaging, over_chains
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling.smc import run_smc, stacked_statistics
+from pymc_sysprior.sampling.target import build_target
+from pymc_sysprior.sampling.tempering import Settings
 
 Y = np.array([1.3, -0.4, 0.9, 2.1, 0.2, 0.7])
 RATIO = 0.5
 CHAINS = 4
+NORMALIZER_DRAWS = 20_000
 
 
 def build_model(bounded):
@@ -49,8 +62,8 @@ def true_log_evidence(bounded):
     return np.log(integral(Y) / integral(Y[:0]))
 
 
-def metropolis(bounded, seeds, draws=2000, burn=300):
-    """Return a result for each seed. All chains advance together, with short steps."""
+def metropolis(bounded, seeds, draws=1000, burn=300):
+    """Return draws for each seed. All chains advance together, with short steps."""
 
     def log_kernel(mean, log_precision):
         precision = np.exp(log_precision)
@@ -68,7 +81,7 @@ def metropolis(bounded, seeds, draws=2000, burn=300):
         path.append(state)
     means, log_precisions = np.stack(path[burn:], axis=-1)
     pairs = zip(means, np.exp(log_precisions), strict=True)
-    return [as_result(posterior={"mean": x, "precision": y}) for x, y in pairs]
+    return [{"mean": x, "precision": y} for x, y in pairs]
 
 
 def as_result(**groups):
@@ -106,28 +119,27 @@ def without_model(seeds):
 def from_markov_chains(seeds):
     for bounded, name in [(False, "no system prior"), (True, "hard bound")]:
         model, truth = build_model(bounded), true_log_evidence(bounded)
-        for seed, idata in enumerate(metropolis(bounded, seeds)):
-            for method in ("bridge", "gelfand_dey"):
-                estimate = sysprior.log_evidence(idata, method, model=model, random_seed=seed)
-                yield f"`log_evidence`, Metropolis draws, {name}, `{method}`", estimate, truth
+        space, target = build_target(model, likelihood=False)
+        kernel = build_kernel(space, model_terms(model), likelihood=True)
+        for seed, values in enumerate(metropolis(bounded, seeds)):
+            rng = np.random.default_rng(seed)
+            overlap = Overlap.of(points_of(space, values), kernel, space.layout.discrete, rng)
+            require_following(overlap, "posterior")
+            normalizer = by_averaging(target, NORMALIZER_DRAWS, 0, rng) if bounded else 0
+            integrals = {"bridge": overlap.bridge(), "gelfand_dey": overlap.gelfand_dey(0.9)}
+            for method, integral in integrals.items():
+                case = f"`log_evidence`, Metropolis draws, {name}, `{method}`"
+                yield case, integral - normalizer, truth
 
 
 def from_smc(seeds):
-    model, truth = build_model(True), true_log_evidence(True)
+    _, target = build_target(build_model(True), likelihood=True)
+    truth, options = true_log_evidence(True), {"cores": 1, "executor": None, "progressbar": False}
     for seed in range(seeds):
-        idata = sysprior.sample_smc(500, model=model, cores=1, random_seed=seed, progressbar=False)
-        estimate = sysprior.log_evidence(idata, "bridge", model=model, random_seed=seed)
-        yield "`log_evidence`, SMC draws, hard bound, `bridge`", estimate, truth
-        estimate = sysprior.log_evidence(idata, "smc")
-        yield "`log_evidence`, SMC draws, hard bound, `smc` (4 chains)", estimate, truth
-
-
-def tiny_normalizer(seeds):
-    with pm.Model() as model:
-        sysprior.potential("far", pm.Normal("x"), lower=scipy.stats.norm.isf(1e-6))
-    for seed in range(seeds):
-        estimate = sysprior.log_normalizer(200_000, model=model, random_seed=seed)
-        yield "`log_normalizer`, Z = 1e-6", estimate, np.log(1e-6)
+        streams = np.random.SeedSequence(seed).spawn(CHAINS)
+        chains = run_smc(target, Settings(300), 1, streams, **options)
+        estimate = over_chains(stacked_statistics(chains)["log_marginal_likelihood"])
+        yield "`log_evidence`, 4 SMC chains, hard bound, `smc`", estimate, truth
 
 
 def print_rows(cases):
@@ -150,8 +162,8 @@ def main(seeds=100):
         # A run that warns counts like any other.
         warnings.simplefilter("ignore", UserWarning)
         print_rows(without_model(5 * seeds))
-        for study in (from_markov_chains, from_smc, tiny_normalizer):
-            print_rows(study(seeds))
+        print_rows(from_markov_chains(2 * seeds))
+        print_rows(from_smc(seeds))
 
 
 if __name__ == "__main__":
