@@ -41,7 +41,7 @@ class _Source:
             )
         with model:
             self._matrices = dict(zip(_AXES, ss.unpack_statespace()[2:], strict=True))
-        self.model = model
+        self.model = model.root
         self.tolerance = _SOLVER_TOLERANCE if hasattr(ss, "linearized_system") else 0.0
         self.states = _labels(ss.state_names, ss.k_states, "x")
         self.observed = _labels(ss.observed_states, ss.k_endog, "y")
@@ -122,6 +122,22 @@ def _observed_in(source: _Source, block: list[int]) -> list[str]:
     return [source.observed[i] for i in np.flatnonzero(design[:, block].any(axis=1))]
 
 
+def _variables(source: _Source, block: list[int], chosen: Names | None, whole: bool) -> list[str]:
+    """Return the names of the system's variables."""
+    states = [source.states[i] for i in block]
+    if chosen is None:
+        return list(source.observed) if whole else _observed_in(source, block) or states
+    known = list(dict.fromkeys([*source.observed, *states]))
+    names = [known[i] for i in _positions(chosen, known, "variable")]
+    series = [name for name in names if name in source.observed]
+    if series and not whole and (absent := set(series) - set(_observed_in(source, block))):
+        raise ValueError(
+            f"The series {sorted(absent)} contain none of the states {states}. Add their states "
+            "to `states`, or leave them out of `variables`."
+        )
+    return names
+
+
 def _measurement(
     source: _Source, block: list[int], names: list[str], whole: bool
 ) -> dict[str, Any]:
@@ -198,15 +214,7 @@ def from_statespace(
     if states is not None:
         block = _positions(states, source.states, "state")
         shocks = _closed_block(source, block)
-    state_names = [source.states[i] for i in block]
-
-    if variables is not None:
-        known = list(dict.fromkeys([*source.observed, *state_names]))
-        names = [known[i] for i in _positions(variables, known, "variable")]
-    elif states is None:
-        names = list(source.observed)
-    else:
-        names = _observed_in(source, block) or state_names
+    names = _variables(source, block, variables, whole=states is None)
     return StateSpace(
         source.matrix("transition", block, block),
         source.matrix("selection", block, shocks),
@@ -214,6 +222,6 @@ def from_statespace(
         state_intercept=source.matrix("state_intercept", block),
         variables=names,
         shocks=[source.shocks[i] for i in shocks],
-        states=state_names,
+        states=[source.states[i] for i in block],
         **_measurement(source, block, names, whole=states is None),
     )

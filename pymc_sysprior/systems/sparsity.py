@@ -37,8 +37,9 @@ def possible_entries(
     times the largest of their matrix count as zero, for matrices that come from a numerical solver.
     """
     rng = np.random.default_rng(0)
-    roots = set(ancestors(matrices, blockers=model.free_RVs))
-    data = [x for x in model.data_vars if x in roots and isinstance(x, SharedVariable)]
+    roots = dict.fromkeys(ancestors(matrices, blockers=model.free_RVs))
+    shared = [x for x in roots if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")]
+    data = [x for x in shared if x not in set(model.dim_lengths.values())]
     sources = [*(rv for rv in model.free_RVs if rv in roots), *data]
     inputs = [x.type() for x in sources]
     graphs = inline(substitute(matrices, dict(zip(sources, inputs, strict=True))))

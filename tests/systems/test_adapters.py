@@ -132,6 +132,7 @@ def test_states_need_no_design(model):
         ({"states": {"cycle", "lag"}}, TypeError, "not a set"),
         ({"variables": "gap"}, ValueError, "Unknown variable 'gap'.*'gdp'.*'lag'"),
         ({"states": [1, 2], "variables": "trend"}, ValueError, "Unknown variable 'trend'"),
+        ({"states": [1, 2], "variables": "prices"}, ValueError, r"\['prices'\] contain none"),
     ],
 )
 def test_bad_names(model, arguments, error, message):
