@@ -1,0 +1,29 @@
+"""The examples that need other packages, at a small size."""
+
+import pytest
+
+pytestmark = pytest.mark.integration
+OPTIONS = {"cores": 1, "progressbar": False}
+
+
+def test_output_gap(tmp_path, capsys):
+    pytest.importorskip("pymc_extras")
+    from examples import output_gap
+
+    free, held = output_gap.main(100, 1, "1995Q1", tmp_path, **OPTIONS).values()
+    assert free.posterior["share"].mean() < 0.55 < held.posterior["share"].mean()
+    assert "log evidence" in capsys.readouterr().out
+    assert (tmp_path / "output_gap.png").stat().st_size > 10_000
+
+
+@pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
+def test_new_keynesian(tmp_path, capsys):
+    pytest.importorskip("gEconpy")
+    from examples import new_keynesian
+
+    result = new_keynesian.main(40, 60, 1, tmp_path, **OPTIONS)
+    for draws in (result.prior, result.posterior):
+        assert draws["bk_satisfied"].all()
+        assert -0.8 < draws["policy_effect"].mean() < -0.2
+    assert "Composite prior" in capsys.readouterr().out
+    assert (tmp_path / "new_keynesian.png").stat().st_size > 10_000
