@@ -168,12 +168,15 @@ def test_gdp_from_smc_draws_read_back_from_netcdf(kind, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
 @pytest.mark.parametrize("kind", POSTERIORS)
 def test_gdp_from_nuts_draws(kind):
     model, truth = ar2_model(kind), POSTERIORS[kind].log_constant
     options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    idata = sysprior.sample(2000, chains=2, model=model, random_seed=1, **options)
+    # At a hard bound nearly every trajectory ends early, so the chains mix slowly.
+    idata = sysprior.sample(
+        6000 if kind == "bound" else 2000, chains=2, model=model, random_seed=1, **options
+    )
     for method in METHODS:
         estimate = log_evidence(idata, method, model=model, random_seed=1)
         assert abs(estimate.value - truth) < 0.05
