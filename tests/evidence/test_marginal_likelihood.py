@@ -187,6 +187,7 @@ def test_gdp_from_nuts_draws(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:More chains")
 def test_pymcs_own_smc_is_divided_by_the_normalizer():
     model = normal_model(lower=0.5)
     options = {"progressbar": False, "compute_convergence_checks": False}
