@@ -1,5 +1,6 @@
 """Reading and rebuilding PyTensor graphs, the same way on PyTensor 2 and 3."""
 
+import functools
 import itertools
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import TypeCastingOp
+from pytensor.compile.ops import TypeCastingOp, ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
@@ -131,18 +133,31 @@ def _cast_like(new: Variable, old: Variable) -> Variable:
 
 
 def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Variable]:
-    """Return a copy of a log-density graph without markers, and with its formulas made stable.
+    """Return a copy of a log-density graph with its formulas made stable.
 
     An invalid parameter gives −inf in place of an exception, as in PyMC's samplers. Stabilising
     is slow, so it is skipped where nothing can overflow. The gradient of a stable graph needs none.
     """
-    include = ["merge", "minimum_compile", "sysprior_remove_identity"]
-    include.append("local_check_parameter_to_ninf_switch")
+    outputs, include = _without_checks(outputs), ["merge"]
     ops = [getattr(node.op, "core_op", node.op) for node in toposort(outputs)]
     names = {type(op.scalar_op if isinstance(op, Elemwise) else op).__name__ for op in ops}
     if names & _SHAPE_BOUND or (stabilize and names & _OVERFLOWING):
         include += ["lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"]
     return _rewritten(outputs, include)
+
+
+def _without_checks(outputs: Sequence[Variable]) -> list[Variable]:
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        op, inputs = node.op, [new.get(x, x) for x in node.inputs]
+        if isinstance(op, Identity | ViewOp):
+            new[node.outputs[0]] = inputs[0]
+        elif isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+            valid = functools.reduce(pt.and_, [pt.as_tensor(x).astype(bool) for x in inputs[1:]])
+            new[node.outputs[0]] = pt.switch(valid, inputs[0], -np.inf).astype(inputs[0].dtype)
+        elif any(x in new for x in node.inputs):
+            new.update(zip(node.outputs, rebuild(node, inputs).outputs, strict=True))
+    return [new.get(x, x) for x in outputs]
 
 
 def differentiable(output: Variable) -> Variable:

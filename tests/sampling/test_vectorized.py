@@ -53,7 +53,7 @@ def test_log_terms_match_pymc(build):
     noise = rng.normal(0, 0.3, (5, len(space.start)))
     points = np.where(space.layout.discrete, rng.integers(3, size=noise.shape), space.start + noise)
     function = pickle.loads(cloudpickle.dumps(space.function(space.log_terms(model.basic_RVs))))
-    assert function.function.vectorized
+    assert function.function.is_fast
     mode = PYTHON.including("canonicalize", "stabilize")
     with pytensor.config.change_flags(cxx=""):
         single = model.compile_fn(model.logp(sum=False), mode=mode)
@@ -91,6 +91,7 @@ GRAPHS = [
         lambda a: pt.linalg.cho_solve((a + 3 * np.eye(3), False), a),
         lambda a: np.linalg.solve(upper(a).T @ upper(a), a),
     ),
+    (lambda a: pt.concatenate([a, DATA[:3]], axis=1), lambda a: np.hstack([a, DATA[:3]])),
     (pt.linalg.inv, np.linalg.inv),
     (pt.linalg.det, np.linalg.det),
     (lambda a: pt.linalg.kron(a, a), lambda a: np.kron(a, a)),

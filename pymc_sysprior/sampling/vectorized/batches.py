@@ -8,6 +8,7 @@ import functools
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.tensor import subtensor
+from pytensor.tensor.basic import Join
 
 from pymc_sysprior._compat.graphs import indexes_leading_axes
 from pymc_sysprior._compat.ops import INDEXING_OPS
@@ -84,6 +85,14 @@ def _put_fixed(
     return result.reshape(shape + member.shape)
 
 
+def _join(axis: int | None, depth: int, *arrays: np.ndarray) -> np.ndarray:
+    if axis is None:
+        axis, arrays = int(arrays[0].flat[0]), arrays[1:]
+    shape = _batch_shape(depth, *arrays)
+    parts = [np.broadcast_to(x, shape + x.shape[depth:]) for x in arrays]
+    return np.concatenate(parts, axis=axis + depth if axis >= 0 else axis)
+
+
 def batch_rule(node: Apply, core_node: Apply, core: Rule) -> Rule:
     """Return a function for a Blockwise node, given one for a single member."""
     op, depth = core_node.op, node.op.batch_ndim(node)
@@ -93,6 +102,9 @@ def batch_rule(node: Apply, core_node: Apply, core: Rule) -> Rule:
             return functools.partial(_get_fixed, core, depth)
         if depth == 1 and indexes_leading_axes(op, core_node.inputs[1:]):
             return _get_varying
+    if isinstance(op, Join):
+        # The axis is an attribute of the Op, or else its first input.
+        return functools.partial(_join, getattr(op, "axis", None), depth)
     writes = type(op).__module__ == subtensor.__name__ and hasattr(op, "set_instead_of_inc")
     if writes and all(fixed[2:]):
         return functools.partial(_put_fixed, core, op.set_instead_of_inc, depth)

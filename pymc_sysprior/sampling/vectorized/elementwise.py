@@ -27,7 +27,7 @@ def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarra
 
 
 def _second(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.broadcast_arrays(first, second)[1]
+    return np.broadcast_to(second, np.broadcast_shapes(first.shape, second.shape))
 
 
 def _clip(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
