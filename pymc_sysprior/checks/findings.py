@@ -161,7 +161,10 @@ def _check_distance(
             row["far"] = gap > max(context.tolerance, chance)
             remedy = f"`calibrate({prior.name!r})` corrects that."
             if is_calibrated(prior):
-                remedy = "It was calibrated: the target is out of reach, or the model has changed."
+                remedy = (
+                    "It was calibrated, so the target is out of reach, the model has changed, or "
+                    "the draws come from the model before calibration."
+                )
             elif stated.joint or stated.table.discrete:
                 remedy = "The other priors pull on the statistic too."
             text = (

@@ -18,7 +18,7 @@ from pymc_sysprior.priors.selection import selected_priors
 from pymc_sysprior.priors.terms import model_terms
 
 MAX_ELEMENTS = 5000
-# Kallioinen, Paananen, Bürkner and Vehtari's threshold, which ArviZ uses too.
+# Where ArviZ begins to call a posterior sensitive.
 _THRESHOLD = 0.05
 
 

@@ -104,7 +104,8 @@ class Summary:
         return names_text(list(dict.fromkeys(names)))
 
     def __repr__(self) -> str:
-        cells = self._cells.to_string(max_rows=_MAX_ROWS, col_space=10)
+        spaced = self._cells.rename(columns=lambda title: f" {title}")
+        cells = spaced.to_string(max_rows=_MAX_ROWS)
         wrapped = [textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in self._paragraphs()]
         return "\n".join([self._heading(), cells, "", *wrapped])
 

@@ -109,7 +109,7 @@ def finish(axes: np.ndarray, legend: bool) -> Any:
         columns = min(len(labels), 2 if figure.get_figwidth() < 8 else 4)
         figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
     elif legend:
-        first.legend(handles, labels, frameon=False, fontsize="small")
+        first.legend(handles, labels, frameon=False, fontsize="small", handlelength=1.6)
     return axes[()]
 
 

@@ -235,12 +235,14 @@ def _draw(
             points, counts = np.unique(x[(x >= low) & (x <= high)], return_counts=True)
             width = 0.8 / len(finite)
             ax.bar(points - 0.4 + (order + 0.5) * width, counts / len(x), width, **line)
-        elif not len(x):
+        elif not len(x) or x.min() >= high or x.max() <= low:
             ax.plot([], [], linestyle=style.linestyle, **line)
         elif np.ptp(np.quantile(x, [0.1, 0.9], method="inverted_cdf")) == 0:
             ax.axvline(np.median(x), linestyle=style.linestyle, **line)
         else:
-            density = weighted_density(x, limits=(low, high), points=_POINTS, smoothing=smoothing)
+            # The curve ends with the draws: a drop to zero would look like a bound.
+            ends = max(low, x.min()), min(high, x.max())
+            density = weighted_density(x, limits=ends, points=_POINTS, smoothing=smoothing)
             grid = density[density.dims[0]].to_numpy()
             ax.plot(grid, density.to_numpy(), linestyle=style.linestyle, linewidth=1.6, **line)
             area = ax.fill_between(grid, density.to_numpy(), color=style.color, alpha=0.12, lw=0)
