@@ -17,6 +17,7 @@ def test_output_gap(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
+@pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaPerformanceWarning")
 def test_new_keynesian(tmp_path, capsys):
     pytest.importorskip("gEconpy")
     from examples import new_keynesian
