@@ -167,6 +167,9 @@ def differentiable(output: Variable) -> Variable:
 
 def _rewritten(outputs: Sequence[Variable], include: Sequence[str]) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+    if "pytensor.xtensor" not in sys.modules:
+        # On PyTensor 2, asking for a tag creates it, and `import pymc.dims` would then fail.
+        include = [tag for tag in include if tag != "lower_xtensor"]
     # Without a compiler, constants are folded by NumPy.
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
         rewrite_graph(graph, include=include)
