@@ -26,7 +26,7 @@ from pymc_sysprior.kernels.op import Kernel
 LIMIT, SUM = 0, 1
 # A persistent part is rounding error below this fraction of the response itself, plus this
 # fraction of the variable's largest response to any shock.
-_OWN_NOISE, _COMMON_NOISE = 1e-9, 1e-13
+_OWN_NOISE, _COMMON_NOISE = 1e-9, 1e-11
 
 
 @Compiled
