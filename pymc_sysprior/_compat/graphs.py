@@ -17,10 +17,11 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node, clone_replace
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.rewriting import subtensor
 from pytensor.tensor.rewriting.basic import register_specialize
 
 # Its module moved in PyTensor 3.
@@ -143,6 +144,9 @@ def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Var
     names = {type(op.scalar_op if isinstance(op, Elemwise) else op).__name__ for op in ops}
     if names & _SHAPE_BOUND or (stabilize and names & _OVERFLOWING):
         include += ["lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"]
+    if "MakeSlice" in names:
+        # Only PyTensor 2 has this Op. It vectorises x[:, i] over i once that reads x.T[i].T.
+        outputs = _rewritten(outputs, [], in2out(subtensor.local_replace_AdvancedSubtensor))
     return _rewritten(outputs, include)
 
 
@@ -165,14 +169,16 @@ def differentiable(output: Variable) -> Variable:
     return _rewritten([output], ("lower_xtensor", "canonicalize", "stabilize"))[0]
 
 
-def _rewritten(outputs: Sequence[Variable], include: Sequence[str]) -> list[Variable]:
+def _rewritten(
+    outputs: Sequence[Variable], include: Sequence[str], custom: Any = None
+) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
     if "pytensor.xtensor" not in sys.modules:
         # On PyTensor 2, asking for a tag creates it, and `import pymc.dims` would then fail.
         include = [tag for tag in include if tag != "lower_xtensor"]
     # Without a compiler, constants are folded by NumPy.
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        rewrite_graph(graph, include=include)
+        rewrite_graph(graph, include=include, custom_rewrite=custom)
     return list(graph.outputs)
 
 
