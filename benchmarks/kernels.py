@@ -89,9 +89,7 @@ def milliseconds(function, arrays, rounds=7):
 
 
 def against_generic_operations():
-    print(
-        "| VAR(4) share, with gradient | Generic (ms) | Kernel (ms) | Ratio | Difference |"
-    )
+    print("| VAR(4) share, with gradient | Generic (ms) | Kernel (ms) | Ratio | Difference |")
     print("|---|--:|--:|--:|--:|")
     for n in (3, 7):
         functions = [compile_with_gradient(f, draw_var(n, 4)) for f in (generic_share, share)]

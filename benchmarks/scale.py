@@ -49,9 +49,7 @@ def run(particles, copies, horizon):
 
 
 def main():
-    print(
-        "| Particles | Observations | Horizon | Import, s | Model and sampling, s | Peak memory, MB |"
-    )
+    print("| Particles | Observations | Horizon | Import, s | Sampling, s | Peak memory, MB |")
     print("|--:" * 6 + "|", flush=True)
     for case in CASES:
         command = [sys.executable, "-W", "ignore", "-m", "benchmarks.scale", *map(str, case)]

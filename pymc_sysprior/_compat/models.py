@@ -133,6 +133,11 @@ class ModelCopy:
         """Use ``counterpart`` wherever the source uses ``variable``, from now on."""
         self._copies[variable] = counterpart
 
+    def replace_by_data(self, observed: Variable) -> None:
+        """Let whatever reads an observed variable read its data."""
+        data, dtype = self.clone(self.source.rvs_to_values[observed]), observed.dtype
+        self.replace(observed, data if data.dtype == dtype else data.astype(dtype))
+
     def keep(self, variable: Variable) -> None:
         """Add a named variable of the source in the role that it has there."""
         source, model, new = self.source, self.model, self.clone(variable)

@@ -30,7 +30,7 @@ def flat(values: xr.DataArray) -> np.ndarray:
 
 def observations(graphs: Sequence[Variable], model: pm.Model | None) -> dict[Variable, Variable]:
     """Return the data of each observed variable in the graphs."""
-    data = {}
+    data: dict[Variable, Variable] = {}
     for x in ancestors(graphs):
         # The tag serves where there is no model, but `pm.observe` does not keep it up to date.
         if model is not None and x in model.rvs_to_values:

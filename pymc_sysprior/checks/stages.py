@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, result_groups
 from pymc_sysprior.checks.quantities import evaluate_at, parameters_of, thin
-from pymc_sysprior.evidence import marginals
+from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling.forward import CannotDrawError
 from pymc_sysprior.sampling.smc import sample_smc
@@ -60,7 +60,7 @@ def prior_part(
             "model that it was built in."
         )
     wanted = [model[name] for name in names] + [p for prior in priors for p in prior.potentials]
-    return marginals.prior_part(model, wanted)
+    return submodel(model, wanted)
 
 
 def draw_marginal(

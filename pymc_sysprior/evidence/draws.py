@@ -150,15 +150,4 @@ def points_of(space: Space, values: Mapping[str, np.ndarray]) -> np.ndarray:
     arrays = [values[name] for name in space.layout.names]
     shape = arrays[0].shape[:2]
     arrays = [x.reshape(shape[0] * shape[1], *x.shape[2:]) for x in arrays]
-    points = space.unconstrain(arrays)
-    if (on_edge := np.isinf(points).any(axis=1)).any():
-        # Rounding can put a draw on the edge of its support.
-        points[on_edge] = space.unconstrain([_inwards(x, on_edge) for x in arrays])
-    return np.where(np.isfinite(points), points, np.nan).reshape(*shape, -1)
-
-
-def _inwards(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return values[rows]
-    centre = values.mean(axis=0)
-    return np.where(values[rows] == 0, 1e-150 * np.sign(centre), np.nextafter(values[rows], centre))
+    return space.unconstrain.of_draws(arrays).reshape(*shape, -1)

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_sysprior.priors.terms import Terms
 from pymc_sysprior.sampling.particles import Term
 from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import MarginalDensity
+from pymc_sysprior.sampling.target import marginal_density
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,7 @@ def build_kernel(space: Space, terms: Terms, *, likelihood: bool, jacobian: bool
     With the Jacobian it is a density of the unconstrained points, and without, of the variables.
     """
     model, layout = space.model, space.layout
-    discrete = [rv for rv, integer in zip(model.free_RVs, layout.integer, strict=True) if integer]
-    gates = tuple(space.log_density([rv]) for rv in discrete)
-    parts: list[Term] = [
-        MarginalDensity(gates, space.log_density(terms.marginal, jacobian=jacobian))
-    ]
+    parts: list[Term] = [marginal_density(space, terms, jacobian=jacobian)]
     circular = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in model.free_RVs]
     if any(circular):
         parts.insert(0, functools.partial(_one_turn, np.array(circular)[layout.owners]))

@@ -1,7 +1,5 @@
 """Whether PyMC's log density of the marginal prior integrates to one, and if not, to what."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pymc as pm
 from pymc.distributions import transforms
@@ -9,12 +7,13 @@ from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.models import ModelCopy, is_improper, is_random
+from pymc_sysprior._compat.models import is_improper, is_random
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.integrals import Overlap
 from pymc_sysprior.evidence.kernel import build_kernel
 from pymc_sysprior.evidence.proposals import CannotFitError
 from pymc_sysprior.evidence.weights import log_mean
+from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling.forward import CannotDrawError
 from pymc_sysprior.sampling.space import Space
@@ -64,17 +63,6 @@ def is_standard(rv: Variable, model: pm.Model) -> bool:
     )
 
 
-def prior_part(model: pm.Model, wanted: Sequence[Variable]) -> pm.Model:
-    """Return a model of some variables and Potentials, and the free variables that they need."""
-    needed, copy = set(ancestors(wanted, model.observed_RVs)), ModelCopy(model)
-    for variable in model.named_vars.values():
-        if variable in model.observed_RVs:
-            copy.replace(variable, copy.clone(model.rvs_to_values[variable]).astype(variable.dtype))
-        elif variable in needed:
-            copy.keep(variable)
-    return copy.finish()
-
-
 def sampler_of(space: Space) -> MarginalSampler:
     """Return the sampler of the marginal prior, or say why the evidence needs one."""
     try:
@@ -95,7 +83,7 @@ def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate
     doubtful = [rv for rv in model.free_RVs if not is_standard(rv, model)]
     if not doubtful:
         return Estimate(0, 0)
-    space = Space(prior_part(model, doubtful))
+    space = Space(submodel(model, doubtful))
     points = sampler_of(space)(_DRAWS, rng)
     kernel = build_kernel(space, model_terms(space.model), likelihood=False)
     admitted = np.isfinite(kernel(points))

@@ -12,13 +12,9 @@ from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.evidence.dependence import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.kernel import Kernel, system_potentials
-from pymc_sysprior.evidence.marginals import (
-    log_marginal_constant,
-    prior_part,
-    refuse_improper,
-    sampler_of,
-)
+from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper, sampler_of
 from pymc_sysprior.evidence.weights import weight_size
+from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.smc import check_movable, particle_count, run_smc
@@ -109,9 +105,9 @@ def estimate_normalizer(space: Space, draws: int | None, rng: np.random.Generato
         wanted += model.free_RVs
     if not wanted:
         return Estimate(0, 0)
-    part = prior_part(model, wanted)
+    part = submodel(model, wanted)
     if not part.free_RVs:
-        part = prior_part(model, wanted + model.free_RVs)
+        part = submodel(model, wanted + model.free_RVs)
     _, target = build_target(part, likelihood=False)
     budget = draws or (_DRAWS if target.is_fast else _SLOW_DRAWS)
     direct = by_averaging(target, budget, 0 if draws else _GOOD_ENOUGH, rng)
@@ -158,5 +154,5 @@ def log_normalizer(
     flag_priors_on_data(model)
     if priors := system_potentials(model_terms(model)):
         # This refuses a marginal prior whose draws contradict its density.
-        log_marginal_constant(prior_part(model, priors), rng)
+        log_marginal_constant(submodel(model, priors), rng)
     return estimate_normalizer(Space(model), draws, rng)

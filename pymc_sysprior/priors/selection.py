@@ -1,8 +1,10 @@
 """A copy of a model with some terms of its kernel switched off."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import ModelCopy, current_model, is_partly_observed
@@ -75,14 +77,22 @@ def select_terms(
     copy = ModelCopy(model)
     for variable in model.named_vars.values():
         if variable in model.observed_RVs and not likelihood:
-            data = copy.clone(model.rvs_to_values[variable])
-            copy.replace(
-                variable, data if data.dtype == variable.dtype else data.astype(variable.dtype)
-            )
+            copy.replace_by_data(variable)
         elif variable in model.free_RVs and not marginal:
             support = MarginalMarker()(tensor_of(copy.keep_support(variable)))
             pm.Potential(f"{variable.name}_support", support, model=copy.model)
         elif variable not in dropped:
+            copy.keep(variable)
+    return copy.finish()
+
+
+def submodel(model: pm.Model, wanted: Sequence[Variable]) -> pm.Model:
+    """Return a model of some variables and Potentials, and the free variables that they need."""
+    needed, copy = set(ancestors(wanted, model.observed_RVs)), ModelCopy(model)
+    for variable in model.named_vars.values():
+        if variable in model.observed_RVs:
+            copy.replace_by_data(variable)
+        elif variable in needed:
             copy.keep(variable)
     return copy.finish()
 

@@ -131,7 +131,7 @@ def _plan(
     copy, parents = ModelCopy(model), {}
     for x in ancestors([rv], blockers=others):
         if x in others and x in model.observed_RVs and x not in drawn:
-            copy.replace(x, copy.clone(model.rvs_to_values[x]))
+            copy.replace_by_data(x)
         elif x in others:
             parents[x.name] = x.type()
             copy.replace(x, parents[x.name])

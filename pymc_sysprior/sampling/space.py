@@ -82,6 +82,21 @@ class Unconstrain:
     def __call__(self, values: Sequence[np.ndarray]) -> np.ndarray:
         return self.layout.join(self.forward(*values) if self.forward else values)
 
+    def of_draws(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Map draws, which rounding may have put on the edge of their support, to points or NaN."""
+        points = self(values)
+        if (on_edge := np.isinf(points).any(axis=1)).any():
+            points[on_edge] = self([_step_inwards(x, on_edge) for x in values])
+        return np.where(np.isfinite(points), points, np.nan)
+
+
+def _step_inwards(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values[rows]
+    finite = np.clip(values.astype(float), -1e150, 1e150)
+    moved = np.nextafter(finite[rows], finite.mean(axis=0))
+    return np.where(np.abs(moved) < 1e-150, np.copysign(1e-150, moved), moved)
+
 
 class Space:
     """Builds functions of points for a model. They pickle without the model, and never change it.

@@ -6,11 +6,9 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.models import ModelCopy
 from pymc_sysprior._compat.nuts import initial_points
+from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.particles import Term
@@ -22,19 +20,6 @@ _CANDIDATES = 64
 # How far, in the unconstrained space, a start is allowed from PyMC's initial point if it need not
 # be further. Draws from a vague prior would be far enough out to stall a sampler.
 _REACH = 2.0
-
-
-def _relevant_part(model: pm.Model, priors: Sequence[SystemPrior]) -> pm.Model:
-    """Return a model of the system priors and of the variables that they depend on."""
-    potentials = [potential for prior in priors for potential in prior.potentials]
-    needed = set(ancestors(potentials, blockers=model.observed_RVs))
-    copy = ModelCopy(model)
-    for rv in model.observed_RVs:
-        copy.replace(rv, copy.clone(model.rvs_to_values[rv]))
-    for variable in (*model.free_RVs, *potentials):
-        if variable in needed:
-            copy.keep(variable)
-    return copy.finish()
 
 
 def _jitter(
@@ -82,7 +67,7 @@ def candidate_starts(
     layout = space.layout
     jittered = _jitter(space.start, 1.0 * ~layout.discrete, _CANDIDATES, rng)
     plain = np.tile(space.start, (_CANDIDATES, 1))
-    part = _relevant_part(space.model, priors)
+    part = submodel(space.model, [x for prior in priors for x in prior.potentials])
     if part.free_RVs:
         try:
             feasible = _feasible_points(Space(part), rng)

@@ -20,7 +20,7 @@ _PILOT_DRAWS = 400
 
 @dataclass(frozen=True)
 class MarginalDensity:
-    """The marginal prior's log density, with the Jacobian of the transforms.
+    """The marginal prior's log density.
 
     The priors of discrete variables are evaluated first, one after the other, as a value outside
     their support may be an index that is out of range in the terms that follow.
@@ -40,11 +40,11 @@ class MarginalDensity:
         return result
 
 
-def marginal_density(space: Space, terms: Terms) -> MarginalDensity:
+def marginal_density(space: Space, terms: Terms, *, jacobian: bool = True) -> MarginalDensity:
     """Build the marginal prior's log density."""
     pairs = zip(space.model.free_RVs, space.layout.integer, strict=True)
     gates = tuple(space.log_density([rv]) for rv, integer in pairs if integer)
-    return MarginalDensity(gates, space.log_density(terms.marginal))
+    return MarginalDensity(gates, space.log_density(terms.marginal, jacobian=jacobian))
 
 
 @dataclass(frozen=True)
@@ -58,22 +58,9 @@ class MarginalSampler:
     unconstrain: Unconstrain
 
     def __call__(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        values = list(self.simulator(count, rng).values())
-        points = self.unconstrain(values)
-        on_edge = np.isinf(points).any(axis=1)
-        if on_edge.any():
-            # A very diffuse prior puts draws on the edge of its support, by rounding.
-            points[on_edge] = self.unconstrain([_step_inwards(x, on_edge) for x in values])
-        points[~np.isfinite(points).all(axis=1)] = np.nan
+        points = self.unconstrain.of_draws(list(self.simulator(count, rng).values()))
+        points[np.isnan(points).any(axis=1)] = np.nan
         return points
-
-
-def _step_inwards(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return values[rows]
-    finite = np.clip(values, -1e150, 1e150)
-    moved = np.nextafter(finite[rows], finite.mean(axis=0))
-    return np.where(np.abs(moved) < 1e-150, np.copysign(1e-150, moved), moved)
 
 
 def marginal_sampler(space: Space) -> MarginalSampler:

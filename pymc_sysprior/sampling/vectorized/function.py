@@ -18,7 +18,7 @@ from pymc_sysprior._compat.graphs import substitute, widen_constants
 from pymc_sysprior.sampling.vectorized.batches import RaggedError
 from pymc_sysprior.sampling.vectorized.program import Program, batched_program, prepare
 
-_log = logging.getLogger("pymc_sysprior")
+_log = logging.getLogger("pymc.sysprior")
 
 # A chunk is long enough for an average operation to outweigh its call, and short enough for the
 # processor's cache. No array in it has more than _MAX_ELEMENTS, unless one point's does.
@@ -85,7 +85,7 @@ class PopulationFunction:
             _compare(single, examples, results)
         except Exception as error:
             # If the fault is the model's, the slow path raises it again.
-            _log.info("Evaluating one point at a time, as the graph does not vectorise: %s", error)
+            _log.debug("The graph does not vectorise, and runs point by point: %s", error)
             return None
         widths = np.array(sizes or [1]) / len(examples[0])
         longest = min(_MAX_ELEMENTS / max(widths.max(), 1), _MAX_CHUNK)
