@@ -20,7 +20,7 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sysprior._compat.graphs import rebuild
@@ -70,6 +70,19 @@ def is_random(variable: Variable) -> bool:
 def is_improper(variable: Variable) -> bool:
     """Tell whether a variable has one of the priors known not to integrate to one."""
     return isinstance(variable.owner.op, (pm.Flat, pm.HalfFlat, ICARRV, SupportOnlyRV))
+
+
+def components(rv: Variable, model: pm.Model) -> list[Variable]:
+    """Return a variable and the unnamed distributions that it is built from."""
+    others = set(model.basic_RVs) - {rv}
+    return [x for x in ancestors([rv], others) if is_random(x) and x not in others]
+
+
+def has_point_mass(rv: Variable, model: pm.Model) -> bool:
+    """Tell whether a real variable is censored, or mixed with a constant as a hurdle is."""
+    if not rv.dtype.startswith("float"):
+        return False
+    return any(isinstance(x.owner.op, pm.Censored | pm.DiracDelta) for x in components(rv, model))
 
 
 def is_partly_observed(variable: Variable) -> bool:

@@ -1,11 +1,9 @@
 """The log kernel of a model at any points, including those far outside its support."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pymc.logprob.transforms import CircularTransform
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior.priors.terms import Terms
@@ -41,15 +39,6 @@ def build_kernel(space: Space, terms: Terms, *, likelihood: bool, jacobian: bool
 
     With the Jacobian it is a density of the unconstrained points, and without, of the variables.
     """
-    model, layout = space.model, space.layout
-    parts: list[Term] = [marginal_density(space, terms, jacobian=jacobian)]
-    circular = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in model.free_RVs]
-    if any(circular):
-        parts.insert(0, functools.partial(_one_turn, np.array(circular)[layout.owners]))
+    marginal = marginal_density(space, terms, jacobian=jacobian)
     rest = [system_potentials(terms), terms.likelihood if likelihood else ()]
-    return Kernel([*parts, *(space.log_density(x) for x in rest if x)])
-
-
-def _one_turn(angles: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The density of an angle repeats along the whole line, and must be counted once."""
-    return np.where(np.all(np.abs(points[:, angles]) <= np.pi, axis=1), 0.0, -np.inf)
+    return Kernel([marginal, *(space.log_density(x) for x in rest if x)])

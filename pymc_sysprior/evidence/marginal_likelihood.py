@@ -20,6 +20,7 @@ from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_impro
 from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
 from pymc_sysprior.evidence.proposals import CannotFitError
 from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.refusals import refuse_point_masses
 
 _METHODS = ("auto", "bridge", "gelfand_dey", "smc")
 _DEFAULT_P = 0.9
@@ -111,6 +112,7 @@ def log_evidence(
 
     model = current_model(model, "log_evidence")
     refuse_improper(model)
+    refuse_point_masses(model)
     draws = read_draws(idata, model)
     flag_priors_on_data(model)
     overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))

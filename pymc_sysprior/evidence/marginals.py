@@ -5,9 +5,8 @@ import pymc as pm
 from pymc.distributions import transforms
 from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.models import is_improper, is_random
+from pymc_sysprior._compat.models import components, is_improper
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.integrals import Overlap
 from pymc_sysprior.evidence.kernel import build_kernel
@@ -37,15 +36,9 @@ _STANDARD_TRANSFORMS = (
 )
 
 
-def _components(rv: Variable, model: pm.Model) -> list[Variable]:
-    """Return a variable and the unnamed distributions that it is built from."""
-    others = set(model.basic_RVs) - {rv}
-    return [x for x in ancestors([rv], others) if is_random(x) and x not in others]
-
-
 def refuse_improper(model: pm.Model) -> None:
     """Refuse marginal priors that do not integrate."""
-    names = [rv.name for rv in model.free_RVs if any(map(is_improper, _components(rv, model)))]
+    names = [rv.name for rv in model.free_RVs if any(map(is_improper, components(rv, model)))]
     if names:
         raise ValueError(
             f"The marginal priors of {names} are improper, so the normalizer and the evidence are "
@@ -57,7 +50,7 @@ def is_standard(rv: Variable, model: pm.Model) -> bool:
     """Tell whether a variable's log density and Jacobian are known to carry their constants."""
     transform = model.rvs_to_transforms[rv]
     steps = getattr(transform, "transform_list", [transform])
-    ops = [x.owner.op for x in _components(rv, model)]
+    ops = [x.owner.op for x in components(rv, model)]
     return all(type(step) in _STANDARD_TRANSFORMS for step in steps) and all(
         type(op).__module__ in _STANDARD_MODULES or isinstance(op, _STANDARD_FAMILIES) for op in ops
     )

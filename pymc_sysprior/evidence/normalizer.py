@@ -17,7 +17,8 @@ from pymc_sysprior.evidence.weights import weight_size
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.smc import check_movable, particle_count, run_smc
+from pymc_sysprior.sampling.refusals import check_movable
+from pymc_sysprior.sampling.smc import particle_count, run_smc
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.target import Target, build_target, marginal_density
 from pymc_sysprior.sampling.tempering import Settings

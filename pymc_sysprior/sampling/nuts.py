@@ -18,6 +18,7 @@ from pymc_sysprior.sampling.autoregressions import (
     reparameterize,
 )
 from pymc_sysprior.sampling.divergences import explain_divergences
+from pymc_sysprior.sampling.refusals import refuse_point_masses
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
 
@@ -67,6 +68,8 @@ def sample(
     draws = arguments.count(draws, "draws")
     chains = arguments.count(4 if chains is None else chains, "chains")
     model = current_model(model, "sample")
+    if options.get("step") is None:
+        refuse_point_masses(model)
     rng = np.random.default_rng(arguments.root_seed(random_seed))
     options.update(draws=draws, chains=chains, cores=cores, progressbar=progressbar)
     options["random_seed"] = int(rng.integers(2**31))

@@ -18,6 +18,7 @@ from pymc_sysprior.sampling import arguments, smc
 from pymc_sysprior.sampling.forward import CannotDrawError, Simulator
 from pymc_sysprior.sampling.nuts import sample
 from pymc_sysprior.sampling.progress import show_progress
+from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.target import Target, build_target
@@ -169,7 +170,7 @@ def _by_smc(
     seed: np.random.SeedSequence,
     run: dict[str, Any],
 ) -> tuple[np.ndarray, xr.Dataset]:
-    smc.check_movable(model)
+    check_movable(model)
     chains, draws = shape
     settings = Settings(smc.particle_count(max(draws, 1000), target))
     results = smc.run_smc(target, settings, draws, seed.spawn(chains), **run)

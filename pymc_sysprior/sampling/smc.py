@@ -14,6 +14,7 @@ from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.forward import CannotDrawError
 from pymc_sysprior.sampling.parallel import Report, run_jobs
 from pymc_sysprior.sampling.progress import show_progress
+from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.target import Target, build_target
 from pymc_sysprior.sampling.tempering import Chain, Settings
 
@@ -103,18 +104,6 @@ def _problems(results: list[ChainResult], target: Target) -> list[str]:
         if (spread := np.ptp([result.statistics[key] for result in results])) > 3:
             problems.append(f"the chains' values of {key} differ by {spread:.1f}")
     return problems
-
-
-def check_movable(model: pm.Model) -> None:
-    """Refuse variables that a change of one integer at a time cannot move."""
-    for rv in model.free_RVs:
-        if not rv.dtype.startswith("float") and isinstance(
-            rv.owner.op, pm.Multinomial | pm.DirichletMultinomial
-        ):
-            raise NotImplementedError(
-                f"SMC cannot move {rv.name!r}, whose counts have a fixed sum. Write it as "
-                "conditional Binomials, or use `sample_prior_predictive(method='rejection')`."
-            )
 
 
 def stacked_statistics(results: list[ChainResult]) -> dict[str, np.ndarray]:

@@ -1,16 +1,19 @@
 """What SMC and rejection need to know of a model, as functions of points that can be pickled."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+from pymc.logprob.transforms import CircularTransform
 
 from pymc_sysprior._compat.models import is_improper
 from pymc_sysprior.priors.selection import refuse_partial_observations
 from pymc_sysprior.priors.terms import Terms, model_terms
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.forward import CannotDrawError, Simulator
+from pymc_sysprior.sampling.particles import Term
 from pymc_sysprior.sampling.space import Layout, LogDensity, Space, Unconstrain
 
 # Below this feasible share of the marginal prior, the bounds are tightened in stages.
@@ -26,7 +29,7 @@ class MarginalDensity:
     their support may be an index that is out of range in the terms that follow.
     """
 
-    gates: tuple[LogDensity, ...]
+    gates: tuple[Term, ...]
     total: LogDensity
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -40,11 +43,20 @@ class MarginalDensity:
         return result
 
 
+def _one_turn(angles: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The density of an angle repeats along the whole line, and must be counted once."""
+    return np.where(np.all(np.abs(points[:, angles]) <= np.pi, axis=1), 0.0, -np.inf)
+
+
 def marginal_density(space: Space, terms: Terms, *, jacobian: bool = True) -> MarginalDensity:
     """Build the marginal prior's log density."""
-    pairs = zip(space.model.free_RVs, space.layout.integer, strict=True)
-    gates = tuple(space.log_density([rv]) for rv, integer in pairs if integer)
-    return MarginalDensity(gates, space.log_density(terms.marginal, jacobian=jacobian))
+    model, layout = space.model, space.layout
+    pairs = zip(model.free_RVs, layout.integer, strict=True)
+    gates: list[Term] = [space.log_density([rv]) for rv, integer in pairs if integer]
+    circular = [isinstance(model.rvs_to_transforms[rv], CircularTransform) for rv in model.free_RVs]
+    if any(circular):
+        gates.append(functools.partial(_one_turn, np.array(circular)[layout.owners]))
+    return MarginalDensity(tuple(gates), space.log_density(terms.marginal, jacobian=jacobian))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.ops import evaluate
 
 
@@ -44,7 +45,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
 def as_tensor(value: Any, name: str, axis: int = 0) -> TensorVariable:
     """Convert to a tensor. A list that holds variables is stacked along ``axis``."""
     if isinstance(value, Variable):
-        tensor = pt.as_tensor_variable(value)
+        tensor = tensor_of(value)
         if tensor.dtype.startswith("complex"):
             raise TypeError(f"`{name}` must be real, got dtype {tensor.dtype}.")
         return tensor

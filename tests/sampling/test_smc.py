@@ -268,3 +268,13 @@ def test_progress_is_shown(capsys, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     sysprior.sample_smc(200, chains=2, cores=1, model=labelled_model())
     assert "chain 2: done" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("center", [0.0, 3.0])
+def test_an_angle_stays_within_one_turn(center):
+    with pm.Model():
+        angle = pm.VonMises("angle", center, 0.5)
+        pm.Potential("data", 2 * pt.cos(angle - center))
+        idata = sysprior.sample_smc(4000, **QUIET)
+    assert_mean(np.cos(idata.posterior["angle"] - center), special.i1(2.5) / special.i0(2.5))
+    assert_log_constant(idata, "log_marginal_likelihood", np.log(np.i0(2.5) / np.i0(0.5)), 4000)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_sysprior as sysprior
 from pymc_sysprior import AR, ARMA, VAR, StateSpace
 from tests.statistics.support import PYTHON, value
+from tests.tools import QUIET
 
 ZEROS, EYE = np.zeros((1, 2, 2)), np.eye(2)
 
@@ -133,3 +134,15 @@ def test_bad_systems(build, error, message):
 def test_a_leading_axis_is_a_batch_and_never_time():
     system = StateSpace(np.tile(0.5 * EYE, (9, 1, 1)), EYE)
     assert sysprior.shock_contributions(system, np.ones((9, 2))).type.shape == (9, 9, 2, 2)
+
+
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+def test_coefficients_from_pymc_dims():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"lag": [1, 2]}):
+        phi = pmd.Normal("phi", dims="lag")
+        sysprior.potential("stationary", sysprior.is_stationary(sysprior.AR(phi)))
+        prior = sysprior.sample_prior_predictive(200, **QUIET).prior
+    first, second = prior["phi"].values[0].T
+    assert np.all((second > -1) & (second < 1 - abs(first)))

@@ -1,0 +1,57 @@
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_sysprior as sysprior
+from tests.tools import QUIET, assert_mean
+
+# Each with its probability of zero, and of at most one.
+POINT_MASSES = {
+    "censored": (
+        lambda: pm.Censored("a", pm.Normal.dist(), lower=0, upper=None),
+        0.5,
+        stats.norm.cdf(1),
+    ),
+    "hurdle": (lambda: pm.HurdleGamma("a", 0.6, 2.0, 1.0), 0.4, 0.4 + 0.6 * stats.gamma.cdf(1, 2)),
+}
+
+
+def bounded(build):
+    with pm.Model() as model:
+        sysprior.potential("small", build(), upper=1)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:No safe default transform")
+@pytest.mark.parametrize("kind", POINT_MASSES)
+def test_markov_chains_refuse_a_point_mass_and_rejection_keeps_it(kind):
+    build, at_zero, feasible = POINT_MASSES[kind]
+    with bounded(build):
+        prior = sysprior.sample_prior_predictive(4000, **QUIET)
+        assert_mean(prior.prior["a"] == 0, at_zero / feasible)
+        for call in (
+            lambda: sysprior.sample(**QUIET),
+            lambda: sysprior.sample_smc(**QUIET),
+            lambda: sysprior.sample_prior_predictive(method="smc", **QUIET),
+            lambda: sysprior.log_evidence(prior),
+        ):
+            with pytest.raises(NotImplementedError, match=r"\['a'\] have a point mass.*pt.clip"):
+                call()
+
+
+def test_the_remedy_for_a_point_mass_works():
+    model = bounded(lambda: pm.Deterministic("a", pt.clip(pm.Normal("raw"), 0, np.inf)))
+    idata = sysprior.sample_smc(model=model, **QUIET)
+    assert_mean(idata.posterior["a"] == 0, 0.5 / stats.norm.cdf(1))
+
+
+def test_censored_data_and_zero_inflated_counts_are_accepted():
+    with pm.Model():
+        count = pm.ZeroInflatedPoisson("count", 0.5, 2.0)
+        pm.Censored("y", pm.Normal.dist(count), lower=0, upper=None, observed=0.0)
+        idata = sysprior.sample_smc(**QUIET)
+    counts = np.arange(30)
+    weights = (0.5 * (counts == 0) + 0.5 * stats.poisson.pmf(counts, 2)) * stats.norm.cdf(-counts)
+    assert_mean(idata.posterior["count"], counts @ weights / weights.sum())
