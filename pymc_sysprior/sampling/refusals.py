@@ -17,7 +17,7 @@ def refuse_point_masses(model: pm.Model) -> None:
 
 
 def check_movable(model: pm.Model) -> None:
-    """Refuse variables that SMC's steps, on the real numbers or in one integer, cannot move."""
+    """Refuse variables that SMC's steps cannot take to all of their values."""
     refuse_point_masses(model)
     for rv in model.free_RVs:
         if not rv.dtype.startswith("float") and isinstance(

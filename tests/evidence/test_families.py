@@ -124,6 +124,16 @@ def switching_means():
 
 def switching_means_with_latent_states():
     means, stay, evidence = _switching_parameters()
+    states = [pm.Bernoulli("state0", 0.5)]
+    for t in range(1, len(REGIMES)):
+        states.append(pm.Bernoulli(f"state{t}", pt.switch(states[-1], stay, 1 - stay)))
+    pm.Normal("y", means[pt.stack(states)], 0.7, observed=REGIMES)
+    return evidence
+
+
+def switching_means_with_latent_switches():
+    """One switch more flips all later states, so the posterior has separate modes."""
+    means, stay, evidence = _switching_parameters()
     first, moves = pm.Bernoulli("first", 0.5), pm.Bernoulli("moves", 1 - stay, shape=9)
     states = pt.concatenate([first[None], moves]).cumsum() % 2
     pm.Normal("y", means[states], 0.7, observed=REGIMES)
@@ -171,7 +181,19 @@ def uniform_pareto():
 def test_evidence(build):
     with pm.Model() as model:
         truth = build()
-    idata = smc(model)
+    assert_every_method_covers(smc(model), model, truth)
+
+
+@pytest.mark.slow
+def test_separate_modes_give_a_warning_and_still_the_evidence():
+    with pm.Model() as model:
+        truth = switching_means_with_latent_switches()
+    with pytest.warns(UserWarning, match="degenerated.*separate modes"):
+        idata = smc(model)
+    assert_every_method_covers(idata, model, truth)
+
+
+def assert_every_method_covers(idata, model, truth):
     for method in ("bridge", "gelfand_dey"):
         estimate = sysprior.log_evidence(idata, method, model=model, random_seed=1)
         assert_covers(estimate, truth, 0.08)
