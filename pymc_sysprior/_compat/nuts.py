@@ -24,6 +24,15 @@ def initial_points(model: pm.Model, initvals: Any, chains: int, seed: int) -> li
     return [function(seed + chain) for chain, function in enumerate(functions)]
 
 
+def has_gradient(model: pm.Model) -> bool:
+    """Tell whether NUTS can sample all continuous variables."""
+    try:
+        pytensor.grad(model.logp(), model.continuous_value_vars, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    return True
+
+
 def _default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
     """Choose nutpie where PyMC 6 would, had it not been given a start for each chain."""
     if not PYMC_6 or importlib.util.find_spec("nutpie") is None or model.discrete_value_vars:
@@ -38,11 +47,7 @@ def _default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
     )
     if needs_pymc or not getattr(mcmc, "_nutpie_meets_min_version", lambda: True)():
         return "pymc"
-    try:
-        pytensor.grad(model.logp(), model.value_vars, disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError):
-        return "pymc"
-    return "nutpie"
+    return "nutpie" if has_gradient(model) else "pymc"
 
 
 def sample_from(model: pm.Model, starts: Mapping[str, np.ndarray], **options: Any) -> Any:

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.nuts import sample_from
+from pymc_sysprior._compat.nuts import has_gradient, sample_from
 from pymc_sysprior._compat.results import make_result, result_groups
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
@@ -21,6 +21,9 @@ from pymc_sysprior.sampling.divergences import explain_divergences
 from pymc_sysprior.sampling.refusals import refuse_point_masses
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
+
+# A density on a share is steep next to a unit root, where PyMC's 0.8 leaves the odd divergence.
+_TARGET_ACCEPT = 0.95
 
 
 def sample(
@@ -50,6 +53,7 @@ def sample(
     **options
         Passed on to ``pm.sample``: ``tune``, ``target_accept``, ``nuts_sampler`` and so on. With
         ``step``, ``trace`` or ``return_inferencedata=False`` the parameters stay as they are.
+        Where partial autocorrelations are sampled, ``target_accept`` defaults to 0.95.
 
     Returns
     -------
@@ -110,6 +114,13 @@ def _sample_reparameterized(
     log_prior, log_likelihood = extras.pop("log_prior", False), extras.pop("log_likelihood", False)
     if extras:
         options["idata_kwargs"] = extras
+    # PyMC would write `target_accept` into the user's own dicts.
+    nested = {
+        key: dict(options[key]) for key in ("nuts", "nuts_sampler_kwargs") if options.get(key)
+    }
+    options.update(nested)
+    if not any("target_accept" in x for x in (options, *nested.values())) and has_gradient(model):
+        options["target_accept"] = _TARGET_ACCEPT
     raw = sample_from(copy.model, starts, **options)
 
     datasets = result_groups(raw)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -119,6 +121,28 @@ def test_keywords_refer_to_the_users_model():
     again = sysprior.sample(5, model=model, var_names=["rho"], **TINY)
     assert list(again.posterior.data_vars) == ["rho"]
     np.testing.assert_array_equal(again.posterior["rho"], rho)
+
+
+@few_draws
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.parametrize(
+    ("function", "options", "expected"),
+    [
+        (pm.math.sin, {}, 0.95),
+        (pm.math.sin, {"target_accept": 0.7}, 0.7),
+        (pm.math.sin, {"nuts": {"target_accept": 0.6}}, 0.6),
+        (lambda x: sysprior.blackbox(np.sin, x), {}, None),
+    ],
+)
+def test_target_accept_is_raised_only_for_nuts_and_only_by_default(function, options, expected):
+    with pm.Model():
+        rho = pm.Normal("rho")
+        sysprior.potential("stationary", sysprior.is_stationary(sysprior.AR([rho])))
+        sysprior.potential("sine", function(rho), pm.Normal.dist())
+        with mock.patch.object(pm, "sample", wraps=pm.sample) as spy:
+            sysprior.sample(2, **TINY, **options)
+    passed = spy.call_args.kwargs
+    assert passed.get("nuts", passed).get("target_accept") == expected
 
 
 @few_draws
