@@ -90,7 +90,13 @@ def fit(model, draws, sampler, **options):
     with model:
         if sampler == "smc":
             return sysprior.compute_log_terms(sysprior.sample_smc(draws, **options))
-        idata = sysprior.sample(draws, target_accept=0.9, **options)
+        # The coefficients are strongly correlated, which calls for a full mass matrix. And the
+        # posterior is so narrow that a chain from afar can get caught at the wall of a prior.
+        mode = sysprior.find_mode(random_seed=1)
+        start = {rv.name: mode[rv.name] for rv in model.free_RVs}
+        idata = sysprior.sample(
+            draws, init="adapt_full", initvals=start, target_accept=0.9, **options
+        )
         prior = sysprior.sample_prior_predictive(draws, **options)
         idata["prior"] = prior["prior"]
         return sysprior.compute_log_terms(idata)

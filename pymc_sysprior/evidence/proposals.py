@@ -1,5 +1,6 @@
 """A density that is fitted to draws, and whose normalising constant is known."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,25 +55,19 @@ class Proposal:
     @classmethod
     def fit(cls, first: np.ndarray, second: np.ndarray, discrete: np.ndarray) -> "Proposal":
         """Fit to two sets of points; the shrinkage is that at which one best predicts the other."""
-        scores = {}
+        both, fits = np.vstack([first, second]), []
         for shrinkage in _SHRINKAGES:
-            try:
-                normal = _Normal.fit(first[:, ~discrete], first[:, discrete], shrinkage)
-            except np.linalg.LinAlgError:
-                continue
-            scores[shrinkage] = normal.log_density(second[:, ~discrete], second[:, discrete])[
-                0
-            ].sum()
-        if not scores:
+            with suppress(np.linalg.LinAlgError):
+                trial = _Normal.fit(first[:, ~discrete], first[:, discrete], shrinkage)
+                score = trial.log_density(second[:, ~discrete], second[:, discrete])[0].sum()
+                fits.append((score, _Normal.fit(both[:, ~discrete], both[:, discrete], shrinkage)))
+        if not fits:
             raise CannotFitError(
                 "A parameter keeps one value over long stretches of the draws, so the sampler was "
                 "stuck or the parameter is fixed. Sample again, with fixed values as constants."
             )
-        both = np.vstack([first, second])
+        normal = max(fits, key=lambda fit: fit[0])[1]
         counts = [np.unique(column, return_counts=True) for column in both[:, discrete].T]
-        normal = _Normal.fit(
-            both[:, ~discrete], both[:, discrete], max(scores, key=scores.__getitem__)
-        )
         return cls(discrete, [(values, n / len(both)) for values, n in counts], normal)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,7 @@ import pymc_sysprior as sysprior
 from benchmarks import coverage
 from pymc_sysprior import log_evidence
 from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.evidence.proposals import Proposal
 from tests.evidence.tools import (
     LOG_EVIDENCE,
     POSTERIOR,
@@ -257,6 +258,12 @@ def test_stuck_and_unmixed_chains():
     slow = as_result(model, posterior={"x": draws_of(POSTERIOR, rho=0.997)})
     with pytest.warns(UserWarning, match="have not mixed"):
         log_evidence(slow, model=model, random_seed=1)
+
+
+def test_a_proposal_fits_draws_that_are_singular_only_when_pooled():
+    first = np.random.default_rng(0).normal(size=(50, 2))
+    proposal = Proposal.fit(first, first + 1e12, np.zeros(2, bool))
+    assert np.isfinite(proposal.log_density(first)[0]).all()
 
 
 def test_improper_priors_are_refused_and_priors_on_data_flagged():

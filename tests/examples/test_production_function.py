@@ -13,6 +13,7 @@ def test_log_jacobian():
     assert left.sum() == pytest.approx(43.395, abs=5e-4)
 
 
+@pytest.mark.filterwarnings("ignore:QuadPotentialFullAdapt is an experimental")
 @pytest.mark.parametrize(
     "options",
     [
