@@ -8,7 +8,11 @@ import pytest
 import pymc_sysprior as sysprior
 from tests.integration.values import at
 
-pytestmark = pytest.mark.integration
+pytestmark = [
+    pytest.mark.integration,
+    # Numba's notice about gEconpy's solver, when it is first compiled.
+    pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaPerformanceWarning"),
+]
 ge = pytest.importorskip("gEconpy")
 
 MODEL = """
