@@ -22,8 +22,9 @@ from pymc_sysprior.sampling.refusals import refuse_point_masses
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
 
-# A density on a share is steep next to a unit root, where PyMC's 0.8 leaves the odd divergence.
-_TARGET_ACCEPT = 0.95
+# Towards a unit root, a density on a share narrows to a ridge at each end of its band. PyMC's 0.8
+# leaves the odd divergence there, above all with no data to keep the chain away.
+_TARGET_ACCEPT, _TARGET_ACCEPT_WITHOUT_DATA = 0.95, 0.99
 
 
 def sample(
@@ -53,7 +54,8 @@ def sample(
     **options
         Passed on to ``pm.sample``: ``tune``, ``target_accept``, ``nuts_sampler`` and so on. With
         ``step``, ``trace`` or ``return_inferencedata=False`` the parameters stay as they are.
-        Where partial autocorrelations are sampled, ``target_accept`` defaults to 0.95.
+        Where partial autocorrelations are sampled, ``target_accept`` defaults to 0.95, and to 0.99
+        in a model with no data.
 
     Returns
     -------
@@ -120,7 +122,8 @@ def _sample_reparameterized(
     }
     options.update(nested)
     if not any("target_accept" in x for x in (options, *nested.values())) and has_gradient(model):
-        options["target_accept"] = _TARGET_ACCEPT
+        has_data = bool(model_terms(model).likelihood)
+        options["target_accept"] = _TARGET_ACCEPT if has_data else _TARGET_ACCEPT_WITHOUT_DATA
     raw = sample_from(copy.model, starts, **options)
 
     datasets = result_groups(raw)
