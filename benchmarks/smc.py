@@ -1,6 +1,6 @@
 """SMC on the paper's Beta prior, against PyMC's and `particles`': ``python -m benchmarks.smc``.
 
-Times are for the whole call, with all cores and warm compilation caches. Errors are the root mean
+Times are medians for the whole call, with all cores and warm compilation caches. Errors are the root mean
 square over single chains, against quadrature.
 """
 
@@ -23,21 +23,20 @@ CORES = min(CHAINS, os.cpu_count())
 REFERENCE = PRIORS["beta"]
 
 
-def ours(draws, seed):
+def ours(model, draws, seed):
     """Return log Z and the mean of the share, for each chain."""
-    model = paper.build_model(paper.BETA)
     idata = sysprior.sample_smc(
         draws, model=model, cores=CORES, random_seed=seed, progressbar=False
     )
     return idata.sample_stats["log_normalizer"].values, idata.posterior["share"].mean("draw").values
 
 
-def pymc(draws, seed):
+def pymc(model, draws, seed):
     idata = pm.sample_smc(
         draws,
         chains=CHAINS,
         cores=CORES,
-        model=paper.build_model(paper.BETA),
+        model=model,
         random_seed=seed,
         progressbar=False,
         compute_convergence_checks=False,
@@ -47,7 +46,7 @@ def pymc(draws, seed):
     return values[~np.isnan(values)], idata.posterior["share"].mean("draw").values
 
 
-def particles_package(draws, seed):
+def particles_package(model, draws, seed):
     """Adaptive tempering with 9 random-walk moves a stage, on a share written in NumPy."""
     import particles
     from particles import distributions, smc_samplers
@@ -76,20 +75,21 @@ def particles_package(draws, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     repeats = parser.parse_args().repeats
     start()
     samplers = {"`sysprior.sample_smc`": ours, "`pm.sample_smc`": pymc}
     if importlib.util.find_spec("particles"):
         samplers["`particles` (one core)"] = particles_package
+    model = paper.build_model(paper.BETA)
     for sampler in samplers.values():
-        sampler(200, 0)
+        sampler(model, 200, 0)
     header("Sampler", "Particles", "Seconds", "Ratio", "Error of log Z", "Error of the mean share")
     for draws in (2000, 20_000):
         base = None
         for name, sampler in samplers.items():
             results, times = zip(
-                *(timed(sampler, draws, 1 + r) for r in range(repeats)), strict=True
+                *(timed(sampler, model, draws, 1 + r) for r in range(repeats)), strict=True
             )
             seconds = np.median(times)
             base = base or seconds
