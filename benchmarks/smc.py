@@ -1,7 +1,7 @@
 """SMC on the paper's Beta prior, against PyMC's and `particles`': ``python -m benchmarks.smc``.
 
-Times are medians for the whole call, with all cores and warm compilation caches. Errors are the root mean
-square over single chains, against quadrature.
+Times are medians for the whole call, with all cores and warm compilation caches. Errors are the
+root mean square over single chains, against quadrature.
 """
 
 import argparse
