@@ -1,7 +1,7 @@
 """Effective draws per second of the worst parameter: ``python -m benchmarks.nuts``.
 
 Everything runs on one core. "Sampling" is the sampler's loop with its tuning. "Whole call" adds
-compilation, with whatever the caches hold, and the search for a start or a mode.
+compilation, with warm caches, and the search for a start or a mode.
 """
 
 import argparse
@@ -47,6 +47,7 @@ def report(name, size, sampling, whole, divergences="-"):
 
 
 def nuts(name, sampler, model, **options):
+    sampler(model=model, **OPTIONS, **options | {"draws": 10, "tune": 10})
     idata, whole = timed(sampler, model=model, **OPTIONS, **options)
     size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
     divergences = int(idata.sample_stats["diverging"].sum())
@@ -95,6 +96,7 @@ def random_walk(model, steps):
             jacobian @ mode.inverse_hessian.values @ jacobian.T,
         )
 
+    prepare()
     arguments, preparation = timed(prepare)
     path, sampling = timed(metropolis, *arguments, steps, np.random.default_rng(1))
     report(
@@ -120,7 +122,7 @@ def main():
         nuts("Beta prior by hand, `pm.sample`", pm.sample, by_hand(), init="adapt_diag", **options)
     if only != "ar2":
         model = monetary_var.build_model()
-        options = {"draws": 2000, "tune": 600, "chains": 1, "nuts_sampler": "nutpie"}
+        options = {"draws": 8000, "tune": 600, "chains": 1, "nuts_sampler": "nutpie"}
         nuts("VAR, `sysprior.sample` with nutpie", sysprior.sample, model, **options)
         random_walk(model, 200_000)
 

@@ -1,6 +1,7 @@
 """Running ``pm.sample`` from given starting points, with no jitter, under each NUTS sampler."""
 
 import importlib.util
+import inspect
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,16 @@ from pymc.sampling import mcmc
 from pytensor.gradient import NullTypeGradError
 
 from pymc_sysprior._compat.results import PYMC_6, data_groups, make_result, result_groups
+
+# The numbers of parameters at which nutpie adapts to correlations by default. Fewer gain little,
+# and for more the tuning draws are too few to show them.
+_LOW_RANK_SIZES = range(10, 201)
+_ADAPTATIONS = {
+    "adaptation",
+    "low_rank_modified_mass_matrix",
+    "transform_adapt",
+    "use_grad_based_mass_matrix",
+}
 
 
 def initial_points(model: pm.Model, initvals: Any, chains: int, seed: int) -> list[dict]:
@@ -50,6 +61,24 @@ def _default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
     return "nutpie" if has_gradient(model) else "pymc"
 
 
+def _with_defaults(options: dict[str, Any], **defaults: Any) -> None:
+    """Add options for an external sampler, where the user has not set them."""
+    key = "nuts" if PYMC_6 and "nuts_sampler_kwargs" not in options else "nuts_sampler_kwargs"
+    options[key] = defaults | (options.get(key) or {})
+
+
+def _adapt_to_correlations(options: dict[str, Any]) -> None:
+    """Choose nutpie's low-rank mass matrix, unless the user has chosen an adaptation."""
+    import nutpie
+
+    if _ADAPTATIONS & {*(options.get("nuts") or ()), *(options.get("nuts_sampler_kwargs") or ())}:
+        return
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        _with_defaults(options, adaptation="low_rank")
+    else:
+        _with_defaults(options, low_rank_modified_mass_matrix=True)
+
+
 def sample_from(model: pm.Model, starts: Mapping[str, np.ndarray], **options: Any) -> Any:
     """Call ``pm.sample``. ``starts`` holds at least one value per chain of each free variable."""
     sampler = options["nuts_sampler"] = options.get("nuts_sampler") or _default_sampler(
@@ -60,6 +89,8 @@ def sample_from(model: pm.Model, starts: Mapping[str, np.ndarray], **options: An
         count = len(next(iter(starts.values())))
         pick = pm.DiscreteUniform.dist(0, count - 1)
         initvals: Any = {model[name]: pt.constant(x)[pick] for name, x in starts.items()}
+        if sum(x[0].size for x in starts.values()) in _LOW_RANK_SIZES:
+            _adapt_to_correlations(options)
         if not PYMC_6:
             return _nutpie_on_pymc_5(model, initvals, **options)
         options["compile_kwargs"] = {"jitter_rvs": set(), **(options.get("compile_kwargs") or {})}
@@ -67,10 +98,7 @@ def sample_from(model: pm.Model, starts: Mapping[str, np.ndarray], **options: An
         chains = range(options["chains"])
         initvals = [{model[name]: x[chain] for name, x in starts.items()} for chain in chains]
         if sampler != "pymc":
-            key = (
-                "nuts" if PYMC_6 and "nuts_sampler_kwargs" not in options else "nuts_sampler_kwargs"
-            )
-            options[key] = {"jitter": False, **(options.get(key) or {})}
+            _with_defaults(options, jitter=False)
         elif options.get("init", "auto") == "auto":
             options["init"] = "adapt_diag"
     return pm.sample(model=model, initvals=initvals, **options)

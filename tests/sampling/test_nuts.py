@@ -145,6 +145,17 @@ def test_target_accept_is_raised_only_for_nuts_and_only_by_default(function, opt
     assert passed.get("nuts", passed).get("target_accept") == expected
 
 
+@slow
+def test_nutpie_adapts_to_the_correlations_that_a_system_prior_makes():
+    """The sum is 300 times tighter than each term, so a diagonal mass matrix needs tiny steps."""
+    with standard_normal(12) as model:
+        sysprior.potential("sum", model["x"].sum(), pm.Normal.dist(0, 0.003))
+        idata = sysprior.sample(1000, chains=2, nuts_sampler="nutpie", **QUIET)
+    assert idata.sample_stats["n_steps"].mean() < 30
+    assert_moments(idata.posterior["x"][..., 0], 0, np.sqrt(1 - 1 / (12 + 0.003**2)))
+    assert_moments(idata.posterior["sum"], 0, (1 / 12 + 0.003**-2) ** -0.5)
+
+
 @few_draws
 def test_a_panel_starts_though_no_prior_draw_is_stationary_throughout():
     with pm.Model():
