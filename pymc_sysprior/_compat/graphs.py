@@ -63,6 +63,19 @@ class Identity(TypeCastingOp):
         L_op = _pullback
 
 
+class Opaque(Identity):
+    """Keeps PyTensor's algebraic rewrites from looking into a value, or into its gradient.
+
+    They merge nested products and try to distribute each factor over each sum, which takes many
+    seconds on the gradient of a long formula.
+    """
+
+    __props__ = ()
+
+    def gradient(self, cotangent: Variable) -> Variable:
+        return self(cotangent)
+
+
 @_vectorize_node.register(Identity)
 def _vectorize(op: Identity, node: Apply, value: Variable) -> Apply:
     return op.make_node(value)

@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.graphs import Opaque
 from pymc_sysprior.kernels.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
 from pymc_sysprior.statistics.guards import NAN, finite, square_root
 from pymc_sysprior.systems.base import System
@@ -17,6 +18,7 @@ from pymc_sysprior.systems.univariate import ARMA
 
 _SERIES_RANGE = np.float64(1e-4)
 _BELOW_ONE = np.nextafter(1.0, 0.0)
+_opaque = Opaque()
 
 
 def short_ar(system: System, *, pure: bool = True) -> TensorVariable | None:
@@ -101,14 +103,15 @@ def variance_share(phi: TensorVariable, low: float, high: float) -> TensorVariab
     cosines = np.float64(math.cos(low / 2) * math.sin((math.pi - high) / 2))
     sines = np.float64(math.sin(low / 2) * math.sin(high / 2))
     width = np.float64(math.sin((high - low) / 2))
-    slow, fast, pq = p * cosines, q * sines, p * q
+    slow, fast, pq = map(_opaque, (p * cosines, q * sines, p * q))
     if phi.type.shape[-1] == 1:
         share = pt.arctan2(pq * width, p * slow + q * fast) * np.float64(2 / math.pi)
         return pt.switch(stationary, share, NAN)
-    gap, s_squared = slow - fast, s * s
-    common, spread = gap * gap + s_squared * (4 * cosines * sines), pq * width**2
-    angle = pt.arctan2(s * (slow + fast) * (2 * width), common - spread)
-    slope = gap * (2 * width) / (common + spread)
-    rest = s * slope * _arctanh_ratio((pq - s_squared) * slope * slope) * (q - p) / (q + p)
+    gap, s_squared = _opaque(slow - fast), _opaque(s * s)
+    common, spread = _opaque(gap * gap + s_squared * (4 * cosines * sines)), pq * width**2
+    angle = pt.arctan2(_opaque(s * (slow + fast) * (2 * width)), _opaque(common - spread))
+    slope = _opaque(gap * (2 * width) / _opaque(common + spread))
+    ratio = _opaque(_arctanh_ratio(_opaque((pq - s_squared) * slope * slope)))
+    rest = _opaque(s * slope) * ratio * _opaque((q - p) / (q + p))
     share = pt.minimum(pt.maximum((angle + rest) / np.float64(math.pi), 0.0), 1.0)
     return pt.switch(stationary, share, NAN)

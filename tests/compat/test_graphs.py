@@ -73,3 +73,13 @@ def test_recognises_indexing_of_leading_axes():
     graphs_ = (matrix[index], matrix[index[0]], matrix[index, index], matrix[:, index])
     found = [graphs.indexes_leading_axes(g.owner.op, g.owner.inputs[1:]) for g in graphs_]
     assert found == [True, True, True, False]
+
+
+def test_an_opaque_value_is_not_rewritten_and_keeps_its_gradient():
+    plain, opaque = (wrap(x * pt.sin(x)) / x for wrap in (lambda value: value, graphs.Opaque()))
+    assert graphs.differentiable(plain).owner.inputs == [x]
+    kept = graphs.differentiable(opaque)
+    assert any(v.owner and isinstance(v.owner.op, graphs.Opaque) for v in ancestors([kept]))
+    function = pytensor.function([x], [kept, pt.grad(kept, x)], mode=Mode("py", "fast_run"))
+    np.testing.assert_allclose(function(2.0), [np.sin(2), np.cos(2)])
+    assert not any(isinstance(n.op, graphs.Opaque) for n in function.maker.fgraph.apply_nodes)
