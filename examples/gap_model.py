@@ -104,7 +104,7 @@ def plot(results, models):
 def main(draws=1000, tune=1000, chains=2, output="output", **options):
     """Fit the model with and without the system prior. ``options`` go to the sampler."""
     models = {"Marginal priors": build_model(False), "With the system prior": build_model()}
-    options = {"random_seed": 1, "target_accept": 0.9} | options
+    options = {"random_seed": 1, "target_accept": 0.98} | options
     results = {
         label: sysprior.sample(draws, tune=tune, chains=chains, model=model, **options)
         for label, model in models.items()

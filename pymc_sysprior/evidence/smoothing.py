@@ -1,6 +1,7 @@
 """Kernel densities of weighted draws."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ _REACH, _SPILL = 4, 3
 _FEWEST_AT_BOUND = 12
 # The default grid ends this many times the central 80% of the mass beyond that range.
 _FENCE = 4
+# Beyond the edge of a region, the least share of the kernel that is taken to lie inside it.
+_LEAST_INSIDE = 0.1
+
+# Tells which points, with their coordinates last, can occur.
+Region = Callable[[np.ndarray], np.ndarray]
 
 
 def weighted_density(
@@ -64,6 +70,21 @@ def weighted_density(
     >>> round(float(density.interp(x=0.5)), 1)
     0.7
     """
+    return density_in(None, values, log_weights, limits, points, smoothing)
+
+
+def density_in(
+    region: Region | None,
+    values: Any,
+    log_weights: Any,
+    limits: Any,
+    points: int | None,
+    smoothing: float,
+) -> xr.DataArray:
+    """As `weighted_density`, but make up for what the kernel spills out of a known region.
+
+    The result is meaningful only inside the region.
+    """
     names, sample, logs = _read(values, log_weights)
     size = count(_POINTS[len(names)] if points is None else points, "points")
     if size < 2 or not 0 < smoothing < np.inf:
@@ -71,7 +92,7 @@ def weighted_density(
             f"`points` must be at least 2 and `smoothing` positive, not {points} and {smoothing}."
         )
     if problems := w.weight_problems(logs):
-        warnings.warn(f"The density is unreliable: {'; '.join(problems)}.", stacklevel=2)
+        warnings.warn(f"The density is unreliable: {'; '.join(problems)}.", stacklevel=3)
     weights = np.exp(logs) / np.exp(logs).sum()
     bulk = _bulk(sample, weights)
     kernel = _kernel(sample, logs, bulk)
@@ -80,7 +101,7 @@ def weighted_density(
     ends = np.where(bulk == extremes, support, bulk)
     ends = ends if limits is None else _read_limits(limits, len(names))
     axes = [np.linspace(low, high, size) for low, high in ends]
-    density = _smooth(sample, weights, smoothing**2 * kernel, support, axes)
+    density = _smooth(sample, weights, smoothing**2 * kernel, support, axes, region)
     return xr.DataArray(density, dict(zip(names, axes, strict=True)), names, name="density")
 
 
@@ -161,6 +182,7 @@ def _smooth(
     kernel: np.ndarray,
     support: np.ndarray,
     axes: list[np.ndarray],
+    region: Region | None,
 ) -> np.ndarray:
     """Convolve a fine histogram with the kernel, and interpolate it on the axes."""
     reach = _REACH * np.sqrt(np.diag(kernel))
@@ -176,10 +198,17 @@ def _smooth(
     # The width of a bin keeps the kernel regular when two quantities lie on a line.
     precision = np.linalg.inv(kernel / np.outer(steps, steps) + np.eye(len(axes)) / 12)
     bell = np.exp(-0.5 * np.sum(offsets @ precision * offsets, axis=-1))
-    padded = np.pad(mass, [(n, n) for n in pads], mode="symmetric")
-    smooth = scipy.signal.fftconvolve(padded, bell, mode="valid").clip(min=0)
+
+    def convolve(heights: np.ndarray) -> np.ndarray:
+        padded = np.pad(heights, [(n, n) for n in pads], mode="symmetric")
+        return scipy.signal.fftconvolve(padded, bell / bell.sum(), mode="valid").clip(min=0)
+
+    smooth = convolve(mass)
     smooth *= mass.sum() / (smooth.sum() * steps.prod() or 1)
     nodes = [np.concatenate([e[:1], (e[1:] + e[:-1]) / 2, e[-1:]]) for e in edges]
+    if region is not None:
+        centres = np.stack(np.meshgrid(*(x[1:-1] for x in nodes), indexing="ij"), axis=-1)
+        smooth /= convolve(region(centres).astype(float)).clip(min=_LEAST_INSIDE)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     return scipy.interpolate.interpn(
         nodes, np.pad(smooth, 1, mode="edge"), grid, bounds_error=False, fill_value=0.0

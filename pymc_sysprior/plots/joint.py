@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import scipy.special
 import xarray as xr
 
 from pymc_sysprior._compat.graphs import Identity
 from pymc_sysprior.checks.quantities import element_labels, flat, graph_of, values_of
 from pymc_sysprior.checks.stages import held_draws
-from pymc_sysprior.evidence.smoothing import weighted_density
+from pymc_sysprior.evidence.smoothing import density_in
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.priors.terms import model_terms
@@ -117,7 +116,7 @@ def plot_joint(
         if kind == "scatter":
             _scatter(panel, finite[name], style, text)
         else:
-            clip = outline if _all_stationary(finite[name]) else None
+            clip = outline if _stationary(finite[name]).all() else None
             _contours(panel, densities[name], finite[name], levels, style, clip)
             panel.plot([], [], color=style.color, linestyle=style.linestyle, label=text)
     panel.set(xlabel=labels[0], ylabel=labels[1])
@@ -167,8 +166,8 @@ def _pair(quantities: list, draws: xr.Dataset, model: Any) -> tuple[np.ndarray, 
     return np.column_stack([flat(x).reshape(-1, 2 // len(values)) for x in values]), labels
 
 
-def _all_stationary(pair: np.ndarray) -> bool:
-    return bool(np.all(pair @ _NORMALS.T <= 1) and np.all(pair[:, 1] >= -1))
+def _stationary(pairs: np.ndarray) -> np.ndarray:
+    return np.all(pairs @ _NORMALS.T <= 1, axis=-1) & (pairs[..., 1] >= -1)
 
 
 def _density(name: str, pair: np.ndarray, triangle: bool, smoothing: float) -> xr.DataArray:
@@ -177,15 +176,8 @@ def _density(name: str, pair: np.ndarray, triangle: bool, smoothing: float) -> x
             f"The {len(pair)} draws in {name!r} at which both quantities are defined are too few, "
             "or too much alike, for a density. Use `kind='scatter'`."
         )
-    density = weighted_density((pair[:, 0], pair[:, 1]), points=200, smoothing=smoothing)
-    if not (triangle and _all_stationary(pair)):
-        return density
-    # The kernel (Scott's rule) spills over the slanted sides; put that mass back.
-    kernel = smoothing**2 * np.cov(pair.T) * len(pair) ** (-1 / 3)
-    widths = np.sqrt(np.diag(_NORMALS @ kernel @ _NORMALS.T))
-    grid = np.stack(np.meshgrid(density["x"], density["y"], indexing="ij"), axis=-1)
-    inside = scipy.special.ndtr((1 - grid @ _NORMALS.T) / widths)
-    return density / inside.clip(min=0.25).prod(axis=-1)
+    region = _stationary if triangle and _stationary(pair).all() else None
+    return density_in(region, (pair[:, 0], pair[:, 1]), None, None, 200, smoothing)
 
 
 def _contours(

@@ -4,6 +4,7 @@ import scipy.stats
 import xarray as xr
 
 from pymc_sysprior import weighted_density
+from pymc_sysprior.evidence.smoothing import density_in
 from tests.evidence.tools import PRIOR, chains
 
 X, Z = chains(1, shape=(4, 20_000)), chains(2, shape=(4, 20_000))
@@ -80,3 +81,14 @@ def test_limits_beyond_all_draws():
 def test_bad_input(values, options, message):
     with pytest.raises(ValueError, match=message):
         weighted_density(values, **options)
+
+
+def test_a_uniform_density_on_a_triangle_stays_level_up_to_its_corners():
+    def inside(points):
+        return (points[..., 1] <= 1 - abs(points[..., 0])) & (points[..., 1] >= -1)
+
+    points = np.random.default_rng(0).uniform([-2, -1], [2, 1], (200_000, 2))
+    density = density_in(inside, tuple(points[inside(points)].T), None, None, 200, 2.5)
+    # A quarter of the kernel lies inside at the apex, and averages some 4,000 draws: an sd of 2%.
+    for x, y in [(0, 0.97), (0, 0), (0.98, 0), (0, -0.98), (-1.7, -0.9)]:
+        assert float(density.interp(x=x, y=y)) == pytest.approx(1 / 4, rel=0.08)
