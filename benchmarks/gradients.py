@@ -1,7 +1,7 @@
 """The cost of a gradient in each example, with and without its system priors.
 
 Run as ``python -m benchmarks.gradients [example ...]``. Examples whose packages are missing are
-skipped. Times are CPU time, with PyMC's default back end.
+skipped. Times are CPU time of one thread, with PyMC's default back end.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 import pymc_sysprior as sysprior
 
@@ -64,8 +65,9 @@ def main():
         parser.error(f"unknown examples {unknown}; choose among {list(EXAMPLES)}")
     print("| Example | Parameters | Without system priors (ms) | With (ms) | Ratio |")
     print("|---|---:|---:|---:|---:|")
-    for name in names:
-        print(row(name), flush=True)
+    with threadpool_limits(1):
+        for name in names:
+            print(row(name), flush=True)
 
 
 if __name__ == "__main__":
