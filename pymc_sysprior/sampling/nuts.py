@@ -18,6 +18,7 @@ from pymc_sysprior.sampling.autoregressions import (
     reparameterize,
 )
 from pymc_sysprior.sampling.divergences import explain_divergences
+from pymc_sysprior.sampling.pilots import pilot_points
 from pymc_sysprior.sampling.refusals import refuse_point_masses
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
@@ -86,16 +87,20 @@ def sample(
     arguments.check_size(draws, chains, len(space.start))
     groups, walled = find_autoregressions(model, space.layout)
     as_arviz = options.get("return_inferencedata", True)
+    starts = None
+    if initvals is None and model_terms(model).likelihood:
+        points = pilot_points(model, len(space.start), chains, rng)
+        starts = None if points is None else space.values(points, model.free_RVs)
     if groups and as_arviz and options.get("step") is None and options.get("trace") is None:
         copy = reparameterize(model, space.layout, groups)
-        if initvals is None:
+        if initvals is None and starts is None:
             # In the copy every point is stationary, however rare that is under the marginal prior.
             starts = _starts(Space(copy.model), None, chains, rng)
         else:
-            starts = copy.starts(_starts(space, initvals, chains, rng))
+            starts = copy.starts(starts or _starts(space, initvals, chains, rng))
         result = _sample_reparameterized(space, copy, starts, options)
     else:
-        result = sample_from(model, _starts(space, initvals, chains, rng), **options)
+        result = sample_from(model, starts or _starts(space, initvals, chains, rng), **options)
     if as_arviz:
         explain_divergences(result, space, walled)
     return result

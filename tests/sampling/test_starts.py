@@ -3,10 +3,11 @@ import pymc as pm
 import pytest
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.sampling.pilots import pilot_points
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
 from tests.models import ar2_model
-from tests.tools import standard_normal
+from tests.tools import PYTHON, QUIET, assert_mean, standard_normal
 
 
 def starts(model, initvals=None):
@@ -60,3 +61,32 @@ def test_a_likelihood_that_is_never_positive():
         pm.HalfNormal("y", 1 + model["x"], observed=-1.0)
     with pytest.raises(ValueError, match="likelihood or a marginal prior is zero"):
         starts(model)
+
+
+def behind_a_wall():
+    """Nearly all of the prior lies left of a gap, and all of the posterior right of it."""
+    with standard_normal() as model:
+        sysprior.potential("gap", abs(model["x"] - 1), lower=0.5)
+        pm.Normal("y", model["x"], 0.05, observed=2.0)
+    return model
+
+
+def test_pilot_runs_cross_a_wall_and_stay_wider_than_the_posterior():
+    points = pilot_points(behind_a_wall(), 1, 400, np.random.default_rng(0))
+    assert points.shape == (400, 1)
+    # A quarter of the likelihood has the precision 100. At least 100 of the points are effective.
+    assert points.mean() == pytest.approx(200 / 101, abs=4.5 * 0.1 / 10)
+    assert points.std() == pytest.approx(101**-0.5, abs=4.5 * 0.1 / 200**0.5)
+
+
+def test_no_chain_is_left_behind_a_wall():
+    options = {"tune": 100, "compile_kwargs": {"mode": PYTHON}, "compute_convergence_checks": False}
+    idata = sysprior.sample(100, model=behind_a_wall(), **options, **QUIET)
+    assert_mean(idata.posterior["x"], 800 / 401)
+
+
+@pytest.mark.parametrize(("prior", "observations"), [(pm.Flat, 1), (pm.Normal, 100_000)])
+def test_no_pilot_runs_from_an_improper_prior_or_through_a_long_likelihood(prior, observations):
+    with pm.Model() as model:
+        pm.Normal("y", prior("x"), observed=np.linspace(0, 1, observations))
+    assert pilot_points(model, 1, 4, np.random.default_rng(0)) is None

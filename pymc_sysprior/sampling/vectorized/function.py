@@ -24,7 +24,7 @@ _log = logging.getLogger("pymc.sysprior")
 # processor's cache. No array in it has more than _MAX_ELEMENTS, unless one point's does.
 _MEAN_ELEMENTS = 2**14
 _MAX_ELEMENTS = 2**22
-_MAX_CHUNK = 2**15
+_MIN_CHUNK, _MAX_CHUNK = 16, 2**15
 
 
 class PopulationFunction:
@@ -66,6 +66,11 @@ class PopulationFunction:
         """Whether no Python code runs once for each point."""
         return self.vectorized and not self._program.loops_over_points
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a point takes microseconds: there is no loop, and the arrays are short."""
+        return self.is_fast and not self._program.has_loop and self.chunk > _MIN_CHUNK
+
     def _typed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.asarray(x, dtype=d) for x, d in zip(arrays, self._dtypes, strict=True)]
 
@@ -90,7 +95,7 @@ class PopulationFunction:
         widths = np.array(sizes or [1]) / len(examples[0])
         longest = min(_MAX_ELEMENTS / max(widths.max(), 1), _MAX_CHUNK)
         cached = np.inf if program.has_loop else _MEAN_ELEMENTS / max(widths.mean(), 1)
-        self.chunk = max(1, int(min(longest, max(cached, 16))))
+        self.chunk = max(1, int(min(longest, max(cached, _MIN_CHUNK))))
         return program
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
