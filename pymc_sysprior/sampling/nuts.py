@@ -25,7 +25,7 @@ from pymc_sysprior.sampling.starts import starting_points
 
 # Towards a unit root, a density on a share narrows to a ridge at each end of its band. PyMC's 0.8
 # leaves the odd divergence there, above all with no data to keep the chain away.
-_TARGET_ACCEPT, _TARGET_ACCEPT_WITHOUT_DATA = 0.95, 0.99
+_TARGET_ACCEPT, _TARGET_ACCEPT_WITHOUT_DATA = 0.95, 0.998
 
 
 def sample(
@@ -55,7 +55,7 @@ def sample(
     **options
         Passed on to ``pm.sample``: ``tune``, ``target_accept``, ``nuts_sampler`` and so on. With
         ``step``, ``trace`` or ``return_inferencedata=False`` the parameters stay as they are.
-        Where partial autocorrelations are sampled, ``target_accept`` defaults to 0.95, and to 0.99
+        Where partial autocorrelations are sampled, ``target_accept`` defaults to 0.95, and to 0.998
         in a model with no data.
 
     Returns

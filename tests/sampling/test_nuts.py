@@ -128,7 +128,7 @@ def test_keywords_refer_to_the_users_model():
 @pytest.mark.parametrize(
     ("function", "options", "expected"),
     [
-        (pm.math.sin, {}, 0.99),
+        (pm.math.sin, {}, 0.998),
         (pm.math.sin, {"target_accept": 0.7}, 0.7),
         (pm.math.sin, {"nuts": {"target_accept": 0.6}}, 0.6),
         (lambda x: sysprior.blackbox(np.sin, x), {}, None),
