@@ -1,11 +1,12 @@
 """The Op that puts a compiled kernel and its adjoint into a PyTensor graph.
 
-A kernel is called as ``forward(*inputs, output)`` and its adjoint as
-``adjoint(*inputs, output, cotangent, *gradients)``, with a gradient for each of the leading inputs
-that are differentiable. Every argument arrives as a stack ``(member, row, column)``: batch axes are
-flattened into the first axis and trailing core axes into the last. An input that all members share
-has one member. The output starts as NaN and the gradients as zero, so a kernel skips a member for
-which it has no answer. Overflow becomes NaN, and no gradient passes through a NaN.
+A kernel is called as ``forward(*inputs, *outputs)`` and its adjoint as
+``adjoint(*inputs, *outputs, *cotangents, *gradients)``, with a gradient for each of the leading
+inputs that are differentiable. Every argument arrives as a stack ``(member, row, column)``: batch
+axes are flattened into the first axis and trailing core axes into the last. An input that all
+members share has one member. Outputs start as NaN and gradients as zero, so a kernel skips a member
+for which it has no answer. Overflow becomes NaN, and no gradient passes through a NaN. An output
+that nothing uses has a cotangent of zeros.
 """
 
 import math
@@ -57,29 +58,37 @@ class Kernel(NamedTuple):
 
     def __call__(self, *inputs: Any, shape: Shape) -> TensorVariable:
         """Apply the kernel to tensors ``(..., rows, columns)``; ``shape`` is the result's core."""
+        return self.outputs(*inputs, shapes=[shape])[0]
+
+    def outputs(self, *inputs: Any, shapes: Sequence[Shape]) -> list[TensorVariable]:
+        """Apply a kernel that has several results, with these cores."""
         tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
-        return KernelOp(self, tuple(x.type.shape[-2:] for x in tensors), shape)(*tensors)
+        op = KernelOp(self, tuple(x.type.shape[-2:] for x in tensors), tuple(map(tuple, shapes)))
+        return op(*tensors, return_list=True)
 
 
 class KernelOp(BatchedOp):
     """A kernel, or with ``backward`` its adjoint, over any leading batch axes."""
 
-    __props__ = ("kernel", "input_cores", "output_core", "backward")
+    __props__ = ("kernel", "input_cores", "output_cores", "backward")
 
     def __init__(
         self,
         kernel: Kernel,
         input_cores: tuple[Shape, ...],
-        output_core: Shape,
+        output_cores: tuple[Shape, ...],
         backward: bool = False,
     ) -> None:
         self.kernel, self.backward = kernel, backward
-        self.input_cores, self.output_core = input_cores, output_core
-        n_inputs = len(input_cores)
-        self.n_gradients = kernel.adjoint.n_arguments - n_inputs - 2 if kernel.adjoint else 0
+        self.input_cores, self.output_cores = input_cores, output_cores
+        adjoint_cores = (*input_cores, *output_cores, *output_cores)
+        self.n_gradients = kernel.adjoint.n_arguments - len(adjoint_cores) if kernel.adjoint else 0
         self.function = kernel.adjoint if backward and kernel.adjoint else kernel.forward
-        self.cores_in = (*input_cores, output_core, output_core) if backward else input_cores
-        self.cores_out = input_cores[: self.n_gradients] if backward else (output_core,)
+        self.cores_in = adjoint_cores if backward else input_cores
+        self.cores_out = input_cores[: self.n_gradients] if backward else output_cores
+        # The position of each cotangent among the inputs, and that of its output.
+        count, first = len(output_cores), len(input_cores)
+        self.masked = [(first + count + i, first + i) for i in range(count) if backward]
         self.timed = [i for i, core in enumerate(self.cores_in) if core[0] is None]
         self.fill = 0.0 if backward else math.nan
         register_numba(KernelOp)
@@ -139,8 +148,8 @@ class KernelOp(BatchedOp):
             if not x.flags.carray:
                 x = np.array(x, order="C")
             stacks.append(x.reshape(-1, shape[0], math.prod(shape[1:])))
-        if self.backward:
-            stacks[-1] = mask_cotangent(stacks[-1], stacks[-2])
+        for cotangent, output in self.masked:
+            stacks[cotangent] = mask_cotangent(stacks[cotangent], stacks[output])
         results = [y.reshape(math.prod(batch), y.shape[ndim], -1) for y in outputs]
         self.function(*stacks, *results)
         for result in results:
@@ -158,7 +167,7 @@ class KernelOp(BatchedOp):
         ]
 
     def _adjoint_op(self) -> "KernelOp":
-        return KernelOp(self.kernel, self.input_cores, self.output_core, backward=True)
+        return KernelOp(self.kernel, self.input_cores, self.output_cores, backward=True)
 
     def gradients(
         self,
@@ -169,8 +178,11 @@ class KernelOp(BatchedOp):
         if self.backward:
             reason = "Statistics have no second derivative; take differences of the gradient."
             return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
-        cotangent = cotangents[0].astype("float64")
-        full = self._adjoint_op()(*inputs, outputs[0], cotangent, return_list=True)
+        given = [
+            pt.zeros_like(y) if isinstance(bar.type, DisconnectedType) else bar.astype("float64")
+            for y, bar in zip(outputs, cotangents, strict=True)
+        ]
+        full = self._adjoint_op()(*inputs, *outputs, *given, return_list=True)
         gradients = []
         for x, gradient in zip(inputs, full, strict=False):
             shared = [
@@ -203,8 +215,7 @@ class KernelOp(BatchedOp):
                 f"s{name} = np.ascontiguousarray({full})"
                 f".reshape({stack('1' if shared else 'members', core)})",
             ]
-        if self.backward:
-            lines.append(f"s{names[-1]} = mask(s{names[-1]}, s{names[-2]})")
+        lines += [f"sx{bar} = mask(sx{bar}, sx{output})" for bar, output in self.masked]
         results = [f"y{i}" for i in range(len(self.cores_out))]
         pairs = list(zip(results, self.cores_out, strict=True))
         lines += [f"{y} = np.full({stack('members', core)}, fill)" for y, core in pairs]
@@ -242,16 +253,19 @@ class KernelOp(BatchedOp):
             return outputs[0] if len(outputs) == 1 else outputs
 
         def forward(*inputs: Any) -> tuple[Any, tuple]:
-            output = run(*inputs)
-            return output, (*inputs, output)
+            outputs = on_host(self, *inputs)
+            return outputs[0] if len(outputs) == 1 else outputs, (inputs, outputs)
 
         def backward(saved: tuple, cotangent: Any) -> tuple:
-            full = on_host(self._adjoint_op(), *saved, cotangent) if self.n_gradients else []
+            inputs, outputs = saved
+            given = [cotangent] if len(outputs) == 1 else cotangent
+            op = self._adjoint_op()
+            full = on_host(op, *inputs, *outputs, *given) if self.n_gradients else []
             gradients = [
                 g.sum([a for a in range(x.ndim - 2) if x.shape[a] == 1], keepdims=True)
-                for x, g in zip(saved, full, strict=False)
+                for x, g in zip(inputs, full, strict=False)
             ]
-            return (*gradients, *[None] * (len(saved) - 1 - len(gradients)))
+            return (*gradients, *[None] * (len(inputs) - len(gradients)))
 
         if self.backward:
             return run
