@@ -18,6 +18,13 @@ from pymc_sysprior.evidence import (
     reweight,
     weighted_density,
 )
+from pymc_sysprior.exceptions import (
+    ConvergenceWarning,
+    InputWarning,
+    ModelWarning,
+    ReliabilityWarning,
+    SysPriorWarning,
+)
 from pymc_sysprior.plots import plot_impulse_response, plot_joint, plot_spectrum, plot_statistic
 from pymc_sysprior.priors import blackbox, mark_as_prior, potential, select_terms
 from pymc_sysprior.sampling import Mode, find_mode, sample, sample_prior_predictive, sample_smc
@@ -56,13 +63,18 @@ __all__ = [
     "VAR",
     "Average",
     "BayesFactor",
+    "ConvergenceWarning",
     "Estimate",
     "Expectation",
+    "InputWarning",
     "LogEvidence",
     "Mode",
+    "ModelWarning",
+    "ReliabilityWarning",
     "Reweighting",
     "StateSpace",
     "Summary",
+    "SysPriorWarning",
     "ar2_from_polar",
     "autocorrelation",
     "autocovariance",

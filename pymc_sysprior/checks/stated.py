@@ -14,7 +14,7 @@ from pytensor.scalar import IsInf
 from pymc_sysprior._compat.graphs import substitute
 from pymc_sysprior.checks.quantities import observations, parameters_of
 from pymc_sysprior.checks.tables import LogDensity, Table, tabulate, tabulate_integers
-from pymc_sysprior.priors.markers import Marker
+from pymc_sysprior.marks import Mark
 from pymc_sysprior.priors.operands import fixed_value
 from pymc_sysprior.priors.terms import SystemPrior
 from pymc_sysprior.sampling.vectorized import PopulationFunction
@@ -26,7 +26,7 @@ _MAX_JOINT_ELEMENTS = 50
 Joint = Callable[[np.ndarray], np.ndarray]
 
 
-class CalibrationMarker(Marker):
+class CalibrationMarker(Mark):
     """A calibrated log density. The second input is the log density as it was stated."""
 
     __props__ = ()

@@ -13,7 +13,7 @@ from pymc_sysprior.evidence.smoothing import density_in
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.priors.terms import model_terms
-from pymc_sysprior.statistics.stationarity import stationarity_conditions
+from pymc_sysprior.statistics.stationarity import ARStationarity
 from pymc_sysprior.systems.base import System
 
 _CORNERS = np.array([[-2.0, -1.0], [2.0, -1.0], [0.0, 1.0]])
@@ -149,9 +149,9 @@ def _entry_name(stacked: Any, lag: int) -> str:
 def _is_autoregressive(graph: Any, model: pm.Model | None) -> bool:
     if model is None or graph is None or graph.name is None:
         return False
-    statistics = [x.statistic for x in model_terms(model).system if x.statistic is not None]
-    found = [c.ar_coefficients for x in statistics for c in stationarity_conditions(x)]
-    names = {_unwrapped(phi).name for phi in found if phi is not None and phi.ndim == 1}
+    required = [x for prior in model_terms(model).system for x in prior.requirements]
+    found = [x.operands[0] for x in required if isinstance(x.condition, ARStationarity)]
+    names = {_unwrapped(phi).name for phi in found if phi.ndim == 1}
     return graph.name in names
 
 

@@ -4,46 +4,18 @@ They live in the graph, and not in tags or in a registry, so that a system prior
 after the model is cloned, pickled or transformed. None of them survives compilation.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import Identity, substitute
-from pymc_sysprior._compat.ops import BatchedOp, remove_when_compiling
+from pymc_sysprior.marks import Mark
 
 
-class Marker(BatchedOp):
-    """Identity on its first input. Further inputs only keep their graphs within reach."""
-
-    __props__: tuple[str, ...] = ()
-    view_map = {0: [0]}  # noqa: RUF012
-
-    def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type()])
-
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list]) -> None:
-        storage[0][0] = inputs[0]
-
-    def output_shapes(self, node: Apply, input_shapes: Sequence[tuple]) -> list[tuple]:
-        return [input_shapes[0]]
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[position == 0] for position in range(len(node.inputs))]
-
-    def gradients(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
-        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
-
-
-class SystemPriorMarker(Marker):
+class SystemPriorMarker(Mark):
     """A system prior. Inputs: log density, statistic, argument, lower and upper support bound."""
 
     __props__ = ("prior_name", "has_density", "soft", "hard")
@@ -53,7 +25,7 @@ class SystemPriorMarker(Marker):
         self.hard = hard
 
 
-class AdoptionMarker(Marker):
+class AdoptionMarker(Mark):
     """A zero Potential which says that the Potential ``prior_name`` is a system prior."""
 
     __props__ = ("prior_name",)
@@ -62,13 +34,10 @@ class AdoptionMarker(Marker):
         self.prior_name = prior_name
 
 
-class MarginalMarker(Marker):
+class MarginalMarker(Mark):
     """A Potential that is part of the marginal prior."""
 
     __props__ = ()
-
-
-remove_when_compiling(Marker)
 
 
 class FiniteGradient(Identity):

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.marks import Requirement, implied_requirements
 from pymc_sysprior.priors.markers import AdoptionMarker, MarginalMarker, SystemPriorMarker
 
 
@@ -49,6 +50,14 @@ class SystemPrior:
     def is_indicator(self) -> bool:
         """Whether the density takes only the values zero and one."""
         return not (self.has_density or self.soft)
+
+    @property
+    def requirements(self) -> list[Requirement]:
+        """The conditions, such as stationarity, outside which the density is zero."""
+        # With a density, a boolean statistic may be false.
+        if self.statistic is None or (self.statistic.dtype == "bool" and self.has_density):
+            return []
+        return implied_requirements(self.statistic)
 
     def log_density_at(self, value: Variable) -> Variable:
         """Return the log density with ``value`` in place of the whole statistic."""

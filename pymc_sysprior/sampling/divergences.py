@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.marks import Requires
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling.feasibility import bound_margins, stationarity_margins
 from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.statistics.stationarity import RequiresStationarity
 
 
 def _is_reached(space: Space, prior: SystemPrior, walled: bool, points: np.ndarray | None) -> bool:
@@ -17,7 +17,7 @@ def _is_reached(space: Space, prior: SystemPrior, walled: bool, points: np.ndarr
     margins = stationarity_margins(prior) if walled else []
     if prior.hard and prior.statistic is not None and prior.statistic.dtype == "float64":
         margins += bound_margins(prior)
-    elif prior.hard and not isinstance(prior.statistic.owner.op, RequiresStationarity):  # type: ignore[union-attr]
+    elif prior.hard and not isinstance(prior.statistic.owner.op, Requires):  # type: ignore[union-attr]
         return True
     if not margins or points is None:
         return bool(margins)

@@ -10,21 +10,12 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
-from pymc_sysprior._compat.graphs import Identity, substitute
+from pymc_sysprior._compat.graphs import Identity
+from pymc_sysprior.marks import Mark
 from pymc_sysprior.priors.terms import SystemPrior
 from pymc_sysprior.sampling.space import PointFunction, Space
-from pymc_sysprior.statistics.stationarity import Condition, stationarity_conditions
 
 _TINY = 1e-300
-
-
-def conditions_of(prior: SystemPrior) -> list[Condition]:
-    """Return the systems that a prior requires to be stationary."""
-    statistic = prior.statistic
-    # With a density, a boolean statistic may be false.
-    if statistic is None or (statistic.dtype == "bool" and prior.has_density):
-        return []
-    return stationarity_conditions(substitute([statistic], {}, skip=(Identity,))[0])
 
 
 def _shortfall(condition: Variable, true: bool = True) -> Variable:
@@ -37,6 +28,8 @@ def _shortfall(condition: Variable, true: bool = True) -> Variable:
         distance = pt.abs(node.inputs[0] - node.inputs[1]).astype("float64")
     elif logical and isinstance(op, ps.Invert):
         return _shortfall(node.inputs[0], not true)
+    elif node is not None and isinstance(node.op, Mark | Identity):
+        return _shortfall(node.inputs[0], true)
     elif logical and isinstance(node.op, DimShuffle):
         return node.op(_shortfall(node.inputs[0], true))
     elif logical and isinstance(node.op, MakeVector):
@@ -65,7 +58,7 @@ def _violation(prior: SystemPrior) -> Variable:
 
 def stationarity_margins(prior: SystemPrior) -> list[Variable]:
     """Return tensors that are positive while the systems under a prior are stationary."""
-    return [1 - condition.radius for condition in conditions_of(prior)]
+    return [requirement.margin for requirement in prior.requirements]
 
 
 def bound_margins(prior: SystemPrior) -> list[Variable]:
@@ -92,8 +85,8 @@ class Infeasibility:
     @classmethod
     def of(cls, space: Space, priors: Sequence[SystemPrior]) -> "Infeasibility":
         """Build the score for some system priors."""
-        radii = [c.radius for prior in priors for c in conditions_of(prior)]
-        excess = [pt.switch(r < 1, 0.0, r - 1 + _TINY).sum() for r in radii]
+        margins = [x for prior in priors for x in stationarity_margins(prior)]
+        excess = [pt.switch(x > 0, 0.0, _TINY - x).sum() for x in margins]
         graphs = [
             pt.add(np.float64(0), *excess),
             pt.add(np.float64(0), *map(_violation, priors)),

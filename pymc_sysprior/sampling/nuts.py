@@ -12,14 +12,14 @@ from pymc_sysprior._compat.nuts import has_gradient, sample_from
 from pymc_sysprior._compat.results import make_result, result_groups
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.autoregressions import (
-    Reparameterized,
-    find_autoregressions,
-    reparameterize,
-)
 from pymc_sysprior.sampling.divergences import explain_divergences
 from pymc_sysprior.sampling.pilots import pilot_points
 from pymc_sysprior.sampling.refusals import refuse_point_masses
+from pymc_sysprior.sampling.reparameterization import (
+    Reparameterized,
+    find_blocks,
+    reparameterize,
+)
 from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.sampling.starts import starting_points
 
@@ -85,7 +85,8 @@ def sample(
 
     space = Space(model)
     arguments.check_size(draws, chains, len(space.start))
-    groups, walled = find_autoregressions(model, space.layout)
+    groups = find_blocks(model, space.layout)
+    walled = {p.name for p in model_terms(model).system if not groups and p.requirements}
     as_arviz = options.get("return_inferencedata", True)
     starts = None
     if initvals is None and model_terms(model).likelihood:

@@ -9,7 +9,7 @@ from pytensor.graph.replace import vectorize_graph
 from pymc_sysprior._compat.ops import INDEXING_OPS, evaluate
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.op import KernelOp
-from pymc_sysprior.statistics.stationarity import RequiresStationarity
+from pymc_sysprior.marks import Mark
 from tests.statistics.support import PYTHON
 
 
@@ -30,11 +30,9 @@ def test_a_batched_op_has_a_gradient():
 @pytest.mark.parametrize("rewrites", ["fast_compile", "fast_run"])
 def test_a_marker_is_removed_when_compiling(rewrites):
     x = pt.vector()
-    function = pytensor.function(
-        [x], RequiresStationarity(1)(x, x), mode=PYTHON.including(rewrites)
-    )
+    function = pytensor.function([x], Mark()(x, x), mode=PYTHON.including(rewrites))
     ops = [node.op for node in function.maker.fgraph.apply_nodes]
-    assert not any(isinstance(op, RequiresStationarity) for op in ops)
+    assert not any(isinstance(op, Mark) for op in ops)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.statistics.stationarity import stationarity_conditions
+from pymc_sysprior.marks import implied_requirements
 from tests.statistics.catalogue import NEED_STATIONARITY, STATISTICS
 from tests.statistics.support import (
     PYTHON,
@@ -125,7 +125,7 @@ def test_vectorising_needs_no_python_loop(kind, shared):
 @every_statistic
 def test_stationarity_is_claimed_only_where_it_is_needed(kind, name):
     statistic = dict(zip(STATISTICS, all_statistics(kind)[1], strict=True))[name]
-    conditions = stationarity_conditions(statistic)
+    conditions = implied_requirements(statistic)
     needed = name in NEED_STATIONARITY or (kind, name) == ("AR", "long_run_response")
     assert len(conditions) == needed
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.statistics.stationarity import stationarity_conditions
+from pymc_sysprior.marks import implied_requirements
 from tests.statistics.support import PYTHON
 
 PHI, PANEL = pt.tensor("phi", shape=(2,)), pt.tensor("panel", shape=(3, 2))
@@ -53,9 +53,13 @@ NOT_IMPLYING = {
 @pytest.mark.parametrize("name", IMPLYING)
 def test_a_listed_condition_is_necessary(name):
     statistic = IMPLYING[name]
-    [condition] = stationarity_conditions(statistic)
+    [condition] = implied_requirements(statistic)
+    radius = 1 - condition.margin
     function = pytensor.function(
-        [PHI, PANEL, COEFS, OTHER], [statistic, condition.radius], PYTHON, on_unused_input="ignore"
+        [PHI, PANEL, COEFS, OTHER],
+        [statistic, 1 - condition.margin],
+        PYTHON,
+        on_unused_input="ignore",
     )
     result, radius = function([1.5, 0], [[0, 0], [0, 0], [1.5, 0]], [np.diag([0, 1.5])], 1)
     assert_allclose(radius.max(), 1.5)
@@ -64,13 +68,14 @@ def test_a_listed_condition_is_necessary(name):
 
 @pytest.mark.parametrize("name", NOT_IMPLYING)
 def test_no_condition_is_listed_that_may_fail(name):
-    assert stationarity_conditions(NOT_IMPLYING[name]) == []
+    assert implied_requirements(NOT_IMPLYING[name]) == []
 
 
 def test_each_system_is_listed_once():
     statistic = SHARE + sysprior.variance(sysprior.ARMA(PHI, [0.3])) + VARIANCES.sum()
-    found = [condition.ar_coefficients for condition in stationarity_conditions(statistic)]
-    assert found == [PHI, None]
+    found = implied_requirements(statistic)
+    assert [x.condition.parameterization is None for x in found] == [False, True]
+    assert found[0].operands == (PHI,)
 
 
 def test_conditions_survive_cloning_pickling_and_intervention():
@@ -82,12 +87,12 @@ def test_conditions_survive_cloning_pickling_and_intervention():
         cloudpickle.loads(cloudpickle.dumps(model)),
         pm.do(model, {"sigma": 1}),
     ):
-        [condition] = stationarity_conditions(copy["variance"])
-        assert condition.ar_coefficients is copy["phi"]
-        assert_allclose(condition.radius.eval({copy["phi"]: [0, 0, 8]}, mode=PYTHON), 2)
+        [condition] = implied_requirements(copy["variance"])
+        assert condition.operands[0] is copy["phi"]
+        assert_allclose((1 - condition.margin).eval({copy["phi"]: [0, 0, 8]}, mode=PYTHON), 2)
 
 
 def test_conditions_survive_vectorising():
-    [condition] = stationarity_conditions(vectorize_graph(SHARE, {PHI: PANEL}))
-    assert condition.ar_coefficients is PANEL
-    assert condition.radius.type.shape == (3,)
+    [condition] = implied_requirements(vectorize_graph(SHARE, {PHI: PANEL}))
+    assert condition.operands[0] is PANEL
+    assert condition.margin.type.shape == (3,)

@@ -6,22 +6,18 @@ from statsmodels.tsa.arima_process import ArmaProcess
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.sampling.autoregressions import (
-    coefficients_from,
-    find_autoregressions,
-    reparameterize,
-    unbounded_from,
-)
+from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
 from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.statistics.partial_autocorrelations import PartialAutocorrelations
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 6])
 def test_the_map_gives_those_partial_autocorrelations(order):
     unbounded = np.random.default_rng(order).normal(0, 0.6, order)
-    [phi] = evaluate([coefficients_from(pt.constant(unbounded), order)[0]])
+    [phi] = evaluate([PartialAutocorrelations().constrain(pt.constant(unbounded), order)[0]])
     expected = ArmaProcess(np.r_[1, -phi]).pacf(order + 1)[1:]
     np.testing.assert_allclose(np.tanh(unbounded), expected, atol=1e-9)
-    np.testing.assert_allclose(unbounded_from(phi), unbounded, atol=1e-9)
+    np.testing.assert_allclose(PartialAutocorrelations().unconstrain(phi), unbounded, atol=1e-9)
 
 
 def require(system):
@@ -54,8 +50,8 @@ def test_the_copy_has_the_same_prior_and_no_wall(case):
     with pm.Model() as model:
         FREED[case]()
     space = Space(model)
-    groups, walled = find_autoregressions(model, space.layout)
-    assert (len(groups), walled) == (1, set())
+    groups = find_blocks(model, space.layout)
+    assert len(groups) == 1
     copy = reparameterize(model, space.layout, groups)
     free = Space(copy.model)
     originals = free.function(free.in_values([copy.model[name] for name in space.layout.names]))
@@ -96,6 +92,8 @@ LEFT = {
     "probably stationary": probably,
     "computed": lambda: require(sysprior.AR(2 * pm.Normal("phi", shape=2))),
     "shifted": lambda: require(sysprior.AR(1 + pm.Normal("phi", shape=2))),
+    "clipped": lambda: require(sysprior.AR(pm.Normal("phi", shape=2).clip(-0.95, 0.95))),
+    "absolute": lambda: require(sysprior.AR(abs(pm.Normal("phi", shape=2)))),
     "a fixed lag": lambda: require(sysprior.AR([pm.Normal("phi"), 0.5])),
     "repeated": lambda: require(sysprior.AR([pm.Normal("phi")] * 2)),
     "narrow support": lambda: require(sysprior.AR(pm.Uniform("phi", -1, 1, shape=2))),
@@ -109,4 +107,4 @@ LEFT = {
 def test_other_models_are_left_alone(case):
     with pm.Model() as model:
         LEFT[case]()
-    assert find_autoregressions(model, Space(model).layout)[0] == []
+    assert find_blocks(model, Space(model).layout) == []

@@ -1,0 +1,20 @@
+"""Marks in the graph, through which time series and samplers speak without importing each other.
+
+A mark is an identity that says something about its value. It lives in the graph, and not in a tag
+or a registry, so it is still there after a model is cloned, pickled or transformed. None survives
+compilation.
+"""
+
+from pymc_sysprior.marks.base import Mark, ReadsData
+from pymc_sysprior.marks.conditions import Condition, Parameterization, Requirement, Requires
+from pymc_sysprior.marks.implication import implied_requirements
+
+__all__ = [
+    "Condition",
+    "Mark",
+    "Parameterization",
+    "ReadsData",
+    "Requirement",
+    "Requires",
+    "implied_requirements",
+]

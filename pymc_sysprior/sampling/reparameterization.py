@@ -1,0 +1,138 @@
+"""A copy of a model in which conditions always hold, so that they are no wall to NUTS.
+
+Where the system priors imply a condition that has a `Parameterization`, and its operand consists
+of plain parameters, the copy samples those through that map. The user's prior is kept, with the
+Jacobian.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_sysprior._compat.graphs import substitute, tensor_of
+from pymc_sysprior._compat.models import ModelCopy, transform_bounds
+from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.marks import Parameterization
+from pymc_sysprior.priors.operands import as_tensor, fixed_value
+from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.sampling.space import Layout
+
+# An operand is taken for a plain parameter if it equals one at each of these scales, so that
+# neither clipping nor an absolute value passes for one.
+_PROBE_SCALES = (1.0, -1e9, 1e9, -1.0)
+
+
+class Block(NamedTuple):
+    """Columns of the point, shaped like a condition's operand, and the map onto its region."""
+
+    columns: np.ndarray
+    parameterization: Parameterization
+
+
+def _columns(operand: Variable, model: pm.Model, layout: Layout) -> np.ndarray | None:
+    """Return the column that each element is, or None if one is anything but a parameter."""
+    read = set(ancestors([operand], blockers=model.basic_RVs)) & set(model.basic_RVs)
+    if any(x.dtype != "float64" or x in model.observed_RVs for x in read):
+        return None
+    labels = np.linspace(0.1, 0.9, len(layout.owners))
+    probes = []
+    for scale in _PROBE_SCALES:
+        pairs = zip(model.free_RVs, layout.split(scale * labels[None]), strict=True)
+        values = {rv: rv.type.filter_variable(pt.constant(x[0])) for rv, x in pairs if rv in read}
+        probes += substitute([tensor_of(operand)], values)
+    with np.errstate(all="ignore"):
+        found = evaluate(probes)
+    columns = np.searchsorted(labels, found[0]).clip(max=len(labels) - 1)
+    same = all(np.all(x == s * labels[columns]) for x, s in zip(found, _PROBE_SCALES, strict=True))
+    return columns if same and len(np.unique(columns)) == columns.size else None
+
+
+def _supports(model: pm.Model, layout: Layout) -> np.ndarray:
+    """Return each column's lowest and highest value, or NaN where that is not a fixed interval."""
+    limits = np.full((2, len(layout.owners)), np.nan)
+    for rv, shape, columns in zip(model.free_RVs, layout.shapes, layout.slices, strict=True):
+        for row, bound in enumerate(transform_bounds(model.rvs_to_transforms[rv], rv) or ()):
+            if (value := fixed_value(as_tensor(bound, "bound"))) is not None:
+                limits[row, columns] = np.broadcast_to(value, shape).ravel()
+    return limits
+
+
+def _is_unobstructed(block: Block, model: pm.Model, layout: Layout) -> bool:
+    """Tell whether dropping the variables' transforms puts no new wall in the sampler's way."""
+    lowest, highest = _supports(model, layout)
+    reach = np.full(len(layout.owners), np.inf)
+    reach[block.columns] = block.parameterization.reach(block.columns.shape[-1])
+    involved = np.isin(layout.owners, layout.owners[block.columns])
+    return bool(np.all(((lowest <= -reach) & (highest >= reach))[involved]))
+
+
+def find_blocks(model: pm.Model, layout: Layout) -> list[Block]:
+    """Return the blocks of parameters that can be freed of a wall."""
+    found: list[Block] = []
+    priors = model_terms(model).system
+    for condition, operands in dict.fromkeys(x for prior in priors for x in prior.requirements):
+        if condition.parameterization is None:
+            continue
+        columns = _columns(operands[0], model, layout)
+        if columns is None or any(np.isin(columns, other.columns).any() for other in found):
+            continue
+        if _is_unobstructed(block := Block(columns, condition.parameterization), model, layout):
+            found.append(block)
+    return found
+
+
+@dataclass(frozen=True)
+class Reparameterized:
+    """The copy. Each replaced variable is a Deterministic there, and has a free twin."""
+
+    model: pm.Model
+    layout: Layout
+    blocks: list[Block]
+    twins: dict[str, str]
+
+    def starts(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Map values of the original's free variables to values of the copy's."""
+        flat = self.layout.join([values[name] for name in self.layout.names])
+        for columns, parameterization in self.blocks:
+            flat[:, columns] = parameterization.unconstrain(flat[:, columns])
+        pairs = zip(self.layout.names, self.layout.split(flat), strict=True)
+        return {self.twins.get(name, name): x.astype(values[name].dtype) for name, x in pairs}
+
+
+def reparameterize(model: pm.Model, layout: Layout, blocks: list[Block]) -> Reparameterized:
+    """Build the copy for the blocks that `find_blocks` found."""
+    suffixes = {i: x.parameterization.name for x in blocks for i in layout.owners[x.columns].flat}
+    replaced = {model.free_RVs[i]: layout.shapes[i] for i in sorted(suffixes)}
+    own_columns = np.flatnonzero(np.isin(layout.owners, list(suffixes)))
+    copy = ModelCopy(model)
+    twins = {layout.names[i]: f"{layout.names[i]}_{suffix}" for i, suffix in suffixes.items()}
+    with copy.model:
+        flat = pt.concatenate(
+            [pm.Flat(twins[rv.name], shape=s).ravel() for rv, s in replaced.items()]
+        )
+    log_prior = []
+    for columns, parameterization in blocks:
+        places = np.searchsorted(own_columns, columns)
+        values, log_jacobian = parameterization.constrain(flat[places], columns.shape[-1])
+        flat = pt.set_subtensor(flat[places.ravel()], values.ravel())
+        log_prior.append(log_jacobian)
+
+    start = 0
+    for variable in model.named_vars.values():
+        if variable not in replaced:
+            copy.keep(variable)
+            continue
+        shape, distribution = replaced[variable], copy.clone(variable)
+        size = int(np.prod(shape))
+        value = flat[start : start + size].reshape(shape) if shape else flat[start]
+        value = copy.add_deterministic(variable, value)
+        log_prior.append(pm.logp(distribution, value, warn_rvs=False).sum())
+        start += size
+    pm.Potential("prior_of_reparameterized", pt.add(*log_prior), model=copy.model)
+    return Reparameterized(copy.finish(), layout, blocks, twins)
