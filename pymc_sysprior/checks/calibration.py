@@ -7,24 +7,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sysprior._compat.graphs import rebuild
 from pymc_sysprior._compat.models import ModelCopy, current_model
 from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.checks.corrections import Correction, Warp
 from pymc_sysprior.checks.matching import LEVELS, Goal, next_step
 from pymc_sysprior.checks.quantities import element_labels, flat
 from pymc_sysprior.checks.stages import draw_composite, prior_part
-from pymc_sysprior.checks.stated import (
-    CalibrationMarker,
-    as_stated,
-    is_calibrated,
-    stated_elements,
-)
+from pymc_sysprior.checks.stated import stated_elements
 from pymc_sysprior.checks.tables import Table
+from pymc_sysprior.priors.calibrated import corrected_potential, with_calibration_table
+from pymc_sysprior.priors.marks import CalibratedElement
 from pymc_sysprior.priors.operands import shape_of
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
@@ -122,6 +117,8 @@ def calibrate(
         Its attribute ``calibration`` is a table of the Kolmogorov distance ``before`` and
         ``after``, on draws that the correction was not fitted to, and of whether the target was
         ``reached``. If one was not, there is a warning, and the model is the closest found.
+        Every copy of the model stays calibrated. ``copy``, pickling and `select_terms` keep the
+        table too; after ``pm.do`` or ``pm.observe``, ``select_terms(model)`` brings it back.
 
     Examples
     --------
@@ -157,20 +154,13 @@ def calibrate(
     targets = _targets(model, priors, first.values)
     last, iterations = _iterate(sampler, targets, first, draws, tolerance, limit)
 
-    calibrated = _corrected(model, names, last.corrections)
-    distances = last.distances(targets)
-    calibrated.calibration = pd.DataFrame(
-        {
-            "before": first.distances(targets),
-            "after": distances,
-            "reached": distances <= tolerance,
-            "draws": len(last.values),
-            "iterations": iterations,
-        },
-        index=[target.label for target in targets],
-    )
-    _report(calibrated.calibration, targets, last, tolerance, exhausted=iterations == limit)
-    return calibrated
+    distances = zip(targets, first.distances(targets), last.distances(targets), strict=True)
+    rows = [
+        CalibratedElement(x.label, before, after, after <= tolerance, len(last.values), iterations)
+        for x, before, after in distances
+    ]
+    _report(rows, targets, last, tolerance, exhausted=iterations == limit)
+    return with_calibration_table(_corrected(model, names, last.corrections, rows))
 
 
 def _chosen(model: pm.Model, name: str | Iterable[str] | None) -> list[SystemPrior]:
@@ -187,7 +177,7 @@ def _chosen(model: pm.Model, name: str | Iterable[str] | None) -> list[SystemPri
             "There is nothing to calibrate. Name a system prior that has a density; the model's "
             f"system priors are {[prior.name for prior in terms.system]}."
         )
-    priors = [prior for prior in terms.system if prior.name in names or is_calibrated(prior)]
+    priors = [prior for prior in terms.system if prior.name in names or prior.calibration]
     for prior in priors:
         if prior.statistic is None or not prior.has_density:
             raise ValueError(
@@ -228,21 +218,21 @@ def _targets(model: pm.Model, priors: list[SystemPrior], values: np.ndarray) -> 
 
 
 def _corrected(
-    model: pm.Model, names: Sequence[str], corrections: Sequence[Correction]
+    model: pm.Model,
+    names: Sequence[str],
+    corrections: Sequence[Correction],
+    rows: Sequence[CalibratedElement] = (),
 ) -> pm.Model:
     """Copy a model, with the corrections in place of any that the named priors had."""
-    copy, remaining = ModelCopy(model), iter(corrections)
-    priors = {p.potentials[0]: p for p in map(model_terms(model).prior, names)}
-    changed = {}
-    for potential, prior in priors.items():
-        log_density = stated = as_stated(prior).log_density
-        if corrections:
-            elements = np.ndindex(shape_of(prior.statistic))
-            argument: Any = prior.argument
-            terms = [next(remaining)(argument[at], pt) for at in elements]
-            log_density = CalibrationMarker()(pt.add(stated, *terms), stated)
-        node = potential.owner
-        changed[potential] = rebuild(node, [log_density, *node.inputs[1:]]).outputs[0]
+    copy, changed, start = ModelCopy(model), {}, 0
+    for prior in map(model_terms(model).prior, names):
+        elements = list(np.ndindex(shape_of(prior.statistic)))
+        own = slice(start, start := start + len(elements))
+        argument: Any = prior.argument
+        # There are no corrections in the first round.
+        terms = [x(argument[at], pt) for x, at in zip(corrections[own], elements, strict=False)]
+        correction = pt.add(np.float64(0), *terms)
+        changed[prior.potentials[0]] = corrected_potential(prior, correction, rows[own])
     for variable in model.named_vars.values():
         if variable in changed:
             copy.replace(variable, copy.clone(changed[variable]))
@@ -287,12 +277,16 @@ def _iterate(
 
 
 def _report(
-    table: pd.DataFrame, targets: list[_Target], last: _Round, tolerance: float, exhausted: bool
+    rows: list[CalibratedElement],
+    targets: list[_Target],
+    last: _Round,
+    tolerance: float,
+    exhausted: bool,
 ) -> None:
     for notice in last.notices:
         warnings.warn(notice.message, stacklevel=3)
     misses = []
-    for target, column, row in zip(targets, last.values.T, table.itertuples(), strict=True):
+    for target, column, row in zip(targets, last.values.T, rows, strict=True):
         _log.info(
             f"Calibration of {target.label}: Kolmogorov distance {row.after:.3f} on "
             f"{row.draws:,} fresh draws, from {row.before:.3f}."
@@ -315,7 +309,7 @@ def _report(
     )
     if exhausted:
         remedy = "The iterations ran out: raise `max_iterations`, or widen the marginal priors."
-    elif table["after"].max() < 4 * len(last.values) ** -0.5:
+    elif max(row.after for row in rows) < 4 * len(last.values) ** -0.5:
         remedy = "Monte Carlo error alone can be that large: raise `draws`."
     warnings.warn(
         f"`calibrate` did not reach the tolerance of {tolerance:.3g}: {'; '.join(misses)}. "

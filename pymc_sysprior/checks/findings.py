@@ -12,7 +12,7 @@ from pymc_sysprior.checks.measures import Sample, chance_distance, surprise
 from pymc_sysprior.checks.parameters import STATISTICS
 from pymc_sysprior.checks.quantities import element_labels, evaluate_at, flat, labelled
 from pymc_sysprior.checks.report import STAGES, interval_text, names_text, share_text
-from pymc_sysprior.checks.stated import Stated, is_calibrated, stated_elements
+from pymc_sysprior.checks.stated import Stated, stated_elements
 from pymc_sysprior.evidence.draws import Draws
 from pymc_sysprior.priors.terms import SystemPrior
 
@@ -160,7 +160,7 @@ def _check_distance(
             chance = chance_distance(sample.size, comparisons=len(elements))
             row["far"] = gap > max(context.tolerance, chance)
             remedy = f"`calibrate({prior.name!r})` corrects that."
-            if is_calibrated(prior):
+            if prior.calibration:
                 remedy = (
                     "It was calibrated, so the target is out of reach, the model has changed, or "
                     "the draws come from the model before calibration."
@@ -238,7 +238,7 @@ def _add_notes(
     name, stated, rows = prior.name, elements[0].stated, found.rows
     if found.cells[elements[0].label]["stated"] == "not defined":
         found.notes.append(f"No stated distribution is defined for {name}, as {stated.reason}.")
-    if is_calibrated(prior):
+    if prior.calibration:
         found.notes.append(f"{name} is calibrated; the stated density is shown as it was given.")
     if (defined := min(row["defined"] for row in rows.values())) < 1:
         found.notes.append(

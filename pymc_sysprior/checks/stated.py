@@ -2,19 +2,16 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.scalar import IsInf
 
 from pymc_sysprior._compat.graphs import substitute
 from pymc_sysprior.checks.quantities import observations, parameters_of
 from pymc_sysprior.checks.tables import LogDensity, Table, tabulate, tabulate_integers
-from pymc_sysprior.marks import Mark
 from pymc_sysprior.priors.operands import fixed_value
 from pymc_sysprior.priors.terms import SystemPrior
 from pymc_sysprior.sampling.vectorized import PopulationFunction
@@ -24,24 +21,6 @@ _MAX_JOINT_ELEMENTS = 50
 
 # Maps rows of flattened values of the statistic to log densities.
 Joint = Callable[[np.ndarray], np.ndarray]
-
-
-class CalibrationMarker(Mark):
-    """A calibrated log density. The second input is the log density as it was stated."""
-
-    __props__ = ()
-
-
-def is_calibrated(prior: SystemPrior) -> bool:
-    """Tell whether `calibrate` has corrected a system prior."""
-    return isinstance(getattr(prior.log_density.owner, "op", None), CalibrationMarker)
-
-
-def as_stated(prior: SystemPrior) -> SystemPrior:
-    """Return a system prior without the correction that `calibrate` may have added."""
-    if is_calibrated(prior):
-        return replace(prior, log_density=prior.log_density.owner.inputs[1])
-    return prior
 
 
 @dataclass(frozen=True)
@@ -73,7 +52,7 @@ class Stated:
 
 def stated_elements(prior: SystemPrior, values: np.ndarray, model: pm.Model) -> list[Stated]:
     """Describe each element. ``values`` are draws of the statistic, best feasible ones."""
-    prior, shape = as_stated(prior), values.shape[1:]
+    shape = values.shape[1:]
     size = int(np.prod(shape))
     if prior.statistic is None:
         return [Stated(None, "it is a marked Potential, with no statistic")] * size
@@ -91,10 +70,12 @@ def stated_elements(prior: SystemPrior, values: np.ndarray, model: pm.Model) -> 
         return undefined("it is a condition" if boolean else "it has bounds but no density")
     if not prior.has_density:
         reason = "it has soft bounds but no density"
-        edges = _soft_bounds(prior, shape)
+        lower = _fixed_bound(prior.stated_lower, -np.inf, np.maximum, shape)
+        upper = _fixed_bound(prior.stated_upper, np.inf, np.minimum, shape)
+        edges = zip(lower, upper, strict=True)
         return [Stated(None, reason, a, b, bounds_only=True, soft=True) for a, b in edges]
     argument = pt.tensor(dtype=prior.argument.dtype, shape=shape)  # type: ignore[union-attr]
-    graph = prior.log_density_at(argument)
+    graph = substitute([prior.stated_log_density], {prior.argument: argument})[0]
     if names := sorted(x.name for x in parameters_of([graph], model)):
         return undefined(f"its density depends on the parameters {names}")
     if size > MAX_ELEMENTS:
@@ -125,18 +106,6 @@ def stated_elements(prior: SystemPrior, values: np.ndarray, model: pm.Model) -> 
 def _fixed_bound(graph: Variable, default: float, tighter: np.ufunc, shape: tuple) -> np.ndarray:
     value = fixed_value(graph)
     return np.broadcast_to(default if value is None else tighter(value, default), shape).ravel()
-
-
-def _soft_bounds(prior: SystemPrior, shape: tuple) -> np.ndarray:
-    """Return a row (lower, upper) for each element; they are infinite unless both are fixed."""
-    # Each soft edge tests whether its bound is infinite, and nothing else in the graph does.
-    stops = [prior.argument, *(x for x in ancestors([prior.log_density]) if x.name)]
-    nodes = toposort([prior.log_density], blockers=stops)
-    tests = [node for node in nodes if isinstance(getattr(node.op, "scalar_op", None), IsInf)]
-    bounds = [fixed_value(node.inputs[0]) for node in tests]
-    if len(bounds) != 2 or any(bound is None for bound in bounds):
-        return np.tile([-np.inf, np.inf], (int(np.prod(shape)), 1))
-    return np.sort([np.broadcast_to(np.asarray(x), shape).ravel() for x in bounds], axis=0).T
 
 
 def _joint(argument: Variable, graph: Variable, rows: np.ndarray) -> Joint:

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import is_random, support_bounds
-from pymc_sysprior.priors.markers import nearest
+from pymc_sysprior.priors.marks import nearest
 from pymc_sysprior.priors.operands import check_fits, fixed_value, shape_of
 
 _FORMS = "a `.dist()` such as pm.Beta.dist(15, 5), a PreliZ distribution, or a callable"
@@ -85,7 +85,7 @@ def _from_distribution(
 def _derived_log_density(expression: Variable, value: Variable, named: set[Variable]) -> Variable:
     """Infer the density of an expression such as ``mu + pm.Normal.dist()``."""
     # PyMC copies the graph to do that, and the model's variables must not be copied with it.
-    stand_ins = {x: x.type() for x in nearest(expression, named) if x.owner is not None}
+    stand_ins = {x: x.type() for x in nearest([expression], named) if x.owner is not None}
     try:
         log_density = pm.logp(substitute([expression], stand_ins)[0], value, warn_rvs=False)
     except NotImplementedError as error:

@@ -12,11 +12,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import Identity, substitute, widen_constants
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.priors import densities
-from pymc_sysprior.priors.densities import Density
-from pymc_sysprior.priors.markers import FiniteGradient, SystemPriorMarker, guard_gradient
+from pymc_sysprior.priors.marks import FiniteGradient, PriorGraphs, SystemPriorMark, guard_gradients
 from pymc_sysprior.priors.operands import as_tensor, check_variables, operand, shape_of
 
 POTENTIAL_SUFFIX = "_potential"
+# Stands for a weight of zero, which would turn −inf into NaN or be simplified to no prior at all.
+_LEAST_WEIGHT = np.float64(1e-300)
 
 
 def potential(
@@ -33,7 +34,7 @@ def potential(
 ) -> Variable:
     """Put a system prior on a statistic of the model's parameters.
 
-    The model's kernel is multiplied by ``[density(r) · 1(lower ≤ r ≤ upper)] ** weight``, over all
+    The model's density is multiplied by ``[density(r) · 1(lower ≤ r ≤ upper)] ** weight``, over all
     elements r of the statistic. A statistic that is NaN has density zero. No Jacobian is involved,
     so the statistic's distribution under the composite prior is not ``density``: see `summary`.
 
@@ -91,16 +92,19 @@ def potential(
     for graph in graphs:
         check_variables(graph, "density or a bound", root, stand_in)
 
-    statistic = guard_gradient(statistic, named)
+    statistic = guard_gradients([statistic], named)[0]
     recorded = statistic.astype("int8") if boolean else statistic
     recorded = pm.Deterministic(name, recorded, model=model, dims=dims)
     argument = (FiniteGradient() if recorded.dtype == "float64" else Identity())(recorded)
-    graphs[0] = guard_gradient(graphs[0], named)
-    total, *support = substitute(graphs, {stand_in: argument})
+    graphs[:2] = guard_gradients(graphs[:2], named)
+    total, smooth, *bounds = substitute(graphs, {stand_in: argument})
     hard = softness is None and (lower is not None or upper is not None)
-    marker = SystemPriorMarker(recorded.name, density is not None, softness is not None, hard)
+    mark = SystemPriorMark(recorded.name, density is not None, softness is not None, hard)
     result = statistic if boolean else recorded
-    pm.Potential(name + POTENTIAL_SUFFIX, marker(total, result, argument, *support), model=model)
+    inputs = PriorGraphs(
+        total, total, smooth, pt.constant(np.float64(0)), result, argument, *bounds
+    )
+    pm.Potential(name + POTENTIAL_SUFFIX, mark(*inputs), model=model)
     return result
 
 
@@ -167,8 +171,8 @@ def _build(
     upper: Any,
     softness: Any,
     weight: Any,
-) -> Density:
-    """Return the whole log density as a scalar that is finite or −inf, and its support."""
+) -> list[Variable]:
+    """Return the log density with and without hard bounds, its support, and the stated bounds."""
     bounded = lower is not None or upper is not None
     if density is None and not bounded:
         raise ValueError(
@@ -180,24 +184,30 @@ def _build(
             "`softness` smooths the edge at `lower` or `upper` of a numeric statistic. "
             "Give such a bound, or leave `softness` out."
         )
-    # Log densities, and an interval that holds their support.
-    parts, support = [], [pt.constant(np.float64(-np.inf)), pt.constant(np.float64(np.inf))]
-    if bounded:
-        low, high = _bounds(lower, upper, shape, value.dtype)
-        if softness is None:
-            parts.append(densities.log_indicator(value, low, high))
-            support = [low, high]
-        else:
-            parts.append(_soft_edges(value, low, high, softness, shape))
+    low, high = _bounds(lower, upper, shape, value.dtype)
+    hard, smooth = [], []
+    support = [pt.constant(np.float64(-np.inf)), pt.constant(np.float64(np.inf))]
+    if softness is not None:
+        smooth.append(_soft_edges(value, low, high, softness, shape))
+    elif bounded:
+        hard.append(densities.log_indicator(value, low, high))
+        support = [low, high]
     if density is not None:
         stated = densities.stated_density(density, value, shape, model)
-        parts.append(stated.log_density)
+        smooth.append(stated.log_density)
         support = [pt.maximum(support[0], stated.lower), pt.minimum(support[1], stated.upper)]
 
-    power = _power(weight, shape, parts)
-    total = pt.add(*((power * part).sum() for part in parts)).astype("float64")
+    power = _power(weight, shape, hard + smooth)
+    sums = [(power * part).sum().astype("float64") for part in hard + smooth]
+    totals = [_total(sums, value), _total(sums[len(hard) :], value)]
+    return [*totals, *support, low, high]
+
+
+def _total(parts: list[Variable], value: Variable) -> Variable:
+    """Add log densities up to a scalar that is finite or −inf, and −inf where the value is NaN."""
+    total = pt.add(*parts) if parts else pt.constant(np.float64(0))
     defined = (pt.abs(total) < np.inf) & ~pt.isnan(value.astype("float64")).any()
-    return Density(pt.switch(defined, total, -np.inf), *support)
+    return pt.switch(defined, total, -np.inf)
 
 
 def _bounds(lower: Any, upper: Any, shape: tuple[int, ...], dtype: str) -> tuple[Variable, ...]:
@@ -232,5 +242,4 @@ def _power(weight: Any, shape: tuple[int, ...], parts: list[Variable]) -> Variab
         raise ValueError(f"`weight` is a power, and must be finite and at least 0, not {fixed}.")
     if power.ndim and any(part.ndim != len(shape) for part in parts):
         raise ValueError("A joint density has one `weight`. Pass a single number.")
-    # A weight of exactly zero would turn −inf into NaN, or be simplified to no prior at all.
-    return pt.maximum(power, np.float64(1e-300))
+    return pt.maximum(power, _LEAST_WEIGHT)

@@ -8,7 +8,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import ModelCopy, current_model, is_partly_observed
-from pymc_sysprior.priors.markers import MarginalMarker
+from pymc_sysprior.priors.calibrated import with_calibration_table
+from pymc_sysprior.priors.marks import MarginalMark
 from pymc_sysprior.priors.terms import SystemPrior, Terms, model_terms
 
 
@@ -79,11 +80,11 @@ def select_terms(
         if variable in model.observed_RVs and not likelihood:
             copy.replace_by_data(variable)
         elif variable in model.free_RVs and not marginal:
-            support = MarginalMarker()(tensor_of(copy.keep_support(variable)))
+            support = MarginalMark()(tensor_of(copy.keep_support(variable)))
             pm.Potential(f"{variable.name}_support", support, model=copy.model)
         elif variable not in dropped:
             copy.keep(variable)
-    return copy.finish()
+    return with_calibration_table(copy.finish())
 
 
 def submodel(model: pm.Model, wanted: Sequence[Variable]) -> pm.Model:

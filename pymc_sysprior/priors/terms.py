@@ -1,4 +1,4 @@
-"""Which terms of a model's kernel are marginal prior, system prior and likelihood."""
+"""Which terms of a model's density are marginal prior, system prior and likelihood."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior._compat.graphs import substitute, tensor_of
+from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.marks import Requirement, implied_requirements
-from pymc_sysprior.priors.markers import AdoptionMarker, MarginalMarker, SystemPriorMarker
+from pymc_sysprior.priors.marks import (
+    AdoptionMark,
+    CalibratedElement,
+    MarginalMark,
+    PriorGraphs,
+    SystemPriorMark,
+)
 
 
 @dataclass(frozen=True)
@@ -24,32 +30,51 @@ class SystemPrior:
     potentials : tuple of Variable
         The entries of ``model.potentials`` that make it up.
     log_density : Variable
-        A scalar: finite or −inf, with bounds and weight included.
+        A scalar: finite or −inf, with bounds, weight and any calibration included.
+    stated_log_density, smooth_log_density : Variable
+        The same before any calibration, with and without the hard bounds.
+    correction : Variable or float
+        What `calibrate` has added to the log density, or zero.
     statistic : Variable or None
         None after `mark_as_prior`, and then so are the remaining graphs.
     argument : Variable or None
         The copy of the statistic that the density and the bounds read, and nothing else does.
     lower, upper : Variable or None
         The density is zero outside them. They join hard bounds and the density's own support.
+    stated_lower, stated_upper : Variable or None
+        The bounds as given, hard or soft, or ±inf. A condition has the lower bound 1.
     has_density, soft, hard : bool
         Whether a density was stated, bounds with smooth edges, or hard bounds or a condition.
+    calibration : tuple of CalibratedElement
+        Empty unless `calibrate` has corrected the prior.
     """
 
     name: str
     potentials: tuple[Variable, ...]
     log_density: Variable
+    stated_log_density: Variable
+    smooth_log_density: Variable
+    correction: Variable | float = 0.0
     statistic: Variable | None = None
     argument: Variable | None = None
     lower: Variable | None = None
     upper: Variable | None = None
+    stated_lower: Variable | None = None
+    stated_upper: Variable | None = None
     has_density: bool = True
     soft: bool = False
     hard: bool = False
+    calibration: tuple[CalibratedElement, ...] = ()
 
     @property
     def is_indicator(self) -> bool:
         """Whether the density takes only the values zero and one."""
         return not (self.has_density or self.soft)
+
+    @property
+    def log_density_without_hard_bounds(self) -> Variable:
+        """``log_density``, but −inf only where the statistic is NaN or its density is zero."""
+        return self.smooth_log_density + self.correction
 
     @property
     def requirements(self) -> list[Requirement]:
@@ -59,14 +84,10 @@ class SystemPrior:
             return []
         return implied_requirements(self.statistic)
 
-    def log_density_at(self, value: Variable) -> Variable:
-        """Return the log density with ``value`` in place of the whole statistic."""
-        return substitute([self.log_density], {self.argument: value})[0]
-
 
 @dataclass(frozen=True)
 class Terms:
-    """The terms of a model's kernel; together they are ``model.logp()``."""
+    """The terms of a model's density; together they are ``model.logp()``."""
 
     marginal: tuple[Variable, ...]
     system: tuple[SystemPrior, ...]
@@ -89,19 +110,20 @@ def _op(potential: Variable) -> object:
 def model_terms(model: pm.Model) -> Terms:
     """Sort a model's random variables and Potentials by the term that they belong to."""
     ops = {potential: _op(potential) for potential in model.potentials}
-    adopted = {op.prior_name: p for p, op in ops.items() if isinstance(op, AdoptionMarker)}
+    adopted = {op.prior_name: p for p, op in ops.items() if isinstance(op, AdoptionMark)}
     marginal, system, likelihood = list(model.free_RVs), [], list(model.observed_RVs)
     for potential, op in ops.items():
-        if isinstance(op, SystemPriorMarker):
-            graphs = potential.owner.inputs
-            flags = {"has_density": op.has_density, "soft": op.soft, "hard": op.hard}
-            system.append(SystemPrior(op.prior_name, (potential,), *graphs, **flags))
+        if isinstance(op, SystemPriorMark):
+            fields = PriorGraphs(*potential.owner.inputs)._asdict()
+            fields |= {name: getattr(op, name) for name in op.__props__ if name != "prior_name"}
+            system.append(SystemPrior(op.prior_name, (potential,), **fields))
         elif potential.name in adopted:
             parts = (potential, adopted[potential.name])
-            system.append(SystemPrior(potential.name, parts, tensor_of(potential).sum()))
-        elif isinstance(op, MarginalMarker):
+            total = tensor_of(potential).sum()
+            system.append(SystemPrior(potential.name, parts, total, total, total))
+        elif isinstance(op, MarginalMark):
             marginal.append(potential)
-        elif not isinstance(op, AdoptionMarker):
+        elif not isinstance(op, AdoptionMark):
             likelihood.append(potential)
     return Terms(tuple(marginal), tuple(system), tuple(likelihood))
 
@@ -146,4 +168,4 @@ def mark_as_prior(*names: str, model: pm.Model | None = None) -> None:
     if taken := [mark for mark in pending.values() if mark in root.named_vars]:
         raise ValueError(f"The mark needs the name {taken[0]!r}. Rename the variable that has it.")
     for full, mark in pending.items():
-        pm.Potential(mark, AdoptionMarker(full)(pt.constant(np.float64(0))), model=root)
+        pm.Potential(mark, AdoptionMark(full)(pt.constant(np.float64(0))), model=root)

@@ -83,6 +83,19 @@ def test_copies_keep_the_correction_and_the_stated_density(paper, posterior, cop
     assert any("is calibrated" in note for note in checked.notes)
 
 
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda x: x.copy().copy(),
+        lambda x: cloudpickle.loads(cloudpickle.dumps(x)).copy(),
+        lambda x: sysprior.select_terms(x, likelihood=False),
+        lambda x: sysprior.select_terms(pm.do(x, {"sigma2": 1.0})),
+    ],
+)
+def test_copies_keep_the_table(paper, copy):
+    assert copy(paper[1]).calibration.equals(paper[1].calibration)
+
+
 def test_the_correction_vectorises(paper):
     potential = paper[1].potentials[0]
     assert Space(paper[1]).log_density([potential]).function.vectorized

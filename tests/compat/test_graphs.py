@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 from pymc_sysprior._compat import graphs
-from pymc_sysprior.priors.markers import FiniteGradient
+from pymc_sysprior.priors.marks import FiniteGradient
 
 x = pt.dscalar("x")
 

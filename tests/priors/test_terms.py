@@ -57,6 +57,24 @@ def test_priors_survive_transformations(change):
     assert logp(model, x=-0.1) == -np.inf < logp(without, x=-0.1)
 
 
+@pytest.mark.parametrize("softness", [None, 0.5])
+def test_the_mark_keeps_what_was_stated(softness):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        options = {"lower": -1, "upper": 2, "softness": softness, "weight": 3}
+        sysprior.potential("r", x, pm.Exponential.dist(1), **options)
+    copied = model.copy()
+    prior = model_terms(copied).prior("r")
+    graphs = [prior.stated_lower, prior.stated_upper, prior.lower, prior.log_density]
+    function = compiled(copied, copied.replace_rvs_by_values(graphs))
+    free = compiled(copied, copied.replace_rvs_by_values([prior.log_density_without_hard_bounds]))
+    edges = stats.logistic.logcdf([8, -2]).sum() if softness else 0
+    assert free({"x": 3.0})[0] == pytest.approx(3 * (edges - 3))
+    assert free({"x": -0.5})[0] == -np.inf
+    total = pytest.approx(3 * (edges - 3)) if softness else -np.inf
+    assert function({"x": 3.0}) == [-1, 2, 0, total]
+
+
 @pytest.mark.parametrize("marginal", [True, False])
 @pytest.mark.parametrize("likelihood", [True, False])
 @pytest.mark.parametrize(
