@@ -1,5 +1,6 @@
 """The one form in which statistics see every system."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.roots import roots
 from pymc_sysprior.kernels.schur import persistent_projector
+from pymc_sysprior.marks import Requirement, Requires
 
 MAX_STATES = 2_000
 
@@ -35,6 +37,9 @@ class System:
         c, d and the covariance of the noise.
     ar_coefficients : TensorVariable or None
         ``phi`` of an `AR` or `ARMA`, as it was given.
+    requirements : tuple of Requirement
+        What must hold for the system to exist, such as determinacy. Where one fails ``lags`` and
+        ``impact`` are NaN throughout, and so is every statistic.
     """
 
     variables: tuple[str, ...]
@@ -47,6 +52,8 @@ class System:
     obs_intercept: TensorVariable | None = None
     obs_cov: TensorVariable | None = None
     ar_coefficients: TensorVariable | None = None
+    requirements: tuple[Requirement, ...] = ()
+    _observed: tuple[str, ...] | None = None
 
     def _check(self, **parts: tuple[TensorVariable | None, int]) -> None:
         """Check the size, and that the arguments (each with its number of core axes) broadcast."""
@@ -55,6 +62,11 @@ class System:
                 f"The system has {self.n_states:,} states (variables times lags); the limit is "
                 f"{MAX_STATES:,}."
             )
+        self._check_batches(parts)
+        self._batched = [(x, ndim) for x, ndim in parts.values() if x is not None]
+
+    @staticmethod
+    def _check_batches(parts: Mapping[str, tuple[TensorVariable | None, int]]) -> None:
         batches = {
             name: tensor.type.shape[: tensor.ndim - core_ndim]
             for name, (tensor, core_ndim) in parts.items()
@@ -63,11 +75,15 @@ class System:
         try:
             np.broadcast_shapes(*([length or 1 for length in batch] for batch in batches.values()))
         except ValueError:
-            listing = ", ".join(f"`{name}` has {batch}" for name, batch in batches.items())
+            listing = ", ".join(f"`{name}` has {batch}" for name, batch in batches.items() if batch)
             raise ValueError(
                 f"Leading axes are a batch and must broadcast, but {listing}."
             ) from None
-        self._batched = [(x, ndim) for x, ndim in parts.values() if x is not None]
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """Names of the variables that data must hold, in the order in which a filter takes them."""
+        return self.variables if self._observed is None else self._observed
 
     @property
     def n_states(self) -> int:
@@ -105,7 +121,10 @@ class System:
         return transition, pad(self.impact, size, -2), pad(self.design, size, -1)
 
     def broadcast(self, value: TensorVariable, core_ndim: int = 0) -> TensorVariable:
-        """Give a result the batch axes of those arguments on which it does not depend."""
+        """Give a result the batch axes of all arguments, and the marks of the `requirements`.
+
+        Every statistic passes through here on its way out.
+        """
         for tensor, own_ndim in self._batched:
             batch = tensor.broadcastable[: tensor.ndim - own_ndim] + (True,) * core_ndim
             present = (True,) * len(batch) + value.broadcastable
@@ -113,6 +132,8 @@ class System:
             if len(batch) > value.ndim or any(short and not single for single, short in pairs):
                 template = tensor[(..., *[0] * own_ndim)]
                 value = pt.second(pt.shape_padright(template, core_ndim), value)
+        for condition, operands in self.requirements:
+            value = Requires(condition)(value, *operands)
         return value
 
     def __repr__(self) -> str:
