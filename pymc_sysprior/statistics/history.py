@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -14,66 +13,14 @@ from pymc_sysprior.kernels.residuals import residuals
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.kernels.roots import MODULUS, TRANSITORY
 from pymc_sysprior.kernels.smoother import smoothed_shocks
-from pymc_sysprior.statistics.arguments import Selector, check_size, drop_axes, select_axes
+from pymc_sysprior.labels import Axis
+from pymc_sysprior.statistics.arguments import Selector, drop_axes, select_axes
+from pymc_sysprior.statistics.data import read_data
 from pymc_sysprior.statistics.guards import finite
 from pymc_sysprior.systems.base import System, pad
-from pymc_sysprior.systems.inputs import (
-    as_array,
-    as_covariance,
-    as_shaped,
-    as_tensor,
-    is_symbolic,
-    with_core_shape,
-)
+from pymc_sysprior.systems.inputs import as_covariance, as_shaped, axis_of
 from pymc_sysprior.systems.multivariate import VAR
 from pymc_sysprior.systems.univariate import ARMA
-
-
-def _order_columns(system: System, data: pd.DataFrame) -> pd.DataFrame:
-    """Match columns to variables by name, or by position if no name is shared."""
-    missing = [name for name in system.variables if name not in data.columns]
-    if not missing:
-        return data[list(system.variables)]
-    if len(missing) < len(system.variables):
-        raise ValueError(f"`data` has no columns {missing}; its columns are {list(data.columns)}.")
-    return data
-
-
-def _as_data(system: System, data: Any, smoothed: bool) -> TensorVariable:
-    """Return ``(..., time, variable)``."""
-    n, needed = len(system.variables), 2 if smoothed else system.order + 1
-    if isinstance(data, pd.DataFrame):
-        data = _order_columns(system, data)
-        if system.univariate:
-            data = data.iloc[:, 0] if data.shape[1] == 1 else data.T
-    tensor = as_tensor(data, "data")
-    if system.univariate and tensor.ndim > max(1, system.broadcast(pt.zeros(1), 1).ndim):
-        raise ValueError(
-            f"`data` has {tensor.ndim} axes, but must be one series for each member of the "
-            "system's batch, with time last. Pass a vector for a single AR or ARMA."
-        )
-    if system.univariate or (n == 1 and tensor.ndim == 1):
-        tensor = tensor[..., None]
-    tensor = with_core_shape(tensor, "data", ("variable",))
-    if tensor.ndim < 2 or tensor.type.shape[-1] != n:
-        raise ValueError(
-            f"`data` must have shape (time, variable) with a column for each of "
-            f"{list(system.variables)}, got {tensor.type.shape}."
-        )
-    dates = tensor.type.shape[-2]
-    if dates is not None and dates < needed:
-        raise ValueError(f"`data` needs at least {needed} dates, along its time axis; got {dates}.")
-    check_size(system, dates or 0, "data")
-    if not is_symbolic(data):
-        values = as_array(data, "data")
-        if np.isinf(values).any():
-            raise ValueError("`data` holds an infinite value. Use NaN for a missing one.")
-        if not smoothed and np.isnan(values).any():
-            raise ValueError(
-                "`data` has missing values, so an AR or VAR has no residuals. "
-                "Drop those dates, or write the system as a StateSpace."
-            )
-    return tensor
 
 
 def _shocks_from_residuals(system: System, data: TensorVariable) -> TensorVariable:
@@ -96,6 +43,8 @@ def _shocks_from_smoother(
     system: System, data: TensorVariable, mean: Any, cov: Any
 ) -> TensorVariable:
     (transition, impact, _), n = system.companion, system.n_states
+    names = getattr(system, "states", ())
+    state = axis_of(system, "state", names) if len(names) == n else Axis("state", length=n)
     if system.obs_intercept is not None:
         # An infinite observation voids the result, whereas NaN would count as missing.
         offset = system.obs_intercept[..., None, :]
@@ -105,13 +54,13 @@ def _shocks_from_smoother(
         intercept = pad(system.intercept[..., None, :], n, -1)[..., 0, :]
     if cov is not None:
         flat, fading = pt.constant(np.zeros((n, n))), None
-        cov = only_covariances(as_covariance(cov, "initial_cov", "state", n))
+        cov = only_covariances(as_covariance(cov, "initial_cov", state))
     else:
         flat = system.projector
         fading = transition - product(transition, flat)
         cov = stationary_covariance(fading, impact, system.roots[..., TRANSITORY, MODULUS])
     if mean is not None:
-        mean = as_shaped(mean, "initial_mean", ("state", n))
+        mean = as_shaped(mean, "initial_mean", state)
     elif system.intercept is None:
         mean = intercept
     elif fading is not None:
@@ -145,10 +94,11 @@ def shock_contributions(
     ----------
     system : AR, ARMA, VAR or StateSpace
         It needs its intercept, unless the data have had their mean removed.
-    data : tensor_like or DataFrame
-        Shape ``(time, variable)``, or ``(..., time)`` for an AR or ARMA. A DataFrame has a row for
-        each date. Its columns are matched to the variables by name or, if no name is shared, by
-        position; for a batch of ARs they are its members. The smoother takes NaN as missing.
+    data : tensor_like or table
+        Shape ``(time, variable)``, or ``(..., time)`` for an AR or ARMA. A table's rows are put in
+        the order of their dates. Its columns are matched to the variables by name or, if no name is
+        shared, by position; for a batch of ARs they are its members. The smoother takes NaN and
+        skipped dates as missing.
     variable, shock : str, int or list, optional
         A name or index drops that axis; a list keeps it.
     initial_mean, initial_cov : tensor_like, optional
@@ -158,7 +108,7 @@ def shock_contributions(
     Returns
     -------
     TensorVariable
-        Shape ``(..., time, variable, shock)``, with a row for each row of the data.
+        Shape ``(..., time, variable, shock)``, with a row for each date, oldest first.
 
     Examples
     --------
@@ -169,11 +119,12 @@ def shock_contributions(
     if isinstance(system, VAR | ARMA) and not (initial_mean is None and initial_cov is None):
         raise ValueError("`initial_mean` and `initial_cov` apply only to a StateSpace.")
     smoothed = not (isinstance(system, VAR) or (isinstance(system, ARMA) and system.theta is None))
-    data = _as_data(system, data, smoothed)
+    table = read_data(system, data, missing=smoothed, fewest=2 if smoothed else system.order + 1)
+    dates = table.tensor.type.shape[-2]
     if smoothed:
-        sizes = _shocks_from_smoother(system, data, initial_mean, initial_cov)
+        sizes = _shocks_from_smoother(system, table.tensor, initial_mean, initial_cov)
     else:
-        sizes = _shocks_from_residuals(system, data)
-    impact, dates = shocks.take(system.impact, -1), data.type.shape[-2]
+        sizes = table.with_blank_ends(_shocks_from_residuals(system, table.trimmed))
+    impact = shocks.take(system.impact, -1)
     paths = propagate(system.lags, impact, system.design, dates, shocks.take(sizes, -1))
     return drop_axes(system.broadcast(variables.take(paths, -2), 3), variables, shocks)

@@ -182,7 +182,7 @@ def steady_state(system: System, *, variable: Selector = None) -> TensorVariable
         identity = np.eye(system.lags.type.shape[-2])
         total = product(system.lags, pt.constant(np.tile(identity, (system.order, 1))))
         mean = product(system.design, solve(identity - total, system.intercept[..., None]))[..., 0]
-    if system.obs_intercept is not None:
+    if system.obs_intercept is not None and not isinstance(system, ARMA):
         mean = guard(mean + system.obs_intercept)
     value = pt.switch(stable(system)[..., None], variables.take(mean, -1), NAN)
     return requires_stationarity(system, value, variables)

@@ -1,5 +1,6 @@
 """Conversion and checking of what users pass to systems and statistics."""
 
+import dataclasses
 import reprlib
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.labels import Axis, align
 
 
 def is_symbolic(value: Any) -> bool:
@@ -83,16 +85,29 @@ def with_core_shape(tensor: TensorVariable, name: str, axes: tuple[str, ...]) ->
     return tensor.astype("float64")
 
 
-def as_shaped(value: Any, name: str, *axes: tuple[str, int | None]) -> TensorVariable:
-    """Convert to a tensor whose last axes have these meanings and, where given, lengths."""
-    meanings = tuple(meaning for meaning, _ in axes)
-    tensor = with_core_shape(as_tensor(value, name), name, meanings)
+def _as_axis(axis: Axis | tuple[str, Any]) -> Axis:
+    if isinstance(axis, Axis):
+        return axis
+    meaning, entries = axis
+    if entries is None or isinstance(entries, int):
+        return Axis(meaning, given=False, length=entries)
+    return Axis(meaning, tuple(entries), length=len(entries))
+
+
+def as_shaped(value: Any, name: str, *core: Axis | tuple[str, Any]) -> TensorVariable:
+    """Convert to a tensor with these last axes, in the order of their names if it is labelled.
+
+    An axis may be given as its meaning with its length, its names or None. An `Axis` of unknown
+    length takes the value's.
+    """
+    distinct = {axis: _as_axis(axis) for axis in core}
+    axes = [distinct[axis] for axis in core]
+    meanings = tuple(axis.meaning for axis in axes)
+    tensor = with_core_shape(as_tensor(align(value, axes, name), name), name, meanings)
     found = tensor.type.shape[-len(axes) :]
-    seen: dict[str, int] = {}
-    expected = tuple(
-        seen.setdefault(meaning, length or actual)
-        for (meaning, length), actual in zip(axes, found, strict=True)
-    )
+    for axis, actual in zip(axes, found, strict=True):
+        axis.length = axis.length or actual
+    expected = tuple(axis.length for axis in axes)
     if found != expected:
         hint = " Earlier axes are a batch; nothing may vary over time." * (tensor.ndim > len(axes))
         raise ValueError(
@@ -101,9 +116,13 @@ def as_shaped(value: Any, name: str, *axes: tuple[str, int | None]) -> TensorVar
     return tensor
 
 
-def as_covariance(value: Any, name: str, meaning: str, length: int) -> TensorVariable:
-    """Convert to a square matrix; plain numbers must form a covariance matrix."""
-    tensor = as_shaped(value, name, (meaning, length), (meaning, length))
+def as_covariance(value: Any, name: str, axis: Axis | str, entries: Any = None) -> TensorVariable:
+    """Convert to a square matrix; plain numbers must form a covariance matrix.
+
+    ``axis`` is an `Axis`, or a meaning that is followed by a length or by names.
+    """
+    side = _as_axis(axis if isinstance(axis, Axis) else (axis, entries))
+    tensor = as_shaped(value, name, side, side)
     if isinstance(tensor, Constant) and tensor.ndim == 2 and np.isfinite(tensor.data).all():
         scale = np.sqrt(np.abs(np.diag(tensor.data)))
         scale[scale == 0] = 1
@@ -116,18 +135,34 @@ def as_covariance(value: Any, name: str, meaning: str, length: int) -> TensorVar
     return tensor
 
 
-def as_names(names: Iterable[str] | None, name: str, default: tuple[str, ...]) -> tuple[str, ...]:
-    """Check a list of distinct names, as many as there are defaults."""
+def named_axis(meaning: str, names: Iterable[str] | None) -> Axis:
+    """Return the axis of a system's variables, shocks or states, with the user's names if any."""
     if names is None:
-        return default
+        return Axis(meaning, given=False)
     given = (names,) if isinstance(names, str) else tuple(names)
     if isinstance(names, set | frozenset) or not all(isinstance(x, str) for x in given):
-        raise TypeError(f"`{name}` must be a list of strings, got {names!r}.")
-    if len(given) != len(default):
-        raise ValueError(f"The system has {len(default)} {name}, but `{name}` lists {len(given)}.")
+        raise TypeError(f"`{meaning}s` must be a list of strings, got {names!r}.")
     if len(set(given)) != len(given):
-        raise ValueError(f"The names in `{name}` must differ, got {list(given)}.")
-    return tuple(map(str, given))
+        raise ValueError(f"The names in `{meaning}s` must differ, got {list(given)}.")
+    return Axis(meaning, tuple(map(str, given)))
+
+
+def settle_names(axis: Axis, prefix: str) -> tuple[str, ...]:
+    """Return the names of an axis whose length is now known: the user's, or else numbered."""
+    count, name = axis.length or 0, f"{axis.meaning}s"
+    if axis.names is None:
+        axis.names = numbered(prefix, count)
+    if len(axis.names) != count:
+        raise ValueError(f"The system has {count} {name}, but `{name}` lists {len(axis.names)}.")
+    return axis.names
+
+
+def axis_of(system: Any, meaning: str, names: tuple[str, ...]) -> Axis:
+    """Return a copy of a system's axis with these names, to which labelled input is aligned."""
+    known = getattr(system, "axes", {}).get(meaning)
+    if known is None or known.names != names:
+        return Axis(meaning, names, length=len(names))
+    return dataclasses.replace(known, meaning=meaning, ordered_by_plain_input=False)
 
 
 def numbered(prefix: str, count: int) -> tuple[str, ...]:

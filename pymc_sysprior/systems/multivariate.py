@@ -1,5 +1,6 @@
 """Vector autoregressions and state spaces."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,13 +10,13 @@ import pytensor.tensor as pt
 from pymc_sysprior.kernels.cholesky import cholesky, only_covariances
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.systems.base import System
-from pymc_sysprior.systems.inputs import as_covariance, as_names, as_shaped, numbered
+from pymc_sysprior.systems.inputs import as_covariance, as_shaped, named_axis, settle_names
 
 
 class VAR(System):
     """The vector autoregression yₜ = c + A₁yₜ₋₁ + … + Aₚyₜ₋ₚ + Bεₜ, with unit shocks ε.
 
-    Axes before those stated below are a batch.
+    Axes before those stated below are a batch. Labelled arguments are matched to the names.
 
     Parameters
     ----------
@@ -52,23 +53,27 @@ class VAR(System):
     ) -> None:
         if impact is not None and cov is not None:
             raise ValueError("Pass `impact` or `cov`, not both: `cov` is impact @ impact.T.")
-        coefs = as_shaped(coefs, "coefs", ("lag", None), ("variable", None), ("variable", None))
+        variable, shock = named_axis("variable", variables), named_axis("shock", shocks)
+        coefs = as_shaped(coefs, "coefs", ("lag", None), variable, variable)
+        self.variables = settle_names(variable, "y")
         order, n = coefs.type.shape[-3:-1]
         batch = [coefs.shape[axis] for axis in range(coefs.ndim - 3)]
         lags = pt.swapaxes(coefs, -3, -2).reshape((*batch, n, order * n))
         self.lags = pt.specify_shape(lags, (*coefs.type.shape[:-3], n, order * n))
         self.design = self.impact = pt.constant(np.eye(n))
         if impact is not None:
-            self.impact = impact = as_shaped(impact, "impact", ("variable", n), ("shock", None))
+            self.impact = impact = as_shaped(impact, "impact", variable, shock)
         if cov is not None:
-            cov = as_covariance(cov, "cov", "variable", n)
+            cov = as_covariance(cov, "cov", variable)
             self.impact = cholesky(cov)
         if intercept is not None:
-            self.intercept = as_shaped(intercept, "intercept", ("variable", n))
+            self.intercept = as_shaped(intercept, "intercept", variable)
 
-        self.variables = as_names(variables, "variables", numbered("y", n))
-        default = self.variables if impact is None else numbered("shock", impact.type.shape[-1])
-        self.shocks = as_names(shocks, "shocks", default)
+        if impact is None and shocks is None:
+            shock = dataclasses.replace(variable, meaning="shock")
+        shock.length = self.impact.type.shape[-1]
+        self.shocks = settle_names(shock, "shock")
+        self.axes = {"variable": variable, "shock": shock}
         self._check(
             coefs=(coefs, 3), impact=(impact, 2), cov=(cov, 2), intercept=(self.intercept, 1)
         )
@@ -78,7 +83,7 @@ class StateSpace(System):
     """The state space xₜ = c + Txₜ₋₁ + Rεₜ, yₜ = d + Zxₜ + noise.
 
     The matrices are constant over time. Axes before those stated below are a batch of separate
-    systems, never time.
+    systems, never time. Labelled arguments are matched to the names.
 
     Parameters
     ----------
@@ -95,7 +100,7 @@ class StateSpace(System):
         Covariance of the noise, by default zero.
     state_intercept, obs_intercept : tensor_like, optional
         c and d, shaped ``(states,)`` and ``(variables,)``, by default zero. Only `steady_state` and
-        `shock_contributions` depend on them.
+        the statistics of data depend on them.
     variables, shocks, states : list of str, optional
         Names for selection. They default to ``y0, …``, ``shock0, …`` and ``x0, …``. Without
         ``design``, the names of the states serve for the variables, and conversely.
@@ -121,33 +126,35 @@ class StateSpace(System):
         shocks: Iterable[str] | None = None,
         states: Iterable[str] | None = None,
     ) -> None:
-        self.lags = as_shaped(transition, "transition", ("state", None), ("state", None))
-        n = self.lags.type.shape[-1]
-        self.impact = selection = as_shaped(selection, "selection", ("state", n), ("shock", None))
-        self.design = as_shaped(
-            np.eye(n) if design is None else design, "design", ("variable", None), ("state", n)
-        )
-        n_variables, n_shocks = self.design.type.shape[-2], selection.type.shape[-1]
+        variable, shock = named_axis("variable", variables), named_axis("shock", shocks)
+        state = named_axis("state", states)
+        if design is None and states is None and variables is not None:
+            state = variable
+        self.lags = as_shaped(transition, "transition", state, state)
+        self.states = settle_names(state, "x")
+        self.impact = selection = as_shaped(selection, "selection", state, shock)
+        self.shocks = settle_names(shock, "shock")
+        if design is None:
+            if variables is None:
+                names = state.names if state.given else None
+                variable = dataclasses.replace(state, meaning="variable", names=names)
+            variable.length = state.length
+            self.design = pt.constant(np.eye(len(self.states)))
+        else:
+            self.design = as_shaped(design, "design", variable, state)
+        self.variables = settle_names(variable, "y")
         if shock_cov is not None:
-            shock_cov = as_covariance(shock_cov, "shock_cov", "shock", n_shocks)
+            shock_cov = as_covariance(shock_cov, "shock_cov", shock)
             self.impact = product(selection, cholesky(shock_cov))
         if obs_cov is not None:
-            obs_cov = as_covariance(obs_cov, "obs_cov", "variable", n_variables)
+            obs_cov = as_covariance(obs_cov, "obs_cov", variable)
             self.obs_cov = only_covariances(obs_cov)
         if state_intercept is not None:
-            self.intercept = as_shaped(state_intercept, "state_intercept", ("state", n))
+            self.intercept = as_shaped(state_intercept, "state_intercept", state)
         if obs_intercept is not None:
-            self.obs_intercept = as_shaped(
-                obs_intercept, "obs_intercept", ("variable", n_variables)
-            )
+            self.obs_intercept = as_shaped(obs_intercept, "obs_intercept", variable)
 
-        self.shocks = as_names(shocks, "shocks", numbered("shock", n_shocks))
-        self.states = as_names(states, "states", numbered("x", n))
-        named_by_states = design is None and states is not None
-        default = self.states if named_by_states else numbered("y", n_variables)
-        self.variables = as_names(variables, "variables", default)
-        if design is None and states is None and variables is not None:
-            self.states = self.variables
+        self.axes = {"variable": variable, "shock": shock, "state": state}
         self._check(
             transition=(self.lags, 2),
             selection=(selection, 2),

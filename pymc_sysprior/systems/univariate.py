@@ -7,12 +7,24 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.labels import Axis, align
 from pymc_sysprior.systems.base import System
-from pymc_sysprior.systems.inputs import as_tensor, with_core_shape
+from pymc_sysprior.systems.inputs import as_tensor, is_symbolic, with_core_shape
 
 
-def _as_coefficients(value: Any, name: str) -> TensorVariable:
-    tensor = as_tensor(value, name, axis=-1)
+def _as_coefficients(value: Any, name: str, members: Axis) -> TensorVariable:
+    lag = Axis("lag", given=False)
+    tensor = as_tensor(align(value, [members, lag], name), name, axis=-1)
+    listed = isinstance(value, list | tuple) and not is_symbolic(value)
+    if listed and tensor.data.size > 1 and any(getattr(x, "ndim", 0) for x in value):
+        count, length = tensor.type.shape[0], tensor.type.shape[-1]
+        warn(
+            f"`{name}` is a list of {count} arrays, and is read as {count} processes with {length} "
+            f"lags each. A list of tensors would have one entry for each lag. Pass "
+            f"`np.stack({name}, axis=-1)` for that reading, or `np.stack({name})` for this one.",
+            InputWarning,
+        )
     return pt.stack([tensor]) if tensor.ndim == 0 else tensor
 
 
@@ -30,7 +42,7 @@ class ARMA(System):
     sigma : tensor_like, default 1
         Standard deviation of ε, which broadcasts against the batch.
     intercept : tensor_like, optional
-        c, by default zero. Only `steady_state` and `shock_contributions` depend on it.
+        c, by default zero. Only `steady_state` and the statistics of data depend on it.
 
     Examples
     --------
@@ -43,14 +55,17 @@ class ARMA(System):
     shocks = ("shock",)
 
     def __init__(self, phi: Any, theta: Any, sigma: Any = 1, *, intercept: Any = None) -> None:
-        phi, theta = _as_coefficients(phi, "phi"), _as_coefficients(theta, "theta")
+        members = Axis("member", given=False)
+        self.axes = {"member": members, "variable": Axis("variable", self.variables, given=False)}
+        phi = _as_coefficients(phi, "phi", members)
+        theta = _as_coefficients(theta, "theta", members)
         has_theta = theta.type.shape[-1] != 0
         if has_theta and phi.type.shape == (0,):
             phi = pt.constant(np.zeros(1))
         self.ar_coefficients = phi
         self.phi = with_core_shape(phi, "phi", ("lag",))
         self.theta = with_core_shape(theta, "theta", ("lag",)) if has_theta else None
-        self.sigma = as_tensor(sigma, "sigma").astype("float64")
+        self.sigma = as_tensor(align(sigma, [members], "sigma"), "sigma").astype("float64")
         if isinstance(self.sigma, Constant) and (self.sigma.data < 0).any():
             raise ValueError(
                 f"`sigma` is a standard deviation and cannot be negative, got {sigma}."
@@ -67,6 +82,7 @@ class ARMA(System):
             )
         self.constant = None
         if intercept is not None:
+            intercept = align(intercept, [members], "intercept")
             self.constant = as_tensor(intercept, "intercept").astype("float64")
         self._check(
             phi=(self.phi, 1),
@@ -75,9 +91,22 @@ class ARMA(System):
             intercept=(self.constant, 0),
         )
         if self.constant is not None:
-            # With y = θ(L) w, the intercept of w is c / θ(1).
-            total = self.design.sum(axis=-1)
-            self.intercept = self.constant[..., None] / pt.switch(pt.eq(total, 0), np.inf, total)
+            self._place_intercept(self.constant[..., None])
+
+    def _place_intercept(self, constant: TensorVariable) -> None:
+        """Split c between w and y = d + θ(L)w, where φ(L)w = b + ε, so that c = θ(1)b + φ(1)d.
+
+        b alone cannot hold c beside a unit MA root, nor d alone beside a unit AR root. The
+        smallest pair holds it beside either. Beside both there is no such pair, and they are NaN.
+        """
+        if self.theta is None:
+            self.intercept = constant
+            return
+        ar, ma = 1 - self.lags.sum(axis=-1), self.design.sum(axis=-1)
+        norm = ar**2 + ma**2
+        size = constant / pt.switch(norm > 0, norm, 1)
+        lost = pt.switch(pt.eq(norm, 0) & pt.neq(constant, 0), np.nan, 0.0)
+        self.intercept, self.obs_intercept = size * ma + lost, size * ar + lost
 
     def __repr__(self) -> str:
         orders = [x.type.shape[-1] for x in (self.phi, self.theta) if x is not None]
@@ -98,7 +127,7 @@ class AR(ARMA):
     sigma : tensor_like, default 1
         Standard deviation of ε, which broadcasts against the batch.
     intercept : tensor_like, optional
-        c, by default zero. Only `steady_state` and `shock_contributions` depend on it.
+        c, by default zero. Only `steady_state` and the statistics of data depend on it.
 
     Examples
     --------

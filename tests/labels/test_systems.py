@@ -1,0 +1,167 @@
+"""Labelled matrices and data, through the public functions."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pymc_sysprior as sysprior
+from tests.labels.support import FRAME, NAMES, QUARTERS, VALUES
+from tests.statistics.support import value
+
+OTHER_WAY = NAMES[::-1]
+LAG = pd.DataFrame([[0.5, -0.2], [0.3, 0.8]], NAMES, NAMES)
+COEFS = LAG.to_numpy()[None]
+COV = pd.DataFrame([[1.0, 0.6], [0.6, 9.0]], OTHER_WAY, OTHER_WAY)
+IMPACT = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], NAMES, ["supply", "demand"])
+
+
+def flip(frame):
+    return frame.iloc[::-1, ::-1]
+
+
+@pytest.mark.parametrize(
+    ("cov", "intercept"),
+    [
+        (COV, pd.Series([0.0, 1.0], OTHER_WAY)),
+        (COV[NAMES], {"Rate": 0, "OUTPUT": 1}),
+        (xr.DataArray(COV), xr.DataArray([0, 1], {"k": OTHER_WAY})),
+        (pl.DataFrame(COV.to_dict("list")), pl.DataFrame({"rate": [0], "output": [1]})),
+        (COV.reset_index(), pl.DataFrame({"name": OTHER_WAY, "value": [0, 1]})),
+    ],
+)
+def test_covariance_and_intercept(cov, intercept):
+    var = sysprior.VAR(COEFS, cov=cov, intercept=intercept, variables=NAMES)
+    assert value(sysprior.impulse_response(var, 0))[0, 0, 0] == pytest.approx(3)
+    assert value(sysprior.steady_state(var))[0] == pytest.approx(1.25)
+
+
+def test_coefficients_and_impact_in_any_order_of_labels_and_axes():
+    coords = {"variable": NAMES, "equation": OTHER_WAY, "lag": [2, 1]}
+    array = xr.DataArray(np.stack([LAG[::-1] / 2, LAG[::-1]]).T, coords)
+    for coefs, impact in [([flip(LAG), LAG / 2], flip(IMPACT)), (array, flip(IMPACT).T)]:
+        var = sysprior.VAR(coefs, impact, variables=NAMES, shocks=["supply", "demand"])
+        assert_allclose(value(var.lags), np.hstack([LAG, LAG / 2]))
+        assert_allclose(value(var.impact), IMPACT)
+
+
+def test_a_state_space_and_its_initial_state():
+    def history(order):
+        system = sysprior.StateSpace(
+            order(LAG),
+            order(IMPACT),
+            order(pd.DataFrame([[1, 0.5], [0, 1]], ["a", "b"], NAMES)),
+            shock_cov=order(pd.DataFrame([[1, 0.5], [0.5, 2]], IMPACT.columns, IMPACT.columns)),
+            obs_cov=order(pd.DataFrame(np.diag([0.1, 0.4]), ["a", "b"], ["a", "b"])),
+            state_intercept=order(pd.Series([1, 2], NAMES)),
+            obs_intercept=order(pd.Series([3, 4], ["a", "b"])),
+            states=NAMES,
+            variables=["a", "b"],
+            shocks=IMPACT.columns,
+        )
+        start = {"initial_mean": order(pd.Series([5, 6], NAMES)), "initial_cov": order(flip(COV))}
+        return value(sysprior.shock_contributions(system, VALUES, **start))
+
+    assert_allclose(history(lambda x: flip(x) if x.ndim == 2 else x[::-1]), history(np.asarray))
+
+
+def test_the_coords_of_model_variables_are_labels():
+    expected = value(sysprior.shock_contributions(sysprior.VAR(COEFS, intercept=[1, 0]), VALUES))
+    with pm.Model(coords={"k": OTHER_WAY, "date": QUARTERS}):
+        intercept = pm.Data("c", [0.0, 1.0], dims="k")
+        var = sysprior.VAR(COEFS, intercept=intercept, variables=NAMES)
+        data = pm.Data("y", VALUES[:, ::-1], dims=("date", "k"))
+        assert_allclose(value(sysprior.shock_contributions(var, data)), expected)
+    with pm.Model(coords={"date": QUARTERS[::-1]}), pytest.raises(ValueError, match="oldest"):
+        sysprior.shock_contributions(sysprior.AR([0.5]), pm.Data("y", VALUES[:, 0], dims="date"))
+
+
+def test_without_names_inputs_are_held_to_each_other():
+    var = sysprior.VAR([LAG], cov=COV)
+    clean = sysprior.VAR(COEFS, cov=flip(COV).to_numpy())
+    assert var.variables == ("y0", "y1")
+    assert_allclose(
+        value(sysprior.shock_contributions(var, flip(FRAME))),
+        value(sysprior.shock_contributions(clean, VALUES)),
+    )
+    with pytest.raises(ValueError, match="nothing says which"):
+        sysprior.VAR(COEFS, cov=COV, intercept=pd.Series([1, 0], NAMES))
+
+
+def test_the_members_of_a_panel_and_the_lags_of_an_ar():
+    phi = pd.DataFrame([[0.1, 0.5], [0.2, 0.3]], NAMES, ["L2", "L1"])
+    panel = sysprior.AR(phi, intercept=pd.Series([2, 1], OTHER_WAY))
+    clean = sysprior.AR([[0.5, 0.1], [0.3, 0.2]], intercept=[1, 2])
+    expected = value(sysprior.shock_contributions(clean, VALUES.T))
+    for data in (flip(FRAME), xr.DataArray(flip(FRAME)).T):
+        assert_allclose(value(sysprior.shock_contributions(panel, data)), expected)
+    with pytest.warns(sysprior.InputWarning, match="read as lags 1 to 2"):
+        sysprior.AR(pd.Series([0.5, 0.1], ["y.L1", "y.L4"]))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"intercept": pd.Series({"rate": 1})}, r"no labels \['output'\]"),
+        ({"intercept": {"rate": 1, "gap": 0}}, r"unknown labels \['gap'\]"),
+        ({"intercept": {"a": 1, "b": 0}}, "the variable names are"),
+        ({"coefs": [flip(LAG).reset_index(drop=True)]}, "just one side"),
+    ],
+)
+def test_ambiguous_parameters(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        sysprior.VAR(**{"coefs": COEFS, "variables": NAMES} | keywords)
+
+
+def test_other_labels_are_positional_with_a_warning():
+    with pytest.warns(sysprior.InputWarning, match="order given"):
+        var = sysprior.VAR(COEFS, intercept=pd.Series({"b": 1, "a": 0}), variables=NAMES)
+    assert_allclose(value(var.intercept), [1, 0])
+
+
+def test_blank_ends_are_harmless_and_keep_their_rows():
+    var = sysprior.VAR(COEFS, variables=NAMES)
+    inner = FRAME[1:-2]
+    result = value(sysprior.shock_contributions(var, inner.reindex(QUARTERS)))
+    assert_allclose(result[1:-2], value(sysprior.shock_contributions(var, inner)))
+    assert_allclose(result[0], 0)
+    assert_allclose(result[-2], COEFS[0] @ result[-3])
+
+
+def test_a_skipped_date_is_missing_where_the_system_allows_it():
+    gappy, arma = FRAME["rate"].drop(QUARTERS[4]), sysprior.ARMA([0.5], [0.3])
+    assert_allclose(
+        value(sysprior.shock_contributions(arma, gappy)),
+        value(sysprior.shock_contributions(arma, gappy.reindex(QUARTERS).to_numpy())),
+    )
+    with pytest.raises(ValueError, match="skips the date 1999Q3"):
+        sysprior.shock_contributions(sysprior.AR([0.5]), gappy)
+
+
+def test_a_batch_of_tables():
+    var = sysprior.VAR(COEFS, variables=NAMES)
+    one = xr.DataArray(flip(FRAME), dims=("date", "k"))
+    batch = xr.concat([one, 2 * one], "country").transpose("k", "country", "date")
+    expected = value(sysprior.shock_contributions(var, np.stack([VALUES, 2 * VALUES])))
+    assert_allclose(value(sysprior.shock_contributions(var, batch)), expected)
+
+
+@pytest.mark.parametrize(
+    ("phi", "theta", "path"),
+    [
+        (0.5, -1, np.full(12, 10.0)),
+        (0.5, -1 + 1e-13, np.full(12, 10.0)),
+        (1, 0.4, 5.0 * np.arange(12)),
+    ],
+)
+def test_an_intercept_beside_a_unit_root_of_either_polynomial(phi, theta, path):
+    system = sysprior.ARMA([phi], [theta], intercept=5.0)
+    assert_allclose(value(sysprior.shock_contributions(system, path)), 0, atol=1e-10)
+
+
+def test_a_list_of_arrays_gets_a_warning():
+    with pytest.warns(sysprior.InputWarning, match="2 processes with 3 lags"):
+        assert repr(sysprior.AR([np.full(3, 0.1), np.full(3, 0.2)])) == "AR(3)"
