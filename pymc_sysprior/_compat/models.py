@@ -1,7 +1,7 @@
 """What the package needs from the inside of a ``pm.Model``."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,17 @@ def support_bounds(distribution: Variable) -> tuple[Any, Any]:
     """Return an interval that holds the support of a ``.dist()``."""
     transform = _default_transform(distribution.owner.op, distribution)
     return transform_bounds(transform, distribution) or (-np.inf, np.inf)
+
+
+def moved_support_point(rv: Variable, noise: Callable[[Variable, int], Variable]) -> Variable:
+    """Return a distribution's centre, plus ``noise(shape, ndim)`` on the unconstrained scale."""
+    centre = pt.as_tensor_variable(support_point(rv))
+    if not rv.dtype.startswith("float"):
+        return centre
+    transform = _default_transform(rv.owner.op, rv)
+    free = centre if transform is None else transform.forward(centre, *rv.owner.inputs)
+    free = free + noise(free.shape, free.ndim)
+    return free if transform is None else transform.backward(free, *rv.owner.inputs)
 
 
 class ModelCopy:

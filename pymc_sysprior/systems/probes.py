@@ -1,0 +1,78 @@
+"""The values of tensors at a few generic points, which show what holds for all parameter values.
+
+An analytic function that vanishes at random points vanishes everywhere. The points lie around the
+centres of the priors, where a model is likeliest to have a solution. No model needs to be in
+context, and none is changed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MissingInputError
+
+from pymc_sysprior._compat.graphs import substitute
+from pymc_sysprior._compat.models import is_random, moved_support_point
+from pymc_sysprior._compat.ops import evaluate
+
+# How far the points are from the centre, in unconstrained units. The near ones suit a model that
+# is solvable only there, and the far ones a prior that is centred on an edge.
+_SPREADS = (0.02, 0.05, 0.15, 0.4)
+
+
+def probe(tensors: Sequence[Variable]) -> list[list[np.ndarray]]:
+    """Return the tensors' values at each point; there is just one if nothing in them is unknown.
+
+    Data stay as they are, integers at their centre, and an input of unknown length gets length 1.
+    A point at which the graph raises an error is left out.
+    """
+    seed, spread = pt.dscalar(), pt.dscalar()
+    points: dict[Variable, Variable] = {}
+
+    def noise(shape: Variable, ndim: int) -> Variable:
+        counts = pt.arange(1, pt.prod(shape) + 1).astype("float64") + 0.37 * len(points)
+        return spread * pt.sin(seed * counts**2).reshape(shape, ndim=ndim)
+
+    def at_point(graphs: Sequence[Variable]) -> list[Variable]:
+        for x in _unknowns(graphs):
+            if x in points:
+                continue
+            if x.owner is None:
+                value = noise(pt.constant([n or 1 for n in x.type.shape], dtype="int64"), x.ndim)
+            else:
+                # Some centres read the variable itself, for its shape.
+                blank = pt.zeros(tuple(evaluate([x.shape])[0]), x.dtype)
+                [value] = at_point(substitute([moved_support_point(x, noise)], {x: blank}))
+            points[x] = x.type.filter_variable(value.astype(x.dtype))
+        return substitute(graphs, points)
+
+    try:
+        outputs = at_point(tensors)
+    except (NotImplementedError, MissingInputError):
+        return []
+    function = pytensor.function(
+        [seed, spread], outputs, Mode("py", None), on_unused_input="ignore"
+    )
+    results = []
+    for index, size in enumerate(_SPREADS if points else _SPREADS[:1]):
+        try:
+            with np.errstate(all="ignore"):
+                results.append(function(1.3 + 0.9 * index, size))
+        except (ArithmeticError, AssertionError, IndexError, ValueError):
+            continue
+    return results
+
+
+def _unknowns(graphs: Sequence[Variable]) -> list[Variable]:
+    """Return the random variables and bare inputs that the graphs read directly."""
+    random = [x for x in ancestors(graphs) if is_random(x)]
+    return [
+        x
+        for x in ancestors(graphs, blockers=random)
+        if is_random(x) or not (x.owner or isinstance(x, Constant | SharedVariable))
+    ]
