@@ -19,14 +19,12 @@ import scipy.stats
 import xarray as xr
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.evidence.draws import points_of
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.evidence.following import require_following
 from pymc_sysprior.evidence.integrals import Overlap
-from pymc_sysprior.evidence.kernel import build_kernel
 from pymc_sysprior.evidence.normalizer import by_averaging, over_chains
-from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling.smc import run_smc, stacked_statistics
-from pymc_sysprior.sampling.target import build_target
+from pymc_sysprior.sampling.target import Target
 from pymc_sysprior.sampling.tempering import Settings
 
 Y = np.array([1.3, -0.4, 0.9, 2.1, 0.2, 0.7])
@@ -119,11 +117,12 @@ def without_model(seeds):
 def from_markov_chains(seeds):
     for bounded, name in [(False, "no system prior"), (True, "hard bound")]:
         model, truth = build_model(bounded), true_log_evidence(bounded)
-        space, target = build_target(model, likelihood=False)
-        kernel = build_kernel(space, model_terms(model), likelihood=True)
+        space = Evaluator(model)
+        target = Target.of(space, likelihood=False)
+        kernel = space.posterior
         for seed, values in enumerate(metropolis(bounded, seeds)):
             rng = np.random.default_rng(seed)
-            overlap = Overlap.of(points_of(space, values), kernel, space.layout.discrete, rng)
+            overlap = Overlap.of(space.points(values), kernel, space.layout.discrete, rng)
             require_following(overlap, "posterior")
             normalizer = by_averaging(target, NORMALIZER_DRAWS, 0, rng) if bounded else 0
             integrals = {"bridge": overlap.bridge(), "gelfand_dey": overlap.gelfand_dey(0.9)}
@@ -133,7 +132,7 @@ def from_markov_chains(seeds):
 
 
 def from_smc(seeds):
-    _, target = build_target(build_model(True), likelihood=True)
+    target = Target.of(Evaluator(build_model(True)), likelihood=True)
     truth, options = true_log_evidence(True), {"cores": 1, "executor": None, "progressbar": False}
     for seed in range(seeds):
         streams = np.random.SeedSequence(seed).spawn(CHAINS)

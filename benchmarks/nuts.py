@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row, start, timed
 from examples import monetary_var, paper
-from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.evaluation import Evaluator
 
 OPTIONS = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
@@ -80,13 +80,19 @@ def random_walk(model, steps):
     """As Dynare and IRIS do it: from the mode, with its inverse Hessian, on a compiled density."""
 
     def prepare():
-        mode, space = sysprior.find_mode(model=model, starts=1), Space(model)
+        mode, space = sysprior.find_mode(model=model, starts=1), Evaluator(model)
         center = space.layout.join([mode[name][None] for name in space.layout.names])
-        x = space.unconstrain(space.layout.split(center))[0]
-        shifted = space.unconstrain(space.layout.split(center + 1e-7 * np.eye(len(x))))
+
+        def points(rows):
+            return space.points(
+                dict(zip(space.layout.names, space.layout.split(rows), strict=True))
+            )
+
+        x = points(center)[0]
+        shifted = points(center + 1e-7 * np.eye(len(x)))
         jacobian = (shifted - x).T / 1e-7
         [graph], flat = pm.pytensorf.join_nonshared_inputs(
-            model.initial_point(), [model.logp()], space.inputs
+            model.initial_point(), [model.logp()], model.value_vars
         )
         log_density = pm.compile([flat], graph, trust_input=True)
         log_density(np.ascontiguousarray(x))

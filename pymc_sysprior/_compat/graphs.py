@@ -20,6 +20,7 @@ from pytensor.graph.replace import _vectorize_node, clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting import subtensor
 from pytensor.tensor.rewriting.basic import register_specialize
@@ -215,6 +216,11 @@ def inner_graph(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
         # PyTensor 3 freezes inner graphs.
         return op.fgraph.bind(list(inputs))
     return clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+
+
+def has_scan(outputs: Sequence[Variable]) -> bool:
+    """Tell whether a graph holds a Scan, however deep inside other Ops."""
+    return any(isinstance(node.op, Scan) for node in toposort(inline(outputs)))
 
 
 def inline(outputs: Sequence[Variable]) -> list[Variable]:

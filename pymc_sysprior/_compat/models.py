@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import (
     PartialObservedRV,
     SymbolicRandomVariable,
@@ -15,9 +16,12 @@ from pymc.distributions.distribution import (
     support_point,
 )
 from pymc.distributions.multivariate import ICARRV
+from pymc.distributions.simulator import SimulatorRV
+from pymc.distributions.timeseries import EulerMaruyamaRV
 from pymc.distributions.transforms import ChainedTransform, Interval, _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -65,6 +69,41 @@ def is_random(variable: Variable) -> bool:
     """Tell whether a variable is the output of a distribution."""
     node = variable.owner
     return node is not None and isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_builtin(op: Any) -> bool:
+    """Tell whether a distribution is PyMC's or PyTensor's own, and runs no code of the user's."""
+    custom = isinstance(op, CustomDistRV | CustomSymbolicDistRV | SimulatorRV | EulerMaruyamaRV)
+    return not custom and type(op).__module__.startswith(("pymc.", "pytensor."))
+
+
+def is_plain_distribution(op: Any) -> bool:
+    """Tell whether a distribution is built in, and has a generator function that broadcasts."""
+    return isinstance(op, RandomVariable) and is_builtin(op)
+
+
+def parameter_checks(rv: Variable, parents: Sequence[Variable]) -> list[Variable]:
+    """Return the conditions that PyMC puts on those of a distribution's parameters that vary."""
+    value = rv.type()
+    try:
+        log_density = pm.logp(rv, value, warn_rvs=False)
+    except NotImplementedError:
+        # A variable that can only be drawn has no checks.
+        return []
+    nodes = [x for x in toposort([log_density]) if isinstance(x.op, CheckParameterValue)]
+    reads = {pt.as_tensor(x): set(ancestors([x])) for node in nodes for x in node.inputs[1:]}
+    return [
+        check.astype(bool)
+        for check, read in reads.items()
+        if value not in read and read & set(parents) and not any(map(is_random, read))
+    ]
+
+
+def initial_point(model: pm.Model) -> list[np.ndarray]:
+    """Return PyMC's initial value of each free variable, unconstrained."""
+    with np.errstate(all="ignore"):
+        point = model.initial_point(random_seed=0)
+    return [np.asarray(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs]
 
 
 def is_improper(variable: Variable) -> bool:

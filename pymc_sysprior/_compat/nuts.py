@@ -27,12 +27,23 @@ _ADAPTATIONS = {
 }
 
 
-def initial_points(model: pm.Model, initvals: Any, chains: int, seed: int) -> list[dict]:
-    """Return what PyMC makes of ``initvals``: unconstrained values for each chain."""
+def initial_points(
+    model: pm.Model, initvals: Any, chains: int, seed: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return each variable's unconstrained start for each chain, and which ones the user gave."""
+    each = [initvals] * chains if isinstance(initvals, Mapping) else list(initvals)
+    keys = [{getattr(key, "name", key) for key in own or ()} for own in each]
+    names = [(rv.name, model.rvs_to_values[rv].name) for rv in model.free_RVs]
+    if unknown := sorted(map(str, set().union(*keys).difference(*names))):
+        raise ValueError(
+            f"`initvals` names {unknown}, but the free variables are {[x for x, _ in names]}."
+        )
     functions = make_initial_point_fns_per_chain(
         model=model, overrides=initvals, jitter_rvs=set(), chains=chains
     )
-    return [function(seed + chain) for chain, function in enumerate(functions)]
+    points = [function(seed + chain) for chain, function in enumerate(functions)]
+    values = [np.array([point[name] for point in points]) for _, name in names]
+    return values, np.array([[not own.isdisjoint(pair) for pair in names] for own in keys])
 
 
 def has_gradient(model: pm.Model) -> bool:

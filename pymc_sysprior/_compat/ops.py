@@ -13,10 +13,12 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import subtensor
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.rewriting.shape import ShapeFeature
+from pytensor.tensor.shape import Shape, Shape_i
 
 # PyTensor 2 has a separate Op for indexing with one vector.
 INDEXING_OPS = tuple(
@@ -108,8 +110,31 @@ def register_jax(op_type: type[Op]) -> None:
     optdb.register(f"sysprior_jax_{op_type.__name__}", in2out(announce), "jax", position=100)
 
 
+def plain_function(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], *, stabilize: bool = False
+) -> Callable[..., list[np.ndarray]]:
+    """Return PyTensor's own evaluation of a graph, node by node in Python, with no code generated.
+
+    An invalid parameter gives −inf, as in PyMC's samplers. Unless ``stabilize``, nothing else is
+    rewritten.
+    """
+    tags = ["local_check_parameter_to_ninf_switch", *["canonicalize", "stabilize"] * stabilize]
+    # The flags reach the functions inside a Scan or an OpFromGraph, which compile at first use.
+    in_python = functools.partial(pytensor.config.change_flags, mode="FAST_COMPILE", cxx="")
+    with in_python(), np.errstate(all="ignore"):
+        mode = Mode("py", RewriteDatabaseQuery(include=tags))
+        function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
+
+    def call(*arrays: np.ndarray) -> list[np.ndarray]:
+        with in_python(), np.errstate(all="ignore"):
+            return function(*arrays)
+
+    return call
+
+
 def evaluate(variables: Sequence[Variable]) -> list[np.ndarray]:
     """Evaluate small graphs without compiling, and shapes without computing their tensors."""
     graph = FunctionGraph(outputs=list(variables), features=[ShapeFeature()], copy_inputs=False)
-    rewrite_graph(graph, include=("canonicalize",))
-    return pytensor.function([], graph.outputs, mode=Mode("py", None))()
+    if any(isinstance(node.op, Shape | Shape_i) for node in graph.apply_nodes):
+        rewrite_graph(graph, include=("canonicalize",))
+    return plain_function([], graph.outputs)()

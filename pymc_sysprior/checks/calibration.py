@@ -18,12 +18,12 @@ from pymc_sysprior.checks.quantities import element_labels, flat
 from pymc_sysprior.checks.stages import draw_composite, prior_part
 from pymc_sysprior.checks.stated import stated_elements
 from pymc_sysprior.checks.tables import Table
+from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.priors.calibrated import corrected_potential, with_calibration_table
 from pymc_sysprior.priors.marks import CalibratedElement
 from pymc_sysprior.priors.operands import shape_of
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.forward import CannotDrawError
 
 # A child of PyMC's logger, so that it is shown and silenced along with PyMC's messages.
 _log = logging.getLogger("pymc.sysprior")

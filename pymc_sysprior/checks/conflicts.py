@@ -9,9 +9,9 @@ from pymc_sysprior.checks.measures import Sample
 from pymc_sysprior.checks.stated import Stated
 from pymc_sysprior.evidence.draws import Draws
 from pymc_sysprior.priors.terms import SystemPrior
-from pymc_sysprior.sampling.moves import Tuning, move
+from pymc_sysprior.sampling.metropolis import Metropolis
+from pymc_sysprior.sampling.moves import mutate
 from pymc_sysprior.sampling.particles import Stage
-from pymc_sysprior.sampling.target import marginal_density
 
 LEVEL = 0.05
 
@@ -58,15 +58,13 @@ def release(
         return None
     others = [other.potentials[0] for other in terms.system if other.name != prior.name]
     densities = [space.log_density(part) for part in (others, terms.likelihood) if part]
-    stage = Stage((marginal_density(space, terms), *densities))
+    stage = Stage((space.marginal, *densities))
     particles = stage.evaluate(np.ascontiguousarray(rows[np.arange(count) * len(rows) // count].T))
     holds = space.log_density([prior.potentials[0]])
     threshold, share = min(LEVEL, feasible / 3), 1.0
-    tuning = Tuning.start(particles, space.layout.discrete)
+    move = Metropolis(particles, space.layout.discrete)
     for _ in range(_RELEASE_ROUNDS):
-        particles, _ = move(
-            particles, stage, tuning, rng, memory=0.05, max_moves=15, tick=lambda: None
-        )
+        particles, _ = mutate(move, particles, stage, rng, autocorrelation=0.05, max_sweeps=15)
         before, share = share, float(np.mean(holds(particles.points) > -np.inf))
         if share < threshold / 5 or share > 0.97 * before:
             break

@@ -13,10 +13,9 @@ from pymc_sysprior._compat.models import is_improper, is_partly_observed, transf
 from pymc_sysprior.checks.measures import Sample, chance_distance, distance
 from pymc_sysprior.checks.quantities import element_labels, flat, labelled, thin
 from pymc_sysprior.checks.stages import prior_part
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.priors.operands import shape_of
 from pymc_sysprior.priors.terms import model_terms
-from pymc_sysprior.sampling.forward import CannotDrawError, Simulator
-from pymc_sysprior.sampling.space import Space
 
 STATISTICS = ("mean", "lower", "upper")
 
@@ -100,10 +99,9 @@ def _completed(
     if not wanted:
         return held
     part = prior_part(model, wanted)
-    space, count = Space(part), draws.sizes["chain"] * draws.sizes["draw"]
+    space, count = Evaluator(part), draws.sizes["chain"] * draws.sizes["draw"]
     missing = [rv for rv in part.free_RVs if rv.name not in held]
     with contextlib.suppress(CannotDrawError):
-        simulate = Simulator(part, missing, space.values(space.examples, part.free_RVs))
-        drawn = simulate(count, rng, {name: flat(x) for name, x in held.items()})
+        drawn = space.simulate(missing, {name: flat(x) for name, x in held.items()}, count, rng)
         held |= {name: labelled(x, name, draws, model) for name, x in drawn.items()}
     return held

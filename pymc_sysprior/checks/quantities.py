@@ -17,9 +17,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.results import SAMPLE_DIMS
+from pymc_sysprior.evaluation import BatchedFunction
 from pymc_sysprior.evidence.provenance import in_model_order
 from pymc_sysprior.priors.operands import as_tensor, shape_of
-from pymc_sysprior.sampling.vectorized import PopulationFunction
 
 
 def flat(values: xr.DataArray) -> np.ndarray:
@@ -98,7 +98,7 @@ def evaluate_at(
     stand_ins = {x: x.type.filter_variable(tensor) for x, tensor in tensors.items()}
     graphs = substitute(graphs, observations(graphs, model) | stand_ins)
     rows = np.linspace(0, len(arrays[0]) - 1, 4).astype(int)
-    function = PopulationFunction(list(tensors.values()), graphs, [x[rows] for x in arrays])
+    function = BatchedFunction(list(tensors.values()), graphs, [x[rows] for x in arrays])
     return function(*arrays)
 
 

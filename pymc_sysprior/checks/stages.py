@@ -12,12 +12,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, result_groups
 from pymc_sysprior.checks.quantities import evaluate_at, parameters_of, thin
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
-from pymc_sysprior.sampling.forward import CannotDrawError
 from pymc_sysprior.sampling.smc import sample_smc
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import marginal_sampler
 
 
 def held_draws(idata: Any) -> dict[str, xr.Dataset]:
@@ -68,8 +66,8 @@ def draw_marginal(
 ) -> xr.Dataset:
     """Draw what the graphs need from the marginal prior, or raise `CannotDrawError`."""
     part = prior_part(model, graphs)
-    space = Space(part)
-    points = marginal_sampler(space)(count, rng)
+    space = Evaluator(part)
+    points = space.draw_marginal(count, rng)
     points = points[~np.isnan(points[:, 0])]
     if not len(points):
         raise ValueError(

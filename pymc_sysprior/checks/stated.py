@@ -12,9 +12,9 @@ from pytensor.graph.basic import Variable
 from pymc_sysprior._compat.graphs import substitute
 from pymc_sysprior.checks.quantities import observations, parameters_of
 from pymc_sysprior.checks.tables import LogDensity, Table, tabulate, tabulate_integers
+from pymc_sysprior.evaluation import BatchedFunction
 from pymc_sysprior.priors.operands import fixed_value
 from pymc_sysprior.priors.terms import SystemPrior
-from pymc_sysprior.sampling.vectorized import PopulationFunction
 
 MAX_ELEMENTS = 200
 _MAX_JOINT_ELEMENTS = 50
@@ -110,7 +110,7 @@ def _fixed_bound(graph: Variable, default: float, tighter: np.ufunc, shape: tupl
 
 def _joint(argument: Variable, graph: Variable, rows: np.ndarray) -> Joint:
     shape = (-1, *argument.type.shape)
-    function = PopulationFunction([argument], [graph], [rows[:4].reshape(shape)])
+    function = BatchedFunction([argument], [graph], [rows[:4].reshape(shape)])
     return lambda values: function(values.reshape(shape))[0]
 
 

@@ -20,11 +20,10 @@ from pymc_sysprior.checks.stages import (
     is_composite,
     prior_part,
 )
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.evidence.draws import Draws, read_draws
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.forward import CannotDrawError
-from pymc_sysprior.sampling.space import Space
 
 _MARGINAL_FACTOR = 5
 # A small feasible share gets more draws, if the model is small enough.
@@ -155,5 +154,5 @@ def _admitted(model: pm.Model, marginal: xr.Dataset, rng: np.random.Generator) -
 def _start(model: pm.Model) -> xr.Dataset:
     """Return a few points near the initial one, as draws."""
     part = prior_part(model, [], model_terms(model).system)
-    space = Space(part)
+    space = Evaluator(part)
     return make_dataset(space.values(space.examples[None], part.free_RVs), part)

@@ -1,6 +1,6 @@
 """One group of a result, read as draws of a model and checked against it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,9 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS, result_groups
+from pymc_sysprior.evaluation import Evaluator, LogDensity
 from pymc_sysprior.evidence import provenance
-from pymc_sysprior.evidence.kernel import Kernel, build_kernel
 from pymc_sysprior.priors.terms import Terms, model_terms
-from pymc_sysprior.sampling.space import Space
 
 _SOURCES = {
     "posterior": "`sample` and `sample_smc` return it.",
@@ -27,7 +26,7 @@ class Draws:
 
     Attributes
     ----------
-    space : Space
+    space : Evaluator
     terms : Terms
     dataset : xarray.Dataset
         The group as it is stored, with ``chain`` and ``draw`` first.
@@ -35,16 +34,16 @@ class Draws:
         For each free variable, an array shaped ``(chain, draw, ...)``.
     points : ndarray
         The same draws as points of ``space``, shaped ``(chain, draw, size)``.
-    kernel : Kernel
+    kernel : LogDensity
         What the points should follow: the posterior, or for other groups the composite prior.
     """
 
-    space: Space
+    space: Evaluator
     terms: Terms
     dataset: xr.Dataset
     values: dict[str, np.ndarray]
     points: np.ndarray
-    kernel: Kernel
+    kernel: LogDensity
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,15 +57,11 @@ class Draws:
 
     def evaluate(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
         """Evaluate graphs of the model's variables; each result is ``(chain, draw, ...)``."""
-        return self._evaluate(self.space.in_values(graphs))
+        return self.space.evaluate(graphs, self.points)
 
     def log_terms(self, terms: Sequence[Variable]) -> list[np.ndarray]:
         """Evaluate the log densities of random variables and Potentials, with no Jacobian."""
-        return self._evaluate(self.space.log_terms(terms, jacobian=False))
-
-    def _evaluate(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
-        arrays = self.space.function(graphs)(self.rows) if graphs else []
-        return [x.reshape(self.shape + x.shape[1:]) for x in arrays]
+        return self.space.log_terms(terms, self.points)
 
     def label(self, array: np.ndarray, name: str) -> xr.DataArray:
         """Give one number for each draw the coordinates of the draws."""
@@ -95,27 +90,27 @@ def read_group(idata: Any, group: str) -> xr.Dataset:
 
 
 def read_draws(
-    idata: Any, model: pm.Model, group: str = "posterior", *, space: Space | None = None
+    idata: Any, model: pm.Model, group: str = "posterior", *, space: Evaluator | None = None
 ) -> Draws:
     """Read a group as draws of a model, and refuse it if the result shows that it is not.
 
     Pass ``space`` to share one between groups. Neither the result nor the model is changed.
     """
     dataset = read_group(idata, group)
-    space = space or Space(model)
+    space = space or Evaluator(model)
     values = read_values(dataset, space, group)
-    points = points_of(space, values)
+    points = space.points(values)
     for name, columns in zip(space.layout.names, space.layout.slices, strict=True):
         if outside := np.isnan(points[..., columns]).any(axis=-1).sum():
             raise provenance.foreign(group, f"{outside} draws of {name!r} are outside its support")
     terms = model_terms(model)
-    kernel = build_kernel(space, terms, likelihood=group == "posterior")
+    kernel = space.posterior if group == "posterior" else space.composite
     draws = Draws(space, terms, dataset, values, points, kernel)
     provenance.check(draws, result_groups(idata), group)
     return draws
 
 
-def read_values(dataset: xr.Dataset, space: Space, group: str) -> dict[str, np.ndarray]:
+def read_values(dataset: xr.Dataset, space: Evaluator, group: str) -> dict[str, np.ndarray]:
     """Return the draws of each free variable, after checking their shapes and that none is NaN."""
     model = space.model
     if missing := [rv.name for rv in model.free_RVs if rv.name not in dataset]:
@@ -125,7 +120,7 @@ def read_values(dataset: xr.Dataset, space: Space, group: str) -> dict[str, np.n
             "those out."
         )
     values = {}
-    for rv, example in zip(model.free_RVs, space.constrain(space.examples), strict=True):
+    for rv, example in zip(model.free_RVs, space.values(space.examples).values(), strict=True):
         stored = provenance.in_model_order(dataset[rv.name], model)
         array, shape = stored.to_numpy(), example.shape[1:]
         if stored.dims[:2] != SAMPLE_DIMS or array.shape[2:] != shape:
@@ -143,11 +138,3 @@ def read_values(dataset: xr.Dataset, space: Space, group: str) -> dict[str, np.n
             raise provenance.foreign(group, f"the discrete {rv.name!r} has fractional draws")
         values[rv.name] = array
     return values
-
-
-def points_of(space: Space, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return ``(chain, draw, ...)`` values as points, with NaN where a transform has none."""
-    arrays = [values[name] for name in space.layout.names]
-    shape = arrays[0].shape[:2]
-    arrays = [x.reshape(shape[0] * shape[1], *x.shape[2:]) for x in arrays]
-    return space.unconstrain.of_draws(arrays).reshape(*shape, -1)

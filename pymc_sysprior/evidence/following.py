@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.evidence.draws import Draws, read_draws
 from pymc_sysprior.evidence.integrals import Overlap
 from pymc_sysprior.evidence.proposals import CannotFitError
-from pymc_sysprior.sampling.space import Space
 
 _CAUSES = {
     "posterior": "They belong to another model, are an approximation, or have not converged. "
@@ -33,7 +33,9 @@ def require_following(overlap: Overlap, group: str) -> None:
         )
 
 
-def read_tested_draws(idata: Any, model: pm.Model, group: str, space: Space | None = None) -> Draws:
+def read_tested_draws(
+    idata: Any, model: pm.Model, group: str, space: Evaluator | None = None
+) -> Draws:
     """Read the prior or the posterior, and test it against the model if it has enough draws."""
     draws = read_draws(idata, model, group, space=space)
     with contextlib.suppress(CannotFitError):

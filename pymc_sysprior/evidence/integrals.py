@@ -10,9 +10,9 @@ import scipy.stats
 from scipy.special import log_expit, logsumexp
 
 from pymc_sysprior._compat.diagnostics import serial_size
+from pymc_sysprior.evaluation import LogDensity
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.expectations import weighted_moments
-from pymc_sysprior.evidence.kernel import Kernel
 from pymc_sysprior.evidence.proposals import CannotFitError, Proposal
 from pymc_sysprior.evidence.weights import log_mean, weight_size
 
@@ -44,7 +44,7 @@ class Overlap:
 
     @classmethod
     def of(
-        cls, points: np.ndarray, kernel: Kernel, discrete: np.ndarray, rng: np.random.Generator
+        cls, points: np.ndarray, kernel: LogDensity, discrete: np.ndarray, rng: np.random.Generator
     ) -> "Overlap":
         """Evaluate the kernel at ``(chain, draw, size)`` points and at new proposals.
 
@@ -144,7 +144,7 @@ class Overlap:
         )
 
 
-def _ratios(points: np.ndarray, kernel: Kernel, proposal: Proposal) -> np.ndarray:
+def _ratios(points: np.ndarray, kernel: LogDensity, proposal: Proposal) -> np.ndarray:
     log_density, distance = proposal.log_density(points)
     log_kernel = kernel(points)
     if np.any(log_kernel == np.inf):

@@ -12,7 +12,6 @@ from pytensor.graph.basic import Variable
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, make_result, result_groups
 from pymc_sysprior.evidence.draws import Draws, read_draws
-from pymc_sysprior.evidence.kernel import system_potentials
 
 # Attributes of `log_prior` that PyMC's own, which omits Potentials, does not have. They are lists
 # of names in JSON, since netCDF does not return a list as it was saved.
@@ -23,7 +22,9 @@ def log_prior_terms(draws: Draws) -> xr.Dataset:
     """Return the log density of each free variable and each system prior, by name."""
     terms = draws.terms
     marginal = _labelled(draws, terms.marginal)
-    for prior, values in zip(terms.system, draws.log_terms(system_potentials(terms)), strict=True):
+    for prior, values in zip(
+        terms.system, draws.log_terms([x.potentials[0] for x in terms.system]), strict=True
+    ):
         marginal[prior.name] = draws.label(values.reshape(*draws.shape, -1).sum(-1), prior.name)
     names = {FREE_VARIABLES: list(draws.values), SYSTEM_PRIORS: [x.name for x in terms.system]}
     return marginal.assign_attrs({key: json.dumps(value) for key, value in names.items()})

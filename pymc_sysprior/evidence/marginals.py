@@ -7,16 +7,13 @@ from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import components, is_improper
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
+from pymc_sysprior.evaluation.marginal import MarginalSampler
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.integrals import Overlap
-from pymc_sysprior.evidence.kernel import build_kernel
 from pymc_sysprior.evidence.proposals import CannotFitError
 from pymc_sysprior.evidence.weights import log_mean
 from pymc_sysprior.priors.selection import submodel
-from pymc_sysprior.priors.terms import model_terms
-from pymc_sysprior.sampling.forward import CannotDrawError
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import MarginalSampler, marginal_sampler
 
 _DRAWS = 10_000
 # Distributions and transforms whose constants are right. Anything else is integrated numerically.
@@ -56,10 +53,10 @@ def is_standard(rv: Variable, model: pm.Model) -> bool:
     )
 
 
-def sampler_of(space: Space) -> MarginalSampler:
+def sampler_of(space: Evaluator) -> MarginalSampler:
     """Return the sampler of the marginal prior, or say why the evidence needs one."""
     try:
-        return marginal_sampler(space)
+        return space.draw_marginal
     except CannotDrawError as error:
         raise ValueError(
             f"The prior is normalised with draws from the marginal prior, but {error}. Write it "
@@ -76,9 +73,9 @@ def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate
     doubtful = [rv for rv in model.free_RVs if not is_standard(rv, model)]
     if not doubtful:
         return Estimate(0, 0)
-    space = Space(submodel(model, doubtful))
+    space = Evaluator(submodel(model, doubtful))
     points = sampler_of(space)(_DRAWS, rng)
-    kernel = build_kernel(space, model_terms(space.model), likelihood=False)
+    kernel = space.composite
     admitted = np.isfinite(kernel(points))
     try:
         overlap = Overlap.of(points[None, admitted], kernel, space.layout.discrete, rng)

@@ -9,9 +9,9 @@ import scipy.stats
 from scipy.special import logsumexp
 
 from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.evidence.dependence import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
-from pymc_sysprior.evidence.kernel import Kernel, system_potentials
 from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper, sampler_of
 from pymc_sysprior.evidence.weights import weight_size
 from pymc_sysprior.priors.selection import submodel
@@ -19,8 +19,7 @@ from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.smc import particle_count, run_smc
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import Target, build_target, marginal_density
+from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Settings
 
 _DRAWS, _SLOW_DRAWS = 1_000_000, 100_000
@@ -48,18 +47,10 @@ def over_chains(log_values: np.ndarray) -> Estimate:
     return Estimate(value, widening * log_values.std(ddof=1) / np.sqrt(count))
 
 
-def admits_all(space: Space, rng: np.random.Generator) -> bool:
+def admits_all(space: Evaluator, rng: np.random.Generator) -> bool:
     """Tell whether PyMC's draws of the marginal prior all have a positive density in the model."""
     points = sampler_of(space)(_ADMISSION_DRAWS, rng)
-    return bool(
-        np.isfinite(Kernel([marginal_density(space, model_terms(space.model))])(points)).all()
-    )
-
-
-def _log_weights(target: Target, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the system priors' log density at new draws from the marginal prior."""
-    parts = [lambda x: np.where(target.marginal(x) > -np.inf, 0.0, -np.inf), target.system]
-    return Kernel([part for part in parts if part is not None])(target.draw(count, rng))
+    return not np.isnan(points).any()
 
 
 def by_averaging(
@@ -70,7 +61,7 @@ def by_averaging(
     batch = max(batch, min(budget, 2000))
     count, log_sum, log_squares, largest = 0, -np.inf, -np.inf, -np.inf
     while count < budget:
-        logs = _log_weights(target, batch, rng)
+        logs = target.system(target.draw(batch, rng))
         if count == 0 and (
             logs.max() == -np.inf or weight_size(logs) * budget / batch < _FEWEST_EFFECTIVE
         ):
@@ -98,7 +89,7 @@ def _by_smc(model: pm.Model, target: Target, budget: int, rng: np.random.Generat
     return over_chains(np.array([result.statistics["log_normalizer"] for result in results]))
 
 
-def estimate_normalizer(space: Space, draws: int | None, rng: np.random.Generator) -> Estimate:
+def estimate_normalizer(space: Evaluator, draws: int | None, rng: np.random.Generator) -> Estimate:
     """Estimate log Z for a model whose marginal priors are proper."""
     model = space.model
     wanted = [potential for prior in model_terms(model).system for potential in prior.potentials]
@@ -109,8 +100,10 @@ def estimate_normalizer(space: Space, draws: int | None, rng: np.random.Generato
     part = submodel(model, wanted)
     if not part.free_RVs:
         part = submodel(model, wanted + model.free_RVs)
-    _, target = build_target(part, likelihood=False)
-    budget = draws or (_DRAWS if target.is_fast else _SLOW_DRAWS)
+    evaluator = Evaluator(part)
+    target = Target.of(evaluator, likelihood=False)
+    flag_overflow(evaluator)
+    budget = draws or (_DRAWS if target.system.is_fast else _SLOW_DRAWS)
     direct = by_averaging(target, budget, 0 if draws else _GOOD_ENOUGH, rng)
     return direct or _by_smc(part, target, budget, rng)
 
@@ -153,7 +146,7 @@ def log_normalizer(
     rng = np.random.default_rng(arguments.root_seed(random_seed))
     refuse_improper(model)
     flag_priors_on_data(model)
-    if priors := system_potentials(model_terms(model)):
+    if priors := [x.potentials[0] for x in model_terms(model).system]:
         # This refuses a marginal prior whose draws contradict its density.
         log_marginal_constant(submodel(model, priors), rng)
-    return estimate_normalizer(Space(model), draws, rng)
+    return estimate_normalizer(Evaluator(model), draws, rng)

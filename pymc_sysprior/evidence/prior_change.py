@@ -8,11 +8,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior.evidence.draws import Draws, points_of
-from pymc_sysprior.evidence.kernel import Kernel, build_kernel
+from pymc_sysprior.evaluation import Evaluator, LogDensity
+from pymc_sysprior.evidence.draws import Draws
 from pymc_sysprior.priors.terms import Terms, model_terms
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import marginal_sampler
 
 _PROBES = 4000
 # Probes lie around the draws, at these multiples of their spread.
@@ -25,40 +23,40 @@ _FEWEST_OUTSIDE = 3
 class Prior:
     """A model's composite prior, not normalised, as a density of its variables."""
 
-    space: Space
+    space: Evaluator
     terms: Terms
-    kernel: Kernel
+    kernel: LogDensity
 
     @classmethod
-    def of(cls, space: Space) -> "Prior":
+    def of(cls, space: Evaluator) -> "Prior":
         """Build the density."""
         terms = model_terms(space.model)
-        return cls(space, terms, build_kernel(space, terms, likelihood=False, jacobian=False))
+        return cls(space, terms, space.marginal_density(jacobian=False) + space.system)
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the log density at ``(chain, draw, ...)`` values."""
-        return self.kernel(points_of(self.space, values))
+        return self.kernel(self.space.points(values))
 
     def log_likelihood(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the model's log likelihood where its prior is positive, and −inf elsewhere."""
-        points = points_of(self.space, values)
+        points = self.space.points(values)
         points[self.kernel(points) == -np.inf] = np.nan
-        return Kernel([self.space.log_density(self.terms.likelihood)])(points)
+        return self.space.likelihood(points)
 
 
-def _signature(space: Space) -> dict[str, tuple]:
-    examples = space.constrain(space.examples)
+def _signature(space: Evaluator) -> dict[str, tuple]:
+    examples = space.values(space.examples).values()
     return {
         name: (x.shape[1:], "real" if x.dtype.kind == "f" else "integer")
         for name, x in zip(space.layout.names, examples, strict=True)
     }
 
 
-def new_prior(new_model: pm.Model, caller: str, old: Space | None) -> Prior:
+def new_prior(new_model: pm.Model, caller: str, old: Evaluator | None) -> Prior:
     """Return the prior of a model that has the same parameters as the old one."""
     if not hasattr(new_model, "free_RVs"):
         raise TypeError(f"`{caller}` needs the new prior as a pm.Model, not {new_model!r}.")
-    space = Space(current_model(new_model, caller))
+    space = Evaluator(current_model(new_model, caller))
     if old is not None and (before := _signature(old)) != (after := _signature(space)):
         names = sorted(name for name in before | after if before.get(name) != after.get(name))
         raise ValueError(
@@ -84,7 +82,7 @@ def require_same_likelihood(old: np.ndarray, new: Prior, values: Mapping[str, np
 def _probes(new: Prior, values: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return points of the new model: around the draws, and from its marginal prior."""
     rng, space = np.random.default_rng(0), new.space
-    rows = points_of(space, values).reshape(-1, len(space.start))
+    rows = space.points(values).reshape(-1, len(space.start))
     rows = rows[~np.isnan(rows).any(axis=1)]
     rows = rows if len(rows) else space.examples
     centres, first, second = rows[rng.integers(len(rows), size=(3, _PROBES))]
@@ -95,9 +93,9 @@ def _probes(new: Prior, values: Mapping[str, np.ndarray]) -> np.ndarray:
     steps = np.where(rng.random((_PROBES, 1)) < 0.5, first - second, single)
     near = centres + rng.choice(_DISTANCES, (_PROBES, 1)) * steps
     probes = [np.where(space.layout.discrete, np.round(near), near)]
-    # An improper prior has no draws, and invalid parameters stop NumPy's generators.
-    with contextlib.suppress(NotImplementedError, ValueError):
-        probes.append(marginal_sampler(space)(_PROBES, rng))
+    # An improper prior has no draws.
+    with contextlib.suppress(NotImplementedError):
+        probes.append(space.draw_marginal(_PROBES, rng))
     return np.vstack(probes)
 
 

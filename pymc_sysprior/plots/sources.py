@@ -12,9 +12,9 @@ from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.checks.quantities import parameters_of
 from pymc_sysprior.checks.stages import draw_composite, draw_marginal, held_draws, is_composite
+from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling.arguments import root_seed
-from pymc_sysprior.sampling.forward import CannotDrawError
 
 Groups = str | Sequence[str] | None
 GROUPS = ("marginal", "prior", "posterior")

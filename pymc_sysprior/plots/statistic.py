@@ -10,11 +10,11 @@ import xarray as xr
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.checks.quantities import base_name, element_labels, flat, graph_of, values_of
 from pymc_sysprior.checks.stated import Stated, stated_elements
+from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.evidence.smoothing import weighted_density
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
-from pymc_sysprior.sampling.forward import CannotDrawError
 
 _GROUPS = ("stated", *sources.GROUPS)
 _POINTS = 400

@@ -1,6 +1,5 @@
-"""The mode of the kernel, or of some of its terms, with standard errors from its curvature."""
+"""The mode of the posterior, or of some of its terms, with standard errors from its curvature."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,21 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior._compat.graphs import differentiable
 from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.exceptions import ConvergenceWarning, ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import check_switches, selected_priors
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.feasibility import bound_margins, stationarity_margins
+from pymc_sysprior.sampling.feasibility import bound_margins
 from pymc_sysprior.sampling.newton import Objective, Peak, maximize
-from pymc_sysprior.sampling.space import LogDensity, Space
 from pymc_sysprior.sampling.starts import candidate_starts
 
+# The weights of a log barrier, which fall until it costs no height that matters.
 _BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
 
 
@@ -114,43 +112,42 @@ def find_mode(
             f"`find_mode` needs continuous parameters, but {discrete} are discrete. Fix them with "
             "`pm.do`, marginalize them, or use `sample_smc`."
         )
-    others = [p.potentials[0] for p in priors] + list(terms.likelihood if likelihood else ())
+    data = terms.likelihood if likelihood else ()
+    others = [*(p.potentials[0] for p in priors), *data]
     if not (marginal or others):
-        raise ValueError("No term of the kernel is selected, so it has no mode. Switch one on.")
+        raise ValueError(
+            "No term of the posterior is selected, so there is no mode. Switch one on."
+        )
 
-    space = Space(model)
-    prior = space.log_total(terms.marginal, jacobian=False)
-    total = space.log_total(others) + (
+    evaluator = Evaluator(model)
+    prior = evaluator.log_graph(terms.marginal, jacobian=False)
+    total = evaluator.log_graph(others) + (
         prior if marginal else pt.switch(prior > -np.inf, 0, -np.inf)
     )
-    objective = _objective(space, total)
+    objective = _objective(evaluator, total)
     rng = np.random.default_rng(arguments.root_seed(random_seed))
-    points = candidate_starts(space, priors, objective.value, rng)[:starts]
-    peak, on_bound = _climb(space, objective, priors, points)
-    return _describe(space, objective, peak, on_bound)
+    points = candidate_starts(evaluator, priors, data, objective.value, rng)[:starts]
+    peak, on_bound = _climb(evaluator, objective, priors, points)
+    return _describe(evaluator, objective, peak, on_bound)
 
 
-def _objective(space: Space, graph: Variable) -> Objective:
-    value = LogDensity(space.layout, space.function([graph]).function)
-    try:
-        graphs = pytensor.grad(differentiable(graph), space.inputs, disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError):
-        return Objective(value)
-    gradients = space.function(graphs, stabilize=False)
-    return Objective(value, lambda points: space.layout.join(gradients(points)))
+def _objective(evaluator: Evaluator, graph: Variable) -> Objective:
+    function = evaluator.function([pt.switch(pt.isnan(graph), -np.inf, graph)])
+    return Objective(lambda points: function(points)[0], evaluator.gradient(graph))
 
 
 def _climb(
-    space: Space, objective: Objective, priors: list[SystemPrior], points: np.ndarray
+    evaluator: Evaluator, objective: Objective, priors: list[SystemPrior], points: np.ndarray
 ) -> tuple[Peak, bool]:
     """Return the highest peak, and whether it lies on a hard bound."""
     peaks = [(maximize(objective, x), False) for x in points]
     stalled = [x for x, (peak, _) in zip(points, peaks, strict=True) if not peak.converged]
-    graphs = [x for prior in priors for x in (*stationarity_margins(prior), *bound_margins(prior))]
+    graphs = [x.margin for prior in priors for x in prior.requirements]
+    graphs += [x for prior in priors for x in bound_margins(prior)]
     if stalled and graphs:
         # A search that stopped short may have run into a bound. A barrier lets it slide along.
-        logs = [pt.switch(pt.isinf(x), 0, -pt.log1p(1 / x)).sum() for x in space.in_values(graphs)]
-        barrier = _objective(space, pt.add(*logs))
+        logs = [pt.switch(pt.isinf(x), 0, -pt.log1p(1 / x)).sum() for x in graphs]
+        barrier = _objective(evaluator, pt.add(*logs))
         peaks += [_slide(objective, barrier, x) for x in stalled]
     # The barrier costs a little height, which must not favour a search that merely stalled.
     return max(peaks, key=lambda found: found[0].value + 1e-3 * found[0].converged)
@@ -181,26 +178,27 @@ def _covariance(objective: Objective, peak: Peak) -> np.ndarray:
     return covariance
 
 
-def _describe(space: Space, objective: Objective, peak: Peak, on_bound: bool) -> Mode:
+def _describe(evaluator: Evaluator, objective: Objective, peak: Peak, on_bound: bool) -> Mode:
     """Carry the peak and its curvature over to the model's own parameters."""
-    model, size = space.model, len(peak.x)
+    model, size = evaluator.model, len(peak.x)
     covariance = np.full((size, size), np.nan)
     if peak.converged and not on_bound:
         covariance = _covariance(objective, peak)
     # At a stationary point, the inverse Hessian transforms like a covariance.
     steps = 1e-5 * np.maximum(np.abs(peak.x), 1)
     ahead, behind = (
-        space.layout.join(space.constrain(peak.x + s * np.diag(steps))) for s in (1, -1)
+        evaluator.layout.join(list(evaluator.values(peak.x + s * np.diag(steps)).values()))
+        for s in (1, -1)
     )
     jacobian = ((ahead - behind) / (2 * steps[:, None])).T
     unknown = (ahead != behind)[np.isnan(covariance.diagonal())].any(axis=0)
     covariance = jacobian @ np.nan_to_num(covariance) @ jacobian.T
     covariance[unknown] = covariance[:, unknown] = np.nan
 
-    point = dict(space.values(peak.x, arguments.recorded_variables(model, None)))
+    point = dict(evaluator.values(peak.x, arguments.recorded_variables(model, None)))
     labels: list[str] = []
     errors = {}
-    for name in space.layout.names:
+    for name in evaluator.layout.names:
         shape, first = point[name].shape, len(labels)
         labels += [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
         errors[name] = np.sqrt(covariance.diagonal()[first : len(labels)]).reshape(shape)
@@ -213,7 +211,7 @@ def _warn(peak: Peak, on_bound: bool, undetermined: list[str]) -> None:
     if not peak.converged:
         message = (
             "The search did not converge, so this is only the best point found and it has no "
-            "standard errors. The kernel may be unbounded or have a kink or a step there."
+            "standard errors. The density may be unbounded or have a kink or a step there."
         )
     elif on_bound:
         message = (
@@ -227,4 +225,4 @@ def _warn(peak: Peak, on_bound: bool, undetermined: list[str]) -> None:
         )
     else:
         return
-    warnings.warn(message, stacklevel=4)
+    warn(message, ReliabilityWarning if peak.converged else ConvergenceWarning)

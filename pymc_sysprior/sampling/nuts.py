@@ -10,18 +10,17 @@ import xarray as xr
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.nuts import has_gradient, sample_from
 from pymc_sysprior._compat.results import make_result, result_groups
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.divergences import explain_divergences
-from pymc_sysprior.sampling.pilots import pilot_points
 from pymc_sysprior.sampling.refusals import refuse_point_masses
 from pymc_sysprior.sampling.reparameterization import (
     Reparameterized,
     find_blocks,
     reparameterize,
 )
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.starts import starting_points
+from pymc_sysprior.sampling.starts import pilot_points, starting_points
 
 # Towards a unit root, a density on a share narrows to a ridge at each end of its band. PyMC's 0.8
 # leaves the odd divergence there, above all with no data to keep the chain away.
@@ -83,20 +82,20 @@ def sample(
     if not model_terms(model).system:
         return pm.sample(model=model, initvals=initvals, **options)
 
-    space = Space(model)
+    space = Evaluator(model)
     arguments.check_size(draws, chains, len(space.start))
     groups = find_blocks(model, space.layout)
     walled = {p.name for p in model_terms(model).system if not groups and p.requirements}
     as_arviz = options.get("return_inferencedata", True)
-    starts = None
+    starts: Any = None
     if initvals is None and model_terms(model).likelihood:
-        points = pilot_points(model, len(space.start), chains, rng)
+        points = pilot_points(space, chains, rng)
         starts = None if points is None else space.values(points, model.free_RVs)
     if groups and as_arviz and options.get("step") is None and options.get("trace") is None:
         copy = reparameterize(model, space.layout, groups)
         if initvals is None and starts is None:
             # In the copy every point is stationary, however rare that is under the marginal prior.
-            starts = _starts(Space(copy.model), None, chains, rng)
+            starts = _starts(Evaluator(copy.model), None, chains, rng)
         else:
             starts = copy.starts(starts or _starts(space, initvals, chains, rng))
         result = _sample_reparameterized(space, copy, starts, options)
@@ -108,13 +107,13 @@ def sample(
 
 
 def _starts(
-    space: Space, initvals: Any, chains: int, rng: np.random.Generator
+    space: Evaluator, initvals: Any, chains: int, rng: np.random.Generator
 ) -> Mapping[str, np.ndarray]:
     return space.values(starting_points(space, initvals, chains, rng), space.model.free_RVs)
 
 
 def _sample_reparameterized(
-    space: Space, copy: Reparameterized, starts: Any, options: dict[str, Any]
+    space: Evaluator, copy: Reparameterized, starts: Any, options: dict[str, Any]
 ) -> Any:
     model = space.model
     # These groups must be computed from the user's model, not from the copy.
@@ -157,14 +156,13 @@ def _sample_reparameterized(
     return result
 
 
-def _restate_log_density(space: Space, draws: xr.Dataset, statistics: xr.Dataset) -> None:
+def _restate_log_density(space: Evaluator, draws: xr.Dataset, statistics: xr.Dataset) -> None:
     """Replace the log density that the sampler recorded, which is the copy's, by the model's."""
-    names, model = space.layout.names, space.model
+    names = space.layout.names
     for key in {"lp", "logp"} & set(statistics):
         shape = statistics[key].shape
         if set(names) <= set(draws) and 0 not in shape:
-            log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
-            restated = log_kernel(space.points(draws)).reshape(shape)
+            restated = space.posterior(space.points(draws)).reshape(shape)
             statistics[key] = statistics[key].copy(data=restated)
         else:
             del statistics[key]

@@ -12,8 +12,9 @@ Term = Callable[[np.ndarray], np.ndarray]
 class Particles:
     """Points as columns, ``(coordinate, particle)``, and the value of each term at them.
 
-    Relatives stay next to each other through resampling. Separate stretches of a population are
-    therefore nearly independent, and a serial estimate of the effective size sees the kinship.
+    Particles with a common ancestor stay next to each other through resampling. Separate stretches
+    of a population are therefore nearly independent, and a serial estimate of the effective size
+    sees their dependence.
     """
 
     x: np.ndarray

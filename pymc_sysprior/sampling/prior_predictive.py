@@ -1,6 +1,5 @@
 """Draws from the composite prior, and the data that they predict."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,17 +10,16 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.models import current_model, is_improper
 from pymc_sysprior._compat.results import data_groups, make_dataset, make_result, result_groups
-from pymc_sysprior.priors.operands import shape_of
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
+from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.priors.selection import select_terms
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments, smc
-from pymc_sysprior.sampling.forward import CannotDrawError, Simulator
 from pymc_sysprior.sampling.nuts import sample
 from pymc_sysprior.sampling.progress import show_progress
 from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import Target, build_target
+from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Chain, Settings
 
 _METHODS = ("auto", "rejection", "smc", "nuts")
@@ -88,9 +86,10 @@ def sample_prior_predictive(
     run = {"cores": arguments.core_count(cores, executor), "executor": executor}
     seed, predictive_seed = arguments.root_seed(random_seed).spawn(2)
 
+    evaluator = Evaluator(model)
     if method != "nuts":
         try:
-            space, target = build_target(model, likelihood=False)
+            target = Target.of(evaluator, likelihood=False)
         except CannotDrawError as error:
             if method != "auto":
                 raise ValueError(
@@ -98,12 +97,13 @@ def sample_prior_predictive(
                     "Use `method='nuts'`, or give every variable a proper prior."
                 ) from error
             method = "nuts"
+    record = evaluator.recorder(variables)
     if method == "nuts":
-        space = Space(model)
         options = {"chains": chains, "cores": cores, "progressbar": progressbar, **nuts_options}
-        points, statistics = _by_nuts(space, draws, seed, options)
+        points, statistics = _by_nuts(evaluator, draws, seed, options)
     else:
-        arguments.check_size(draws, chains, len(space.start))
+        arguments.check_size(draws, chains, evaluator.layout.size)
+        flag_overflow(evaluator)
         run["progressbar"] = progressbar
         found = None
         if method != "smc":
@@ -111,9 +111,9 @@ def sample_prior_predictive(
         method = "rejection" if found else "smc"
         points, statistics = found or _by_smc(model, target, (chains, draws), seed, run)
 
-    prior = make_dataset(space.values(points, variables), model).assign_attrs(method=method)
+    prior = make_dataset(record(points), model).assign_attrs(method=method)
     observed = [rv for rv in model.observed_RVs if var_names is None or rv.name in var_names]
-    groups = {"prior": prior, **_predict(space, points, observed, predictive_seed)}
+    groups = {"prior": prior, **_predict(evaluator, points, observed, predictive_seed)}
     groups["sample_stats_prior"] = statistics
     return make_result(groups | data_groups(model))
 
@@ -180,9 +180,9 @@ def _by_smc(
 
 
 def _by_nuts(
-    space: Space, draws: int, seed: np.random.SeedSequence, options: dict[str, Any]
+    evaluator: Evaluator, draws: int, seed: np.random.SeedSequence, options: dict[str, Any]
 ) -> tuple[np.ndarray, xr.Dataset]:
-    model = space.model
+    model = evaluator.model
     reached = set(ancestors([prior.log_density for prior in model_terms(model).system]))
     improper = [rv for rv in model.free_RVs if is_improper(rv)]
     unreached = [rv.name for rv in improper if rv not in reached]
@@ -197,38 +197,25 @@ def _by_nuts(
             f"The composite prior is improper, so it has no draws: no system prior confines "
             f"{unreached}, whose marginal priors are improper. Give them proper priors."
         )
-    points = space.points(values)
-    return points.reshape(groups["posterior"].sizes["chain"], -1, points.shape[1]), groups[
-        "sample_stats"
-    ]
+    return evaluator.points(values), groups["sample_stats"]
 
 
 def _predict(
-    space: Space, points: np.ndarray, observed: list, seed: np.random.SeedSequence
+    evaluator: Evaluator, points: np.ndarray, observed: list, seed: np.random.SeedSequence
 ) -> dict[str, xr.Dataset]:
     """Simulate observed variables, if there are any and PyMC can draw from them."""
     if not observed:
         return {}
-    model, flat = space.model, points.reshape(-1, points.shape[-1])
+    model, rows = evaluator.model, points.reshape(-1, points.shape[-1])
     needed = set(ancestors(observed))
     drawn = [rv for rv in model.observed_RVs if rv in needed]
-    examples = dict(space.values(flat[[0, -1, 0]], model.free_RVs))
-    for rv in drawn:
-        examples[rv.name] = np.ones((3, *shape_of(space.data[rv])), rv.dtype)
     try:
-        simulate = Simulator(model, drawn, examples)
+        rng = np.random.default_rng(seed)
+        values = evaluator.simulate(drawn, evaluator.values(rows), len(rows), rng)
     except CannotDrawError as error:
-        warnings.warn(f"There is no `prior_predictive` group, because {error}.", stacklevel=3)
+        warn(f"There is no `prior_predictive` group, because {error}.", ModelWarning)
         return {}
-    rng = np.random.default_rng(seed)
-    results = {
-        rv.name: np.empty((len(flat), *examples[rv.name].shape[1:]), rv.dtype) for rv in observed
+    shaped = {
+        x.name: np.reshape(v := values[x.name], points.shape[:2] + v.shape[1:]) for x in observed
     }
-    chunk = max(1, 2**20 // max(1, *(examples[rv.name][0].size for rv in drawn)))
-    for start in range(0, len(flat), chunk):
-        rows = flat[start : start + chunk]
-        values = simulate(len(rows), rng, space.values(rows, model.free_RVs))
-        for name, result in results.items():
-            result[start : start + chunk] = values[name]
-    shaped = {name: x.reshape(points.shape[:2] + x.shape[1:]) for name, x in results.items()}
     return {"prior_predictive": make_dataset(shaped, model)}

@@ -15,13 +15,16 @@ _LOG_SECONDS = 15.0
 
 
 @contextmanager
-def show_progress(label: str, count: int, enabled: bool) -> Iterator[Progress]:
-    """Yield a function that sets a line's text. In a log file, a line is added now and then."""
-    if not enabled:
+def show_progress(label: str, count: int, enabled: bool | None) -> Iterator[Progress]:
+    """Yield a function that sets a line's text.
+
+    In a log file, or if ``enabled`` is None, a line is added now and then once the run is long.
+    """
+    if enabled is not None and not enabled:
         yield lambda position, text: None
         return
     console = Console(stderr=True)
-    live = console.is_terminal or console.is_jupyter
+    live = enabled and (console.is_terminal or console.is_jupyter)
     columns = (SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
     # No thread refreshes the display, as worker processes are forked while it is shown.
     display = Display(

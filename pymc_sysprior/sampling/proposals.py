@@ -26,7 +26,7 @@ class StudentT:
         """Map z to coordinates."""
         return self.factor @ z + self.location
 
-    def log_kernel(self, squared_norm: np.ndarray) -> np.ndarray:
+    def log_density(self, squared_norm: np.ndarray) -> np.ndarray:
         """Return the log density of z, up to a constant."""
         return -0.5 * (self.nu + len(self.factor)) * np.log1p(squared_norm / self.nu)
 
@@ -48,7 +48,7 @@ def fit_student_t(x: np.ndarray) -> StudentT:
     """Fit a t distribution by a few steps of EM, so that outliers set its tails, not its scale."""
     size = len(x)
     x = np.ascontiguousarray(x[:, :: max(1, x.shape[1] // max(1500, 150 * size))])
-    # A proposal with tails lighter than the target's would let the population's tails wither.
+    # A proposal with tails lighter than the target's would thin the population's tails.
     nus = np.array([nu for nu in _DEGREES_OF_FREEDOM if nu <= 2 + 3 * size])
     constants = gammaln((nus + size) / 2) - gammaln(nus / 2) - size / 2 * np.log(nus)
     fit = _weighted_fit(x, np.ones(x.shape[1]), nus[-1])

@@ -41,7 +41,7 @@ def _propose(
     rng = np.random.default_rng(seed)
     points = target.draw(size, rng)
     points = points[~np.isnan(points[:, 0])]
-    weights = target.system(points) if target.system and len(points) else np.zeros(len(points))
+    weights = target.system(points)
     log_envelope = max(log_envelope, weights.max(initial=-np.inf))
     keys = weights + rng.standard_exponential(len(points))
     kept = keys > log_envelope
@@ -75,7 +75,7 @@ def sample_rejection(
     ``exact`` says that the system priors are zero or one. `TooRareError` is raised as soon as the
     acceptance rate is seen to be below ``lowest_rate``, or too low for ``max_proposals``.
     """
-    size = max(100, min(20_000 if target.is_fast else 1000, 400_000 // len(target.layout.owners)))
+    size = max(100, min(20_000 if target.system.is_fast else 1000, 400_000 // target.layout.size))
     wanted = draws if exact else max(draws, _FEWEST)
     lowest_rate = max(lowest_rate, wanted / max_proposals)
     batches: list[_Batch] = []

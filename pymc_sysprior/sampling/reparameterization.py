@@ -18,10 +18,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import ModelCopy, transform_bounds
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.evaluation import Layout
 from pymc_sysprior.marks import Parameterization
 from pymc_sysprior.priors.operands import as_tensor, fixed_value
 from pymc_sysprior.priors.terms import model_terms
-from pymc_sysprior.sampling.space import Layout
 
 # An operand is taken for a plain parameter if it equals one at each of these scales, so that
 # neither clipping nor an absolute value passes for one.

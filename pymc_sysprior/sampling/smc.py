@@ -1,7 +1,6 @@
 """Sequential Monte Carlo for the composite prior, the posterior and their normalising constants."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,15 +9,22 @@ import pymc as pm
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
+from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.forward import CannotDrawError
 from pymc_sysprior.sampling.parallel import Report, run_jobs
 from pymc_sysprior.sampling.progress import show_progress
 from pymc_sysprior.sampling.refusals import check_movable
-from pymc_sysprior.sampling.target import Target, build_target
+from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Chain, Settings
 
-_DEGENERATE_MEMORY = 0.6
+# Above this autocorrelation a stage's moves have renewed too little of the population.
+_DEGENERATE_AUTOCORRELATION = 0.6
+# Sound chains agree on a log constant to well under one; this is far outside that.
+_DEGENERATE_SPREAD = 3
+_FEWEST_EFFECTIVE = 15
+# Half of the population must still estimate a covariance.
+_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 200, 30
 
 
 class ChainResult(NamedTuple):
@@ -36,13 +42,13 @@ def _run_chain(
     chain = Chain(target, settings, np.random.default_rng(seed), report)
     prior, log_normalizer = chain.composite_prior()
     posterior, log_evidence = chain.posterior(prior)
-    worst = max(chain.moves, key=lambda move: move.memory, default=None)
+    worst = max(chain.mixing, key=lambda move: move.autocorrelation, default=None)
     statistics = {
         "log_normalizer": log_normalizer,
         "log_marginal_likelihood": log_evidence,
-        "stages": len(chain.moves),
-        "moves": sum(move.moves for move in chain.moves),
-        "max_correlation": worst.memory if worst else 0.0,
+        "stages": len(chain.mixing),
+        "moves": sum(move.sweeps for move in chain.mixing),
+        "max_correlation": worst.autocorrelation if worst else 0.0,
         "min_effective_size": float(min(chain.smallest_size, settings.particles)),
     }
     kept = np.arange(draws) * settings.particles // draws
@@ -52,7 +58,7 @@ def _run_chain(
 
 def particle_count(draws: int, target: Target) -> int:
     """Return how many particles to run, since few cannot estimate their own covariance."""
-    return max(draws, 200, 30 * len(target.layout.owners))
+    return max(draws, _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * target.layout.size)
 
 
 def run_smc(
@@ -63,7 +69,7 @@ def run_smc(
     *,
     cores: int,
     executor: Any,
-    progressbar: bool,
+    progressbar: bool | None,
 ) -> list[ChainResult]:
     """Run one chain for each seed. After Ctrl-C, return those that finished."""
     work = functools.partial(_run_chain, target, settings, draws)
@@ -77,13 +83,13 @@ def run_smc(
         message = (
             f"Interrupted: returning the {len(finished)} of {len(seeds)} chains that finished."
         )
-        warnings.warn(message, stacklevel=3)
+        warn(message, ConvergenceWarning)
     results = [finished[position] for position in sorted(finished)]
     if problems := _problems(results, target):
-        warnings.warn(
+        warn(
             f"The particles degenerated: {'; '.join(problems)}. Draws and evidence may be wrong. "
             "Raise `draws` and `max_moves`, reparameterise, or compare with `sample`.",
-            stacklevel=3,
+            ConvergenceWarning,
         )
     return results
 
@@ -91,17 +97,17 @@ def run_smc(
 def _problems(results: list[ChainResult], target: Target) -> list[str]:
     problems, layout = [], target.layout
     worst = max(results, key=lambda result: result.statistics["max_correlation"])
-    if (memory := worst.statistics["max_correlation"]) > _DEGENERATE_MEMORY:
+    if (correlation := worst.statistics["max_correlation"]) > _DEGENERATE_AUTOCORRELATION:
         name = layout.names[layout.owners[worst.slowest]]
         problems.append(
-            f"after the moves of one stage they kept a correlation of {memory:.2f} with where "
+            f"after the moves of one stage they kept a correlation of {correlation:.2f} with where "
             f"they began, most of all in {name!r}, as happens with funnels and separate modes"
         )
     size = min(result.statistics["min_effective_size"] for result in results)
-    if size < max(15, len(layout.owners)):
+    if size < max(_FEWEST_EFFECTIVE, layout.size):
         problems.append(f"one stage left an effective size of {size:.0f}")
     for key in ("log_normalizer", "log_marginal_likelihood"):
-        if (spread := np.ptp([result.statistics[key] for result in results])) > 3:
+        if (spread := np.ptp([result.statistics[key] for result in results])) > _DEGENERATE_SPREAD:
             problems.append(f"the chains' values of {key} differ by {spread:.1f}")
     return problems
 
@@ -117,7 +123,7 @@ def sample_smc(
     chains: int = 4,
     cores: int | None = None,
     random_seed: Any = None,
-    progressbar: bool = True,
+    progressbar: bool | None = True,
     model: pm.Model | None = None,
     var_names: Sequence[str] | None = None,
     executor: Any = None,
@@ -140,7 +146,8 @@ def sample_smc(
         Local workers; by default the usable cores, up to four.
     random_seed : int or numpy.random.Generator, optional
         A seed gives the same draws whatever ``cores`` and ``executor`` are.
-    progressbar : bool
+    progressbar : bool or None
+        With None, only a run that has grown long reports.
     model : pm.Model, optional
         By default, the model in context.
     var_names : list of str, optional
@@ -184,14 +191,17 @@ def sample_smc(
             raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
     variables = arguments.recorded_variables(model, var_names)
     check_movable(model)
+    evaluator = Evaluator(model)
     try:
-        space, target = build_target(model, likelihood=True)
+        target = Target.of(evaluator, likelihood=True)
     except CannotDrawError as error:
         raise ValueError(
             f"SMC starts from draws of the marginal prior, but {error}. Give every variable a "
             "proper prior that can be drawn from, or use `sample`."
         ) from error
-    arguments.check_size(draws, chains, len(space.start))
+    arguments.check_size(draws, chains, evaluator.layout.size)
+    flag_overflow(evaluator)
+    record = evaluator.recorder(variables)
 
     settings = Settings(particle_count(draws, target), threshold, correlation_threshold, max_moves)
     results = run_smc(
@@ -204,7 +214,7 @@ def sample_smc(
         progressbar=progressbar,
     )
     points = np.array([[r.posterior for r in results], [r.prior for r in results]])
-    values = space.values(points, variables)
+    values = record(points)
     groups = {
         "posterior": make_dataset({name: x[0] for name, x in values.items()}, model),
         "sample_stats": make_dataset(stacked_statistics(results), pm.Model(model=None), ("chain",)),

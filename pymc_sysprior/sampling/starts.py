@@ -1,133 +1,183 @@
-"""Dispersed starting points at which the whole kernel is positive."""
+"""Dispersed starting points at which the whole posterior is positive."""
 
 import functools
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.nuts import initial_points
+from pymc_sysprior.evaluation import Evaluator, LogDensity
 from pymc_sysprior.priors.selection import submodel
-from pymc_sysprior.priors.terms import SystemPrior, model_terms
+from pymc_sysprior.priors.terms import SystemPrior
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.particles import Term
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.target import Target, marginal_density, marginal_sampler
-from pymc_sysprior.sampling.tempering import Chain, Settings
+from pymc_sysprior.sampling.target import Target
+from pymc_sysprior.sampling.tempering import Chain, SearchError, Settings
 
+# Enough for several chains to start apart after the less probable half is dropped.
 _CANDIDATES = 64
 # How far, in the unconstrained space, a start is allowed from PyMC's initial point if it need not
 # be further. Draws from a vague prior would be far enough out to stall a sampler.
 _REACH = 2.0
+# A search needs some ten particles for each parameter to fit its proposals, and no exact mixing.
+_SEARCH_PARTICLES = (600, 5000)
+_SEARCH = Settings(0, correlation_threshold=0.4, max_moves=100)
+# If transforms rule out more of the marginal prior's draws than this, jitter serves better.
+_MOST_RULED_OUT = 0.7
+
+# Rough runs of SMC take under a second up to this size, and a quarter of the likelihood leaves
+# them about twice as wide as the posterior, so that R-hat can still show separate modes.
+_PILOT_PARAMETERS, _PILOT_RUNS, _PILOT_POWER = 20, 4, 0.25
+_PILOT = Settings(400, threshold=0.4, correlation_threshold=0.4, max_moves=12)
 
 
-def _jitter(
-    center: np.ndarray, scale: np.ndarray, count: int, rng: np.random.Generator
+def jitter(
+    center: np.ndarray, real: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    return center + scale * rng.uniform(-1, 1, (count, len(center)))
+    """Return points around the centre, as PyMC jitters its starts."""
+    return center + real * rng.uniform(-1, 1, (count, len(center)))
 
 
-def _tethered(marginal: Term, center: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Make any marginal prior proper, with tails heavy enough to reach a distant bound."""
-    return marginal(points) - np.log1p((points - center) ** 2).sum(axis=1)
+def _tether(center: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A proper density with tails heavy enough to reach a distant bound."""
+    return -np.log1p((points - center) ** 2).sum(axis=1)
 
 
-def _search_target(space: Space, rng: np.random.Generator) -> Target:
-    terms = model_terms(space.model)
-    draw: Any = None
+def _search(
+    evaluator: Evaluator,
+    priors: Sequence[SystemPrior],
+    others: Sequence[Variable],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return points at which the terms are positive, or raise the error that names them."""
+    layout, draw, base = evaluator.layout, None, evaluator.marginal
     with suppress(NotImplementedError):
-        sampler = marginal_sampler(space)
-        draw = sampler if np.isnan(sampler(40, rng)[:, 0]).mean() < 0.7 else None
-    marginal: Term = marginal_density(space, terms)
+        ruled_out = np.isnan(evaluator.draw_marginal(_CANDIDATES, rng)[:, 0]).mean()
+        draw = evaluator.draw_marginal if ruled_out < _MOST_RULED_OUT else None
     if draw is None:
-        draw = functools.partial(_jitter, space.start, 1.0 * ~space.layout.discrete)
-        marginal = functools.partial(_tethered, marginal, space.start)
-    return Target(space.layout, draw, marginal, None, None, Infeasibility.of(space, terms.system))
+        draw = functools.partial(jitter, evaluator.start, ~layout.discrete)  # type: ignore[assignment]
+        if np.isinf(base(draw(_CANDIDATES, rng))).mean() > _MOST_RULED_OUT:  # type: ignore[misc]
+            base, others = LogDensity(), [*evaluator.terms.marginal, *others]
+        base += LogDensity((functools.partial(_tether, evaluator.start),))
+    score = Infeasibility.of(evaluator, priors, others)
+    target = Target(layout, draw, base, LogDensity(), LogDensity(), score)  # type: ignore[arg-type]
+    count = int(np.clip(10 * layout.size, *_SEARCH_PARTICLES))
+    chain = Chain(target, replace(_SEARCH, particles=count), rng)
+    particles, _ = chain.tighten(chain.start()[0], score)
+    return particles.points[score(particles.points) == 0]
 
 
-def _feasible_points(space: Space, rng: np.random.Generator) -> np.ndarray:
-    """Return points that satisfy all system priors, or raise the error that names them."""
-    target = _search_target(space, rng)
-    assert target.infeasibility is not None
-    count = max(600, min(10 * len(space.start), 5000))
-    chain = Chain(target, Settings(count, correlation_threshold=0.4, max_moves=100), rng)
-    particles, _ = chain.tighten(chain.start()[0], target.infeasibility)
-    return particles.points[target.infeasibility(particles.points) == 0]
+def _best_half(
+    evaluator: Evaluator, points: np.ndarray, log_density: Term, rng: np.random.Generator
+) -> np.ndarray:
+    """Pull points towards PyMC's initial one where that helps, and keep the more probable ones."""
+    start, offsets = evaluator.start, points - evaluator.start
+    within = start + np.sign(offsets) * rng.uniform(0, _REACH, offsets.shape)
+    near = np.where((np.abs(offsets) > _REACH) & ~evaluator.layout.discrete, within, points)
+    far_value, near_value = np.split(log_density(np.vstack([points, near])), 2)
+    points = np.where((near_value > far_value)[:, None], near, points)
+    values = np.maximum(near_value, far_value)
+    finite = np.isfinite(values)
+    cut = np.median(values[finite]) if finite.sum() >= _CANDIDATES / 4 else -np.inf
+    return rng.permutation(np.unique(points[finite & (values >= cut)], axis=0))
 
 
 def candidate_starts(
-    space: Space, priors: Sequence[SystemPrior], log_kernel: Term, rng: np.random.Generator
+    evaluator: Evaluator,
+    priors: Sequence[SystemPrior],
+    others: Sequence[Variable],
+    log_density: Term,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return distinct points with a finite log kernel, in random order.
+    """Return distinct points, in random order, at which the priors and other terms are positive.
 
     Variables that the system priors depend on come from the feasible part of their marginal prior.
-    The others are jittered as PyMC does. The less probable half of the points is dropped.
+    The others are jittered as PyMC does, and if that fails the search takes in every term.
     """
-    layout = space.layout
-    jittered = _jitter(space.start, 1.0 * ~layout.discrete, _CANDIDATES, rng)
-    plain = np.tile(space.start, (_CANDIDATES, 1))
-    part = submodel(space.model, [x for prior in priors for x in prior.potentials])
-    if part.free_RVs:
-        try:
-            feasible = _feasible_points(Space(part), rng)
-        except ValueError:
-            if np.isfinite(log_kernel(plain[:1]))[0]:
-                return plain[:1]
-            raise
-        owned = [position for position, name in enumerate(layout.names) if name in part.named_vars]
-        columns = np.isin(layout.owners, owned)
-        jittered[:, columns] = plain[:, columns] = feasible[
-            np.resize(rng.permutation(len(feasible)), _CANDIDATES)
-        ]
+    layout, start = evaluator.layout, evaluator.start
+    points = jitter(start, ~layout.discrete, _CANDIDATES, rng)
 
-    for points in (jittered, plain):
-        offsets = points - space.start
-        within = space.start + np.sign(offsets) * rng.uniform(0, _REACH, offsets.shape)
-        near = np.where((np.abs(offsets) > _REACH) & ~layout.discrete, within, points)
-        far_value, near_value = np.split(log_kernel(np.vstack([points, near])), 2)
-        points = np.where((near_value > far_value)[:, None], near, points)
-        values = np.maximum(near_value, far_value)
-        if (finite := np.isfinite(values)).any():
-            cut = np.median(values[finite]) if finite.sum() >= 16 else -np.inf
-            return rng.permutation(np.unique(points[finite & (values >= cut)], axis=0))
-    if np.isfinite(log_kernel(space.start[None]))[0]:
-        return space.start[None]
-    raise ValueError(
-        f"The likelihood or a marginal prior is zero or NaN at all {_CANDIDATES} starting points "
-        "that were tried, though they satisfy the system priors. Look for NaN in the data, run "
-        "`model.debug()`, or pass `initvals`."
-    )
+    def some(found: np.ndarray) -> np.ndarray:
+        return found[np.resize(rng.permutation(len(found)), _CANDIDATES)]
+
+    try:
+        part = submodel(evaluator.model, [x for prior in priors for x in prior.potentials])
+        if part.free_RVs:
+            own = Evaluator(part)
+            owned = [i for i, name in enumerate(layout.names) if name in part.named_vars]
+            points[:, np.isin(layout.owners, owned)] = some(_search(own, own.terms.system, (), rng))
+        found = _best_half(evaluator, points, log_density, rng)
+        if len(found) < _CANDIDATES / 8:
+            points = some(_search(evaluator, priors, others, rng))
+            found = _best_half(evaluator, points, log_density, rng)
+    except SearchError:
+        if not np.isfinite(log_density(start[None]))[0]:
+            raise
+        return start[None]
+    return found
+
+
+def _weakened(likelihood: Term, points: np.ndarray) -> np.ndarray:
+    return _PILOT_POWER * likelihood(points)
+
+
+def pilot_points(evaluator: Evaluator, chains: int, rng: np.random.Generator) -> np.ndarray | None:
+    """Return starts from rough, independent runs of SMC, or None where that is costly or fails.
+
+    A chain that starts from the prior can be caught on its way to the posterior, at a wall or at a
+    jump of a statistic. Tempering is not.
+    """
+    likelihood, size = evaluator.likelihood, evaluator.layout.size
+    if size > _PILOT_PARAMETERS or not (likelihood and likelihood.functions[0].is_cheap):
+        return None
+    # The ordinary search takes improper priors too, and says what is wrong with a model.
+    with suppress(NotImplementedError, SearchError):
+        weakened = LogDensity((functools.partial(_weakened, likelihood),))
+        target = replace(Target.of(evaluator, likelihood=False), likelihood=weakened)
+        if target.system.is_fast:
+            runs = []
+            for _ in range(min(chains, _PILOT_RUNS)):
+                chain = Chain(target, _PILOT, rng)
+                runs.append(rng.permutation(chain.posterior(chain.composite_prior()[0])[0].points))
+            # Successive points come from different runs.
+            points = np.stack(runs, axis=1).reshape(-1, size)
+            return np.resize(points, (max(chains, _CANDIDATES // 2), size))
+    return None
 
 
 def starting_points(
-    space: Space, initvals: Any, chains: int, rng: np.random.Generator
+    evaluator: Evaluator, initvals: Any, chains: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return at least one point for each chain, with any values that the user gave."""
-    model, layout = space.model, space.layout
-    log_kernel = space.log_density([*model.basic_RVs, *model.potentials])
-    if initvals is not None:
-        points = initial_points(model, initvals, chains, int(rng.integers(2**30)))
-        given = layout.join([np.array([point[x.name] for point in points]) for x in space.inputs])
-        if np.isfinite(log_kernel(given)).all():
-            return given
-    found = candidate_starts(space, model_terms(model).system, log_kernel, rng)
-    found = np.resize(found, (max(len(found), chains), found.shape[1]))
+    """Return at least one point for each chain; with ``initvals``, exactly one, that holds them."""
+    terms, posterior = evaluator.terms, evaluator.posterior
+
+    def search() -> np.ndarray:
+        found = candidate_starts(evaluator, terms.system, terms.likelihood, posterior, rng)
+        return np.resize(found, (max(len(found), chains), found.shape[1]))
+
     if initvals is None:
-        return found
-    merged = np.where(_given_columns(space, initvals, chains), given, found[:chains])
-    if not np.isfinite(log_kernel(merged)).all():
-        priors = model_terms(model).system
-        zero = [p.name for p in priors if np.isinf(space.log_density(p.potentials)(merged)).any()]
-        cause = f"the system priors {zero} are" if zero else "the likelihood or a marginal prior is"
-        raise ValueError(f"At `initvals`, {cause} zero. Change them, or leave `initvals` out.")
-    return merged
-
-
-def _given_columns(space: Space, initvals: Any, chains: int) -> np.ndarray:
-    rows = []
-    for values in [initvals] * chains if isinstance(initvals, dict) else initvals:
-        keys = {getattr(key, "name", key) for key in values or ()}
-        pairs = zip(space.layout.names, space.inputs, strict=True)
-        rows.append([bool({name, value.name} & keys) for name, value in pairs])
-    return np.array(rows)[:, space.layout.owners]
+        return search()
+    values, stated = initial_points(evaluator.model, initvals, chains, int(rng.integers(2**30)))
+    given, stated = evaluator.layout.join(values), stated[:, evaluator.layout.owners]
+    feasible = np.isfinite(posterior(given))
+    if not stated.all():
+        try:
+            merged = np.where(stated, given, search()[:chains])
+            given = np.where((np.isfinite(posterior(merged)) | ~feasible)[:, None], merged, given)
+        except SearchError:
+            if not feasible.all():
+                raise
+    if not np.isfinite(posterior(given)).all():
+        named = {x.name: x for x in (*terms.marginal, *terms.likelihood)}
+        priors = {prior.name: prior.potentials[0] for prior in terms.system}
+        logs = evaluator.log_terms([*priors.values(), *named.values()], given)
+        zero = [n for n, x in zip([*priors, *named], logs, strict=True) if not np.all(x > -np.inf)]
+        kind = "the system priors" if set(zero) <= set(priors) else "the densities of"
+        raise ValueError(
+            f"At `initvals`, {kind} {zero} are zero. Change them, or leave `initvals` out."
+        )
+    return given

@@ -7,54 +7,67 @@ import numpy as np
 import scipy.optimize
 
 from pymc_sysprior.sampling.feasibility import Infeasibility
-from pymc_sysprior.sampling.moves import MoveReport, Tuning, move
+from pymc_sysprior.sampling.metropolis import Metropolis
+from pymc_sysprior.sampling.moves import Mixing, MoveFactory, mutate
 from pymc_sysprior.sampling.particles import Particles, Stage, Term, effective_size, resample
 from pymc_sysprior.sampling.target import DIRECT_SHARE, Target
 
+# Each tightening keeps this share. Subset simulation is most efficient between 0.1 and 0.3, and
+# the upper end leaves more distinct particles to fit proposals to.
 _KEPT_SHARE = 0.3
-_MAX_TIGHTENINGS = 200
-_MAX_STAGES = 1000
-_FINAL_MEMORY = 0.08
+# So many tightenings reach 1e-104 of the prior's mass, and so many powers any proper posterior.
+_MAX_TIGHTENINGS, _MAX_STAGES = 200, 1000
+# The pace of a search is judged over this many tightenings, which evens out their noise.
+_WINDOW = 3
+# The last stage gives the draws that are kept, so it mixes further than the others.
+_FINAL_AUTOCORRELATION = 0.08
+# Fewer particles than this give no covariance to propose from.
+_FEWEST_ADMITTED = 10
+# Where some particles have density zero, a stage keeps at most this share of the others' size.
+_SHARE_OF_SURVIVORS = 0.9
+
+
+class SearchError(ValueError):
+    """The particles found no way to where the density is positive."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See `sample_smc`."""
+    """See `sample_smc`. ``move`` makes each chain's move."""
 
     particles: int
     threshold: float = 0.5
     correlation_threshold: float = 0.15
     max_moves: int = 300
+    move: MoveFactory = Metropolis
 
 
 @dataclass
 class Chain:
-    """A run in progress. ``report`` receives a short text after every move."""
+    """A run in progress. ``report`` receives a short text after every sweep."""
 
     target: Target
     settings: Settings
     rng: np.random.Generator
     report: Callable[[str], None] = lambda text: None
-    moves: list[MoveReport] = field(default_factory=list)
+    mixing: list[Mixing] = field(default_factory=list)
     smallest_size: float = np.inf
 
     def start(self) -> tuple[Particles, float]:
-        """Draw from the marginal prior; also return the log of the share that transforms admit."""
-        count = self.settings.particles
-        points = self.target.draw(count, self.rng)
-        x = np.ascontiguousarray(points[~np.isnan(points[:, 0])].T)
-        particles = Stage((self.target.marginal,)).evaluate(x)
+        """Draw from the marginal prior; also return the log of the share that the model admits."""
+        count, stage = self.settings.particles, Stage((self.target.marginal,))
+        particles = stage.evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T))
         particles = particles.take(np.flatnonzero(np.isfinite(particles.terms[0])))
-        if len(particles) < 10:
-            raise ValueError(
+        if len(particles) < _FEWEST_ADMITTED:
+            raise SearchError(
                 f"Only {len(particles)} of {count} draws from the marginal prior have a positive "
                 "density. If an `ordered` transform rules them out, raise `draws`, or build the "
                 "variable from positive increments; otherwise run `model.debug()`."
             )
-        self.tuning = Tuning.start(particles, self.target.layout.discrete)
+        self.move = self.settings.move(particles, self.target.layout.discrete)
         if len(particles) == count:
             return particles, 0.0
-        stage, admitted = Stage((self.target.marginal,)), np.log(len(particles) / count)
+        admitted = np.log(len(particles) / count)
         particles, _ = self._advance(particles, np.zeros(len(particles)), stage, "marginal prior")
         return particles, float(admitted)
 
@@ -70,16 +83,18 @@ class Chain:
         settings = self.settings
         self.smallest_size = min(self.smallest_size, effective_size(log_weights))
         particles, log_mean = resample(particles, log_weights, settings.particles, self.rng)
-        particles, report = move(
+        particles, mixing = mutate(
+            self.move,
             particles,
             stage,
-            self.tuning,
             self.rng,
-            memory=min(settings.correlation_threshold, _FINAL_MEMORY if last else 1),
-            max_moves=settings.max_moves,
+            autocorrelation=min(
+                settings.correlation_threshold, _FINAL_AUTOCORRELATION if last else 1
+            ),
+            max_sweeps=settings.max_moves,
             tick=lambda: self.report(text),
         )
-        self.moves.append(report)
+        self.mixing.append(mixing)
         return particles, log_mean
 
     def tighten(self, particles: Particles, score: Infeasibility) -> tuple[Particles, float]:
@@ -87,31 +102,38 @@ class Chain:
 
         This is subset simulation (Au and Beck 2001). The log of the mass left is returned too.
         """
-        particles, log_mass, ceiling = particles.with_term(score), 0.0, np.inf
-        for _ in range(_MAX_TIGHTENINGS):
+        particles, log_mass = particles.with_term(score), 0.0
+        history: dict[bool, list[float]] = {True: [], False: []}
+        for remaining in range(_MAX_TIGHTENINGS, 0, -1):
             scores = particles.terms[-1]
-            previous, ceiling = ceiling, _next_ceiling(scores)
-            stalled = ceiling > 0 and not previous - ceiling > 1e-7 * (ceiling % 2)
+            ceiling = _next_ceiling(scores)
             if np.mean(scores == 0) >= DIRECT_SHARE or ceiling == 0:
                 return Particles(particles.x, particles.terms[:-1]), log_mass
-            if stalled or not np.isfinite(ceiling):
+            if not np.isfinite(ceiling):
                 break
+            undefined, distance = score.distance(ceiling)
+            (distances := history[undefined]).append(distance)
+            if _is_out_of_reach(distances, remaining):
+                break
+            text = (
+                f"{'meeting conditions' if undefined else 'tightening bounds'}, distance "
+                f"{distance:.2g} left of {distances[0]:.2g}, mass 1e{log_mass / np.log(10):.0f}"
+            )
             stage = Stage((self.target.marginal, score), ceiling=ceiling)
-            text = f"tightening bounds, mass 1e{log_mass / np.log(10):.0f}"
             inside = np.where(scores <= ceiling, 0.0, -np.inf)
             particles, log_share = self._advance(particles, inside, stage, text)
             log_mass += log_share
-        raise ValueError(_contradiction(score, particles, log_mass))
+        raise SearchError(score.contradiction(particles.points, log_mass))
 
     def temper(
         self, particles: Particles, terms: tuple[Term, ...], what: str
     ) -> tuple[Particles, float]:
         """Raise the power of the last term from 0 to 1, and return the log of its prior mean."""
         particles, power, log_mean = particles.with_term(terms[-1]), 0.0, 0.0
-        if not np.isfinite(particles.terms[-1]).any() or np.any(particles.terms[-1] == np.inf):
-            raise ValueError(
-                f"The {what} is zero, infinite or NaN at the {len(particles)} particles drawn from "
-                "the prior. Look for NaN in the data, run `model.debug()`, or raise `draws`."
+        if not np.isfinite(particles.terms[-1]).any():
+            raise SearchError(
+                f"The {what} is zero or NaN at the {len(particles)} particles drawn from the "
+                "prior. Look for NaN in the data, run `model.debug()`, or raise `draws`."
             )
         for _ in range(_MAX_STAGES):
             values = particles.terms[-1]
@@ -122,9 +144,10 @@ class Chain:
             log_mean += gain
             if power == 1:
                 return particles, log_mean
-        raise RuntimeError(
+        raise StalledError(
             f"After {_MAX_STAGES} stages the {what} has reached the power {power:.2g} only. It is "
-            "far narrower than the prior, or unbounded. Tighten the priors, or use `sample`."
+            "far narrower than the prior, or unbounded. Tighten the priors, lower `threshold`, or "
+            "use `sample`."
         )
 
     def composite_prior(self) -> tuple[Particles, float]:
@@ -134,7 +157,7 @@ class Chain:
         if target.infeasibility is not None:
             particles, log_mass = self.tighten(particles, target.infeasibility)
             log_normalizer += log_mass
-        if target.system is not None:
+        if target.system:
             terms = (target.marginal, target.system)
             particles, log_mean = self.temper(particles, terms, "system prior")
             log_normalizer += log_mean
@@ -143,10 +166,14 @@ class Chain:
     def posterior(self, prior: Particles) -> tuple[Particles, float]:
         """Return draws from the posterior, and the log evidence."""
         target = self.target
-        if target.likelihood is None:
+        if not target.likelihood:
             return prior, 0.0
         terms = (target.marginal, target.system, target.likelihood)
-        return self.temper(prior, tuple(t for t in terms if t is not None), "likelihood")
+        return self.temper(prior, tuple(filter(None, terms)), "likelihood")
+
+
+class StalledError(SearchError, RuntimeError):
+    """Tempering ran out of stages."""
 
 
 def _next_ceiling(scores: np.ndarray) -> float:
@@ -158,10 +185,19 @@ def _next_ceiling(scores: np.ndarray) -> float:
     return float(lower.max()) if len(lower) else np.inf
 
 
+def _is_out_of_reach(distances: list[float], remaining: int) -> bool:
+    """Tell whether a search is slowing down, and would not arrive even at its present pace."""
+    if len(distances) <= 2 * _WINDOW:
+        return False
+    earlier, recent = -np.diff(distances[-2 * _WINDOW - 1 :: _WINDOW])
+    return bool(recent <= earlier and recent * remaining / _WINDOW < distances[-1])
+
+
 def _next_step(values: np.ndarray, remaining: float, threshold: float) -> float:
     """Return the increase in power at which the effective size falls to the threshold."""
     finite = values[np.isfinite(values)]
-    wanted = min(threshold * len(values), 0.9 * len(finite))
+    # Particles of density zero go at any step, and no step can make up for them.
+    wanted = min(threshold * len(values), max(threshold, _SHARE_OF_SURVIVORS) * len(finite))
     finite = finite - finite.max()
 
     def surplus(log_step: float) -> float:
@@ -169,18 +205,6 @@ def _next_step(values: np.ndarray, remaining: float, threshold: float) -> float:
 
     if surplus(np.log(remaining)) >= 0:
         return remaining
-    # With so small a step, every weight is above 0.99.
-    smallest = np.log(0.01) - np.log(-finite.min())
+    # With so small a step, the weights differ by too little to lose that much.
+    smallest = np.log(0.01 * (1 - threshold)) - np.log(-finite.min())
     return float(np.exp(scipy.optimize.brentq(surplus, smallest, np.log(remaining), xtol=0.01)))
-
-
-def _contradiction(score: Infeasibility, particles: Particles, log_mass: float) -> str:
-    violated = score.violated(particles.points)
-    others = [name for name in score.names if name not in violated]
-    context = f"the marginal priors and {others}" if others else "the marginal priors"
-    return (
-        f"Found no parameters that satisfy the system priors {violated} together with {context}, "
-        f"in a search down to {np.exp(log_mass) / len(particles):.0e} of the marginal prior's "
-        "mass. They seem to contradict each other: loosen or drop one. If they are merely hard to "
-        "meet, state them as `lower` and `upper` bounds, which guide the search."
-    )

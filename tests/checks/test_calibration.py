@@ -9,8 +9,8 @@ from pymc.model.fgraph import clone_model
 from scipy import stats
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.priors.terms import model_terms
-from pymc_sysprior.sampling.space import Space
 from tests.checks.models import QUIET, draws_of, fit, normal_model, sacrifice_model, var_model
 from tests.models import ar2_model
 
@@ -32,7 +32,7 @@ def distances(model, references, draws=20_000):
 
 
 def log_system(model, points):
-    space = Space(model)
+    space = Evaluator(model)
     return space.log_density([x.potentials[0] for x in model_terms(model).system])(points)
 
 
@@ -98,7 +98,7 @@ def test_copies_keep_the_table(paper, copy):
 
 def test_the_correction_vectorises(paper):
     potential = paper[1].potentials[0]
-    assert Space(paper[1]).log_density([potential]).function.vectorized
+    assert Evaluator(paper[1]).log_density([potential]).is_fast
 
 
 @pytest.mark.slow

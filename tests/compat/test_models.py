@@ -70,4 +70,5 @@ def test_the_default_nuts_sampler_is_pymcs_choice():
         pm.Poisson("n", 3)
     assert nuts._default_sampler(model, {}) == "pymc"
     points = nuts.initial_points(model, [{"x": 1.0}, {"n": 5}], 2, 0)
-    assert points == [{"x": 1.0, "n": 3}, {"x": 0.0, "n": 5}]
+    assert np.array(points[0]).tolist() == [[1, 0], [3, 5]]
+    assert points[1].tolist() == [[True, False], [False, True]]

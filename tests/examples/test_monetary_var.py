@@ -8,14 +8,14 @@ from statsmodels.tsa.vector_ar.var_model import VARProcess
 import pymc_sysprior as sysprior
 from examples import monetary_var
 from examples.data import us_series
-from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.evaluation import Evaluator
 
 OPTIONS = {"cores": 1, "progressbar": False}
 
 
 def test_statistics_and_likelihood_describe_one_var():
     model = monetary_var.build_model(softness=None)
-    space = Space(model)
+    space = Evaluator(model)
     point = space.start + np.random.default_rng(0).normal(0, 0.01, (1, len(space.start)))
     named = [model["coefs"], *model.deterministics]
     x = {name: value[0] for name, value in space.values(point, named).items()}

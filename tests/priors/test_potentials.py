@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.sampling.space import Space
+from pymc_sysprior.evaluation import Evaluator
 from tests.models import ar2_model
 from tests.tools import compiled, log_potentials, snapshot, standard_normal
 
@@ -124,8 +124,8 @@ def test_nan_statistic_has_density_zero_and_a_finite_gradient(options):
 
 def test_gradient_matches_differences_and_is_finite_everywhere():
     model = ar2_model("beta", data=False)
-    space = Space(model)
-    function = space.function([model.logp(), model.dlogp([model["phi"]])], stabilize=False)
+    space = Evaluator(model)
+    function = space.function([model.logp(), model.dlogp([model["phi"]])])
     value, gradient = 0, 1
 
     def at(output, phi):

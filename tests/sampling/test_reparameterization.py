@@ -6,8 +6,8 @@ from statsmodels.tsa.arima_process import ArmaProcess
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
-from pymc_sysprior.sampling.space import Space
 from pymc_sysprior.statistics.partial_autocorrelations import PartialAutocorrelations
 
 
@@ -49,12 +49,12 @@ FREED = {
 def test_the_copy_has_the_same_prior_and_no_wall(case):
     with pm.Model() as model:
         FREED[case]()
-    space = Space(model)
+    space = Evaluator(model)
     groups = find_blocks(model, space.layout)
     assert len(groups) == 1
     copy = reparameterize(model, space.layout, groups)
-    free = Space(copy.model)
-    originals = free.function(free.in_values([copy.model[name] for name in space.layout.names]))
+    free = Evaluator(copy.model)
+    originals = free.function([copy.model[name] for name in space.layout.names])
     copied = free.log_density([*copy.model.free_RVs, *copy.model.potentials])
     original = space.log_density([*model.free_RVs, *model.potentials], jacobian=False)
 
@@ -65,7 +65,10 @@ def test_the_copy_has_the_same_prior_and_no_wall(case):
         ahead, behind = (space.layout.join(originals(x + h * np.eye(size))) for h in (1e-6, -1e-6))
         log_jacobian = np.linalg.slogdet((ahead - behind) / 2e-6)[1]
         values = originals(x[None])
-        expected = original(space.unconstrain(values)) + log_jacobian
+        expected = (
+            original(space.points(dict(zip(space.layout.names, values, strict=True))))
+            + log_jacobian
+        )
         np.testing.assert_allclose(copied(x[None]), expected, rtol=1e-6, atol=1e-6)
         back = copy.starts(dict(zip(space.layout.names, values, strict=True)))
         np.testing.assert_allclose(free.layout.join([back[n] for n in free.layout.names])[0], x)
@@ -107,4 +110,4 @@ LEFT = {
 def test_other_models_are_left_alone(case):
     with pm.Model() as model:
         LEFT[case]()
-    assert find_blocks(model, Space(model).layout) == []
+    assert find_blocks(model, Evaluator(model).layout) == []

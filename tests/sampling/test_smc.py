@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import PYMC_6, result_groups
-from pymc_sysprior.sampling.target import build_target
+from pymc_sysprior.evaluation import Evaluator
 from tests.models import KINDS, POSTERIORS, PRIORS, ar2_model
 from tests.tools import (
     QUIET,
@@ -58,7 +58,7 @@ def test_reaches_a_millionth_of_the_prior_mass(restrict):
 
 
 @pytest.mark.parametrize("size", [3, 10])
-def test_the_tail_does_not_wither_in_a_thin_slab(size):
+def test_the_tail_does_not_thin_out_in_a_thin_slab(size):
     with standard_normal(size) as model:
         sysprior.potential("r", model["x"].sum() / size**0.5, lower=stats.norm.isf(1e-6))
         idata = sysprior.sample_smc(2000, **QUIET)
@@ -155,9 +155,7 @@ def test_two_modes_keep_their_weights():
 
 
 def test_the_gdp_model_runs_no_python_for_each_particle():
-    _, target = build_target(ar2_model("beta"), likelihood=True)
-    terms = (target.marginal.total, target.system, target.likelihood)
-    assert [term.function.is_fast for term in terms] == [True] * 3
+    assert [x.is_fast for x in Evaluator(ar2_model("beta")).posterior.functions] == [True] * 3
 
 
 def test_an_initial_value_does_not_narrow_the_start():

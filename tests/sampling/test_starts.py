@@ -3,15 +3,14 @@ import pymc as pm
 import pytest
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.sampling.pilots import pilot_points
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.starts import starting_points
+from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.sampling.starts import pilot_points, starting_points
 from tests.models import ar2_model
 from tests.tools import PYTHON, QUIET, assert_mean, standard_normal
 
 
 def starts(model, initvals=None):
-    space = Space(model)
+    space = Evaluator(model)
     points = starting_points(space, initvals, 4, np.random.default_rng(0))
     return space.values(points, model.unobserved_RVs)
 
@@ -59,7 +58,7 @@ def test_a_likelihood_that_is_never_positive():
     with standard_normal() as model:
         sysprior.potential("r", model["x"], lower=0)
         pm.HalfNormal("y", 1 + model["x"], observed=-1.0)
-    with pytest.raises(ValueError, match="likelihood or a marginal prior is zero"):
+    with pytest.raises(ValueError, match=r"no starting point.*\['y'\]"):
         starts(model)
 
 
@@ -72,7 +71,7 @@ def behind_a_wall():
 
 
 def test_pilot_runs_cross_a_wall_and_stay_wider_than_the_posterior():
-    points = pilot_points(behind_a_wall(), 1, 400, np.random.default_rng(0))
+    points = pilot_points(Evaluator(behind_a_wall()), 400, np.random.default_rng(0))
     assert points.shape == (400, 1)
     # A quarter of the likelihood has the precision 100. At least 100 of the points are effective.
     assert points.mean() == pytest.approx(200 / 101, abs=4.5 * 0.1 / 10)
@@ -89,4 +88,4 @@ def test_no_chain_is_left_behind_a_wall():
 def test_no_pilot_runs_from_an_improper_prior_or_through_a_long_likelihood(prior, observations):
     with pm.Model() as model:
         pm.Normal("y", prior("x"), observed=np.linspace(0, 1, observations))
-    assert pilot_points(model, 1, 4, np.random.default_rng(0)) is None
+    assert pilot_points(Evaluator(model), 4, np.random.default_rng(0)) is None

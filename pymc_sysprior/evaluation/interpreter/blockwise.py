@@ -12,7 +12,7 @@ from pytensor.tensor.basic import Join
 
 from pymc_sysprior._compat.graphs import indexes_leading_axes
 from pymc_sysprior._compat.ops import INDEXING_OPS
-from pymc_sysprior.sampling.vectorized.elementwise import Rule
+from pymc_sysprior.evaluation.interpreter.elementwise import Rule
 
 
 class RaggedError(ValueError):

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from pymc_sysprior.sampling.vectorized.elementwise import Rule
+from pymc_sysprior.evaluation.interpreter.elementwise import Rule, has_known_types
 
 
 def cholesky(lower: bool, a: np.ndarray) -> np.ndarray:
@@ -77,8 +78,10 @@ def _solve(op: Op, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return solution if op.b_ndim == 2 else solution[..., 0]
 
 
-def linear_algebra_rule(op: Op) -> Rule | None:
+def linear_algebra_rule(op: Op, node: Apply) -> Rule | None:
     """Return a function for a core Op that takes any batch axes, or None if there is none."""
+    if not has_known_types(node):
+        return None
     # These Ops live in different modules in PyTensor 2 and 3.
     name = type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
     if name == "Cholesky":

@@ -11,8 +11,7 @@ import pytest
 from pytensor.scan.utils import until
 from scipy import special, stats
 
-from pymc_sysprior.sampling.space import Space
-from pymc_sysprior.sampling.vectorized import PopulationFunction
+from pymc_sysprior.evaluation import BatchedFunction, Evaluator
 from tests.tools import PYTHON, compiled
 
 DATA = np.random.default_rng(0).normal(size=(12, 3))
@@ -49,19 +48,21 @@ def limited():
 def test_log_terms_match_pymc(build):
     with pm.Model() as model:
         build()
-    space, rng = Space(model), np.random.default_rng(1)
+    space, rng = Evaluator(model), np.random.default_rng(1)
     noise = rng.normal(0, 0.3, (5, len(space.start)))
     points = np.where(space.layout.discrete, rng.integers(3, size=noise.shape), space.start + noise)
-    function = pickle.loads(cloudpickle.dumps(space.function(space.log_terms(model.basic_RVs))))
+    function = pickle.loads(cloudpickle.dumps(space.function(model.logp(sum=False))))
     assert function.function.is_fast
     mode = PYTHON.including("canonicalize", "stabilize")
     with pytensor.config.change_flags(cxx=""):
         single = model.compile_fn(model.logp(sum=False), mode=mode)
     for row, values in enumerate(zip(*space.layout.split(points), strict=True)):
-        point = {x.name: np.array(v, x.dtype) for x, v in zip(space.inputs, values, strict=True)}
+        point = {
+            x.name: np.array(v, x.dtype) for x, v in zip(model.value_vars, values, strict=True)
+        }
         for result, expected in zip(function(points), single(point), strict=True):
             np.testing.assert_allclose(result[row], expected, rtol=1e-6)
-    np.testing.assert_allclose(space.unconstrain(space.constrain(points)), points, atol=1e-9)
+    np.testing.assert_allclose(space.points(space.values(points)), points, atol=1e-9)
 
 
 def positive(a):
@@ -112,7 +113,7 @@ GRAPHS = [
 
 def population(graph, points):
     a = pt.dmatrix("a")
-    return PopulationFunction([a], [graph(a)], [points[:3]])
+    return BatchedFunction([a], [graph(a)], [points[:3]])
 
 
 @pytest.mark.parametrize(("graph", "reference"), GRAPHS)
@@ -120,7 +121,7 @@ def test_operations_match_numpy(graph, reference):
     points = np.random.default_rng(2).normal(size=(20, 3, 3))
     function = population(graph, points)
     function.chunk = 7
-    assert function.vectorized
+    assert function.backend == "numpy"
     np.testing.assert_allclose(function(points)[0], [reference(a) for a in points], 1e-9, 1e-12)
 
 
@@ -159,10 +160,10 @@ def filtered_by_hand(phi):
 
 def test_scan_and_its_gradient_run_for_the_whole_population():
     model = filtered_model()
-    space = Space(model)
-    total = space.log_total(model.potentials)
-    function = space.function([total, pytensor.grad(total, space.inputs[0])])
-    assert function.function.vectorized
+    space = Evaluator(model)
+    total = space.log_graph(model.potentials)
+    function = space.function([total, pytensor.grad(total, model.value_vars[0])])
+    assert function.function.backend == "numpy"
     points = np.random.default_rng(4).normal(0, 0.4, (6, 2))
     values, gradients = function(points)
     np.testing.assert_allclose(values, [filtered_by_hand(phi) for phi in points])
@@ -180,8 +181,10 @@ def test_graphs_that_cannot_be_vectorised_still_work():
             lambda v: (2 * v, until(2 * v > 10)), outputs_info=[x], n_steps=99, return_updates=False
         )
         pm.Normal("y", doubled[-1], observed=12.0)
-    function = cloudpickle.loads(cloudpickle.dumps(Space(model).log_density(model.observed_RVs)))
-    assert not function.function.vectorized
+    function = cloudpickle.loads(
+        cloudpickle.dumps(Evaluator(model).log_density(model.observed_RVs))
+    )
+    assert function.functions[0].backend == "pointwise"
     np.testing.assert_allclose(function(np.log([[3.0], [1.0]])), stats.norm.logpdf([0, 4]))
 
 
@@ -195,14 +198,14 @@ def test_shapes_that_depend_on_the_values():
 def test_invalid_parameters_give_minus_infinity_for_that_point_alone():
     with pm.Model(check_bounds=False) as model:
         pm.Normal("y", 0, pm.Normal("sd", 1), observed=[0.5])
-    values = Space(model).log_density(model.observed_RVs)(np.array([[1.0], [-1.0]]))
+    values = Evaluator(model).log_density(model.observed_RVs)(np.array([[1.0], [-1.0]]))
     np.testing.assert_allclose(values, [compiled(model, model.datalogp)({"sd": 1.0}), -np.inf])
 
 
 def test_chunks_shrink_as_the_likelihood_grows():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), observed=np.zeros(200_000))
-    function = Space(model).log_density(model.observed_RVs)
-    assert function.function.chunk * 200_000 <= 2**22
+    function = Evaluator(model).log_density(model.observed_RVs)
+    assert function.functions[0].chunk * 200_000 <= 2**22
     mu = np.linspace(0, 1, 50)
     np.testing.assert_allclose(function(mu[:, None]), 200_000 * stats.norm.logpdf(mu))

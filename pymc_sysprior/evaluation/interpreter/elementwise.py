@@ -15,6 +15,19 @@ from pytensor.graph.basic import Apply, Constant
 
 Rule = Callable[..., Any]
 
+# Arithmetic in other types has rules of its own (complex parts, rounding to single precision,
+# small integers that wrap around), and is left to PyTensor.
+_RESULT_TYPES = {"float64", "int64", "bool"}
+_ARGUMENT_TYPES = _RESULT_TYPES | {"int8", "int16", "int32"}
+
+
+def has_known_types(node: Apply) -> bool:
+    """Tell whether a node works on the types for which this back end's rules hold."""
+    arguments, results = (
+        {getattr(x.type, "dtype", None) for x in xs} for xs in (node.inputs, node.outputs)
+    )
+    return arguments <= _ARGUMENT_TYPES and results <= _RESULT_TYPES
+
 
 def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
     # Most switches in a log density are checks that every point passes.
@@ -94,7 +107,7 @@ def _function(node: Apply) -> Rule | None:
 
 def elementwise_rule(node: Apply) -> Rule | None:
     """Return a function for an Elemwise node, or None if NumPy and SciPy have none."""
-    function = _function(node)
+    function = _function(node) if has_known_types(node) else None
     if function is None:
         return None
     dtype = node.outputs[0].dtype
@@ -112,6 +125,6 @@ def reduction_rule(node: Apply) -> Rule | None:
     op, dtype = node.op, node.outputs[0].dtype
     logical = {ps.AND: np.logical_and, ps.OR: np.logical_or} if dtype == "bool" else {}
     function = (_REDUCTIONS | logical).get(type(op.scalar_op))
-    if function is None or dtype == "float32" or 0 in node.inputs[0].type.shape:
+    if function is None or not has_known_types(node) or 0 in node.inputs[0].type.shape:
         return None
     return functools.partial(_reduce, function, op.axis, dtype)

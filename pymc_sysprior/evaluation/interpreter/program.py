@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
@@ -15,11 +16,24 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Dot
 
-from pymc_sysprior._compat.graphs import IfElse, LoopLayout, inline, inner_graph, simplify
-from pymc_sysprior.sampling.vectorized.batches import batch_rule, is_one_by_one
-from pymc_sysprior.sampling.vectorized.elementwise import Rule, elementwise_rule, reduction_rule
-from pymc_sysprior.sampling.vectorized.linear_algebra import linear_algebra_rule
-from pymc_sysprior.sampling.vectorized.loops import Loop
+from pymc_sysprior._compat.graphs import (
+    IfElse,
+    LoopLayout,
+    inline,
+    inner_graph,
+    simplify,
+    substitute,
+)
+from pymc_sysprior.evaluation.interpreter.blockwise import batch_rule, is_one_by_one
+from pymc_sysprior.evaluation.interpreter.elementwise import (
+    Rule,
+    elementwise_rule,
+    has_known_types,
+    reduction_rule,
+)
+from pymc_sysprior.evaluation.interpreter.linear_algebra import linear_algebra_rule
+from pymc_sysprior.evaluation.interpreter.scan import Loop
+from pymc_sysprior.marks import Mark
 
 
 class _Step(NamedTuple):
@@ -96,12 +110,13 @@ def _run(step: _Step, memory: list[Any]) -> None:
 def prepare(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Variable]:
     """Return a copy of a graph in the form that `Program` and vectorisation work best on."""
     # The rewrites need to see into OpFromGraphs, and they also introduce some.
-    return inline(simplify(inline(outputs), stabilize=stabilize))
+    bare = substitute(inline(substitute(outputs, {}, skip=(Mark,))), {}, skip=(Mark,))
+    return inline(simplify(bare, stabilize=stabilize))
 
 
-def batched_program(
+def vectorize(
     inputs: Sequence[Variable], outputs: Sequence[Variable], varying: Sequence[bool]
-) -> Program:
+) -> tuple[list[Variable], list[Variable]]:
     """Add a leading axis to the varying inputs and to all outputs, where it may have length one."""
     batched = {
         x: pt.tensor(dtype=x.type.dtype, shape=(None, *x.type.shape))
@@ -112,7 +127,7 @@ def batched_program(
     results = [
         new if new.ndim > old.ndim else new[None] for old, new in zip(outputs, results, strict=True)
     ]
-    return Program([batched.get(x, x) for x in inputs], inline(results))
+    return [batched.get(x, x) for x in inputs], inline(results)
 
 
 def _detached(node: Apply) -> Apply:
@@ -126,6 +141,14 @@ def _as_output(value: Any, output: Variable) -> np.ndarray:
     return np.full(output.type.shape, value) if value.ndim == 0 < output.ndim else value
 
 
+def _is_solver(op: Op) -> bool:
+    """Tell whether an Op is a library's, which raises where a matrix equation has no solution.
+
+    Any other Op may run the user's code, whose exceptions are the user's to see.
+    """
+    return type(op).__module__.startswith(("pytensor.tensor.", "gEconpy.", "pymc_extras."))
+
+
 def _perform(node: Apply, *arrays: Any) -> Any:
     inputs = list(arrays)
     for destroyed in node.op.destroy_map.values():
@@ -134,8 +157,7 @@ def _perform(node: Apply, *arrays: Any) -> Any:
     try:
         node.op.perform(node, inputs, storage)
     except np.linalg.LinAlgError:
-        # A solver such as gEconpy's raises at points where the model has no solution.
-        if any(None in x.type.shape for x in node.outputs):
+        if not _is_solver(node.op) or any(None in x.type.shape for x in node.outputs):
             raise
         storage = [[np.array(np.nan if "float" in x.dtype else 0, x.dtype)] for x in node.outputs]
     results = [
@@ -160,7 +182,7 @@ def _loop(op: Scan, depth: int, varying: list[bool]) -> Loop:
     outputs = prepare(inner_graph(op, inputs))
     states = [True] * (sum(map(len, layout.reads)) + len(carried))
     if depth:
-        body = batched_program(inputs, outputs, [*sequences, *states, *constants])
+        body = Program(*vectorize(inputs, outputs, [*sequences, *states, *constants]))
     else:
         body = Program(inputs, outputs)
     return Loop(layout, body, depth, tuple(varying))
@@ -172,9 +194,13 @@ def _blockwise(node: Apply) -> Rule:
         return _loop(op, 1, [not x.type.broadcastable[0] for x in node.inputs])
     if isinstance(op, TypeCastingOp | DeepCopyOp):
         return np.asarray
-    if rule := linear_algebra_rule(op):
+    if rule := linear_algebra_rule(op, node):
         return rule
-    if isinstance(op, Dot) and all(x.ndim == depth + 2 for x in node.inputs):
+    if (
+        isinstance(op, Dot)
+        and has_known_types(node)
+        and all(x.ndim == depth + 2 for x in node.inputs)
+    ):
         return np.matmul
     if node.op.gufunc_spec or getattr(op, "gufunc_spec", None):
         return functools.partial(_perform, _detached(node))
@@ -196,5 +222,5 @@ def _rule(node: Apply) -> Rule:
     elif isinstance(op, CAReduce):
         rule = reduction_rule(node)
     else:
-        rule = linear_algebra_rule(op)
+        rule = linear_algebra_rule(op, node)
     return rule or functools.partial(_perform, _detached(node))

@@ -1,0 +1,134 @@
+"""Points, which are a model's unconstrained parameters as one vector, and functions of them.
+
+All of these pickle without the model.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_sysprior.evaluation.batched import BatchedFunction
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each free variable lies in the vector. Points are the rows of a float array."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    integer: tuple[bool, ...]
+
+    @functools.cached_property
+    def slices(self) -> list[slice]:
+        """The columns of each variable."""
+        ends = itertools.accumulate((int(np.prod(shape)) for shape in self.shapes), initial=0)
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """For each column, the position of its variable."""
+        return np.repeat(range(len(self.names)), [s.stop - s.start for s in self.slices])
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return len(self.owners)
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """For each column, whether it holds an integer."""
+        return np.array(self.integer)[self.owners]
+
+    def split(self, points: np.ndarray) -> list[np.ndarray]:
+        """Return one array for each variable."""
+        # With the points adjacent in memory, NumPy's inner loops are long.
+        points = np.asfortranarray(points)
+        pairs = zip(self.slices, self.shapes, strict=True)
+        return [points[:, columns].reshape(len(points), *shape) for columns, shape in pairs]
+
+    def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Undo `split`."""
+        return np.concatenate([x.reshape(len(x), -1).T for x in arrays], dtype=float).T
+
+
+@dataclass(frozen=True)
+class PointFunction:
+    """Maps points, shaped ``(..., size)``, to a list of arrays with the same leading axes."""
+
+    layout: Layout
+    function: BatchedFunction
+
+    def __call__(self, points: np.ndarray) -> list[np.ndarray]:
+        arrays = self.function(*self.layout.split(points.reshape(-1, points.shape[-1])))
+        return [x.reshape(points.shape[:-1] + x.shape[1:]) for x in arrays]
+
+
+@dataclass(frozen=True)
+class Gradient(PointFunction):
+    """Maps points to gradients of the same shape."""
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:  # type: ignore[override]
+        return self.layout.join(super().__call__(points))
+
+
+@dataclass(frozen=True)
+class LogTerm(PointFunction):
+    """Maps points to log densities, with −inf for NaN.
+
+    +inf is an error if the term names its ``observed`` variables. In a prior it is a draw that was
+    rounded to the edge of its support, and counts as −inf.
+    """
+
+    observed: tuple[str, ...] = ()
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:  # type: ignore[override]
+        [values] = super().__call__(points)
+        if self.observed and (count := np.count_nonzero(values == np.inf)):
+            raise ValueError(
+                f"The likelihood of {list(self.observed)} is +inf at {count} of {len(values)} "
+                "parameter values, so the posterior cannot be normalised. That happens when an "
+                "observation lies on a pole of its density (0 under a Gamma, 0 or 1 under a Beta), "
+                "or when a scale can be 0. Move such observations inside, or bound the parameters."
+            )
+        values[~(values < np.inf)] = -np.inf
+        return values
+
+
+@dataclass(frozen=True)
+class LogDensity:
+    """A sum of log densities, each evaluated only where those before it are finite.
+
+    It maps points, shaped ``(..., size)``, to values that are finite or −inf; a point with a NaN
+    gives −inf. With no parts it is zero, and false. Two of them add with ``+``.
+    """
+
+    parts: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        rows = points.reshape(-1, points.shape[-1])
+        total = np.where(np.isfinite(rows).all(axis=1), 0.0, -np.inf)
+        for part in self.parts:
+            alive = total > -np.inf
+            if alive.any():
+                chosen = slice(None) if alive.all() else np.flatnonzero(alive)
+                total[chosen] += part(rows[chosen])
+        return total.reshape(points.shape[:-1])
+
+    def __add__(self, other: "LogDensity") -> "LogDensity":
+        return LogDensity(self.parts + other.parts)
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+    @property
+    def functions(self) -> list[BatchedFunction]:
+        """The graphs behind it, which say what it costs."""
+        return [part.function for part in self.parts if hasattr(part, "function")]
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether no Python code runs once for each point."""
+        return all(function.is_fast for function in self.functions)
