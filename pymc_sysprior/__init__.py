@@ -41,11 +41,13 @@ from pymc_sysprior.statistics import (
     gain,
     half_life,
     impulse_response,
+    is_determinate,
     is_stationary,
     long_run_response,
     peak_response,
     phase,
     sacrifice_ratio,
+    scenario,
     shock_contributions,
     spectral_density,
     spectral_radius,
@@ -53,7 +55,7 @@ from pymc_sysprior.statistics import (
     variance,
     variance_share,
 )
-from pymc_sysprior.systems import AR, ARMA, VAR, StateSpace, from_statespace
+from pymc_sysprior.systems import AR, ARMA, VAR, StateSpace, from_equations, from_statespace
 
 __version__ = "0.1.0"
 
@@ -92,10 +94,12 @@ __all__ = [
     "fevd",
     "filter_gain",
     "find_mode",
+    "from_equations",
     "from_statespace",
     "gain",
     "half_life",
     "impulse_response",
+    "is_determinate",
     "is_stationary",
     "log_evidence",
     "log_normalizer",
@@ -113,6 +117,7 @@ __all__ = [
     "sample",
     "sample_prior_predictive",
     "sample_smc",
+    "scenario",
     "select_terms",
     "sensitivity",
     "shock_contributions",

@@ -1,5 +1,6 @@
 """Statistics of linear systems."""
 
+from pymc_sysprior.statistics.determinacy import is_determinate
 from pymc_sysprior.statistics.filters import coherence, filter_gain, gain, phase
 from pymc_sysprior.statistics.history import shock_contributions
 from pymc_sysprior.statistics.long_run import (
@@ -17,6 +18,7 @@ from pymc_sysprior.statistics.roots import (
     is_stationary,
     spectral_radius,
 )
+from pymc_sysprior.statistics.scenarios import scenario
 from pymc_sysprior.statistics.spectrum import band_variance, spectral_density, variance_share
 
 __all__ = [
@@ -32,11 +34,13 @@ __all__ = [
     "gain",
     "half_life",
     "impulse_response",
+    "is_determinate",
     "is_stationary",
     "long_run_response",
     "peak_response",
     "phase",
     "sacrifice_ratio",
+    "scenario",
     "shock_contributions",
     "spectral_density",
     "spectral_radius",

@@ -76,7 +76,7 @@ def check_system(system: Any) -> None:
     if not isinstance(system, System):
         raise TypeError(
             f"The first argument must be a system, got {type(system).__name__}. "
-            "Wrap the coefficients in AR, ARMA, VAR or StateSpace."
+            "Wrap the coefficients in AR, ARMA, VAR or StateSpace, or use `from_equations`."
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.roots import DOMINANT, MODULUS, PERSISTENT
 from pymc_sysprior.kernels.wiener import smoother_response
 from pymc_sysprior.statistics.arguments import (
@@ -13,6 +14,7 @@ from pymc_sysprior.statistics.arguments import (
     Selector,
     as_frequencies,
     check_size,
+    check_system,
     drop_axes,
     select,
     select_axes,
@@ -21,6 +23,7 @@ from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, r
 from pymc_sysprior.statistics.spectrum import frequency_response, power
 from pymc_sysprior.statistics.stationarity import requires_stationarity
 from pymc_sysprior.systems.base import System
+from pymc_sysprior.systems.equations import Equations
 from pymc_sysprior.systems.multivariate import StateSpace
 
 Complex = tuple[TensorVariable, TensorVariable]
@@ -169,6 +172,22 @@ def coherence(
     return requires_stationarity(system, at_most_one(value), axis, variables, references)
 
 
+def _smoother_gain(system: System, omega: np.ndarray, states: Selection) -> TensorVariable:
+    """Return the gain from every observed variable, ``(frequency, state, variable)``."""
+    (transition, impact, design), noise = system.companion, system.noise
+    if isinstance(system, Equations):
+        # The cost is cubic in the states, and one without a lag bears on no other.
+        observed = [system.variables.index(name) for name in system.observed]
+        kept = sorted({*system.lagged, *observed, *states.positions})
+        chosen = np.eye(system.n_states)[kept]
+        transition = product(product(pt.constant(chosen), transition), pt.constant(chosen.T))
+        impact, design = product(pt.constant(chosen), impact), pt.constant(chosen.T[observed])
+        noise = pt.constant(np.zeros((len(observed),) * 2))
+        states = Selection(tuple(map(kept.index, states.positions)), len(kept), states.dropped)
+    re, im = smoother_response((transition, impact, design), noise, omega)
+    return states.take(square_root(re**2 + im**2), -2)
+
+
 def filter_gain(
     system: System, frequencies: Any, *, state: Selector = None, variable: Selector = None
 ) -> TensorVariable:
@@ -177,11 +196,12 @@ def filter_gain(
     It is the modulus of S_xy S_yy⁻¹, the two-sided filter that the smoother applies far from the
     ends of the sample. It exists for unit roots, also at their own frequency. It is NaN for an
     explosive system, and where S_yy is singular for want of shocks or noise. The states of an
-    AR, ARMA or VAR are its variables, so the gain is 1 or 0.
+    AR, ARMA or VAR are its variables, so the gain is 1 or 0. For equations, ``state`` is any
+    variable, and ``variable`` one of those that are observed.
 
     Parameters
     ----------
-    system : AR, ARMA, VAR or StateSpace
+    system : Equations, AR, ARMA, VAR or StateSpace
     frequencies : float or array_like
         In radians per period, between −π and π. A single number drops the axis.
     state, variable : str, int or list, optional
@@ -200,18 +220,17 @@ def filter_gain(
     >>> sysprior.filter_gain(hp, [0, 2 * np.pi / 40], state=0, variable=0).eval().round(2)
     array([1.  , 0.51])
     """
-    variables, _ = select_axes(system, variable, None)
+    check_system(system)
+    kind = "variable" if system.observed == system.variables else "observed variable"
+    variables = select(variable, system.observed, kind, system.univariate)
     omega, axis = as_frequencies(system, frequencies)
-    names = system.states if isinstance(system, StateSpace) else system.variables
+    names = system.states if isinstance(system, StateSpace | Equations) else system.variables
     states = select(state, names, "state", system.univariate)
     check_size(system, omega.size, "frequencies", len(names))
-    if isinstance(system, StateSpace):
-        re, im = smoother_response(system.companion, system.noise, omega)
-        value = square_root(re**2 + im**2)
+    if isinstance(system, StateSpace | Equations):
+        value = _smoother_gain(system, omega, states)
     else:
-        value = pt.constant(np.tile(np.eye(len(names)), (omega.size, 1, 1)))
+        value = states.take(pt.constant(np.tile(np.eye(len(names)), (omega.size, 1, 1))), -2)
     bounded = system.roots[..., DOMINANT, MODULUS] < np.float64(2 - PERSISTENT)
-    value = pt.switch(
-        bounded[..., None, None, None], variables.take(states.take(value, -2), -1), NAN
-    )
+    value = pt.switch(bounded[..., None, None, None], variables.take(value, -1), NAN)
     return drop_axes(system.broadcast(value, 3), axis, states, variables)

@@ -1,0 +1,137 @@
+"""Looking up the names that stand for numbers, and gathering their values into one vector."""
+
+import difflib
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.systems.inputs import as_tensor, with_core_shape
+
+
+def nearest_name(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """Return the known name that is most like this one, if any is."""
+    folded = {x.lower(): x for x in known}
+    matches = difflib.get_close_matches(name[:100].lower(), folded, 1, cutoff)
+    return folded[matches[0]] if matches else None
+
+
+class Parameters:
+    """The values given by name, then those of a model, and which of them the equations use."""
+
+    def __init__(self, given: Any, model: pm.Model | None) -> None:
+        if not (given is None or hasattr(given, "keys")):
+            raise TypeError(
+                f"`parameters` must map names to values, got {type(given).__name__}. The variables "
+                "of a PyMC model are found without it, in the context or through `model=`."
+            )
+        # A Series iterates over its values.
+        self.given = {} if given is None else {name: given[name] for name in given.keys()}  # noqa: SIM118
+        if others := [name for name in self.given if not isinstance(name, str)]:
+            raise TypeError(f"The keys of `parameters` must be names, got {others[0]!r}.")
+        self.model = model
+        # Each value that is used, with the number of its axes that are indexed.
+        self._used: dict[str, tuple[TensorVariable, int]] = {}
+
+    def __contains__(self, name: str) -> bool:
+        if name in self.given:
+            return True
+        model = self.model
+        return model is not None and name in model and model[name] not in model.observed_RVs
+
+    def is_stated(self, name: str) -> bool:
+        """Tell whether the user gave this name a value or a prior, which must not be hidden."""
+        model = self.model
+        return name in self.given or (name in self and model[name] in model.free_RVs)  # type: ignore[index]
+
+    @property
+    def names(self) -> list[str]:
+        """All that could be looked up."""
+        in_model = [] if self.model is None else [x.split("::")[-1] for x in self.model.named_vars]
+        return [*self.given, *(name for name in in_model if name in self)]
+
+    def key(self, name: str, index: tuple[int, ...]) -> Hashable:
+        """Note that an element is used, and return what `gather` knows it by.
+
+        An index that does not fit raises an IndexError.
+        """
+        if name not in self._used:
+            value = self.given[name] if name in self.given else self.model[name]  # type: ignore[index]
+            if index and isinstance(value, pd.Series) and _is_numbered_otherwise(value):
+                raise IndexError(
+                    f"An index counts from 0, but `{name}` is labelled {list(value.index[:3])}. "
+                    "Pass its values as an array."
+                )
+            self.add(name, value, len(index))
+        tensor, ndim = self._used[name]
+        if ndim != len(index):
+            raise IndexError(f"`{name}` has {len(index)} indices here, but {ndim} further up.")
+        shape = tensor.type.shape[tensor.ndim - ndim :]
+        if not all(-length <= i < length for i, length in zip(index, shape, strict=True)):
+            raise IndexError(f"`{name}` has shape {shape}, and indices count from 0.")
+        return name, int(np.ravel_multi_index(index, shape, mode="wrap")) if index else 0
+
+    def add(self, name: str, value: Any, ndim: int = 0) -> Hashable:
+        """Use a value whose last ``ndim`` axes are indexed, and return its first key."""
+        tensor = as_tensor(value, name)
+        if tensor.ndim < ndim:
+            raise IndexError(f"`{name}` has {tensor.ndim} axes, so it cannot take {ndim} indices.")
+        self._used[name] = with_core_shape(tensor, name, ("index",) * ndim), ndim
+        return name, 0
+
+    @property
+    def used(self) -> dict[str, tuple[TensorVariable, int]]:
+        """Each value that is used, and the number of its axes that are no batch."""
+        return self._used
+
+    def warn_of_slips(self) -> None:
+        """Warn of an unused entry that was probably meant to replace a variable of the model."""
+        from_model = [x for x in self._used if x not in self.given and x in self]
+        for name in self.given:
+            if name not in self._used and (meant := nearest_name(name, from_model, 0.8)):
+                warn(
+                    f"No equation uses `{name}` of `parameters`, while `{meant}` is taken from "
+                    "the model. Correct the spelling, or remove the entry.",
+                    InputWarning,
+                )
+
+    def gather(self) -> tuple[TensorVariable, dict[Hashable, int]]:
+        """Return all used values along one last axis, and the position of each key there."""
+        scalars = {name: x for name, (x, _) in self._used.items() if x.ndim == 0}
+        numbers = {name: x.data for name, x in scalars.items() if isinstance(x, Constant)}
+        symbols = {name: x for name, x in scalars.items() if name not in numbers}
+        # The zero at the end of the numbers keeps the vector from being empty.
+        keys: list[Hashable] = [*((name, 0) for name in numbers), None]
+        parts = [pt.constant(np.array([*numbers.values(), 0.0]))]
+        if symbols:
+            keys += [(name, 0) for name in symbols]
+            parts.append(pt.stack(list(symbols.values())))
+        for name, (tensor, ndim) in self._used.items():
+            if name not in scalars:
+                size = math.prod(tensor.type.shape[tensor.ndim - ndim :])
+                keys += [(name, i) for i in range(size)]
+                parts.append(_flatten(tensor, ndim, size))
+        if batched := [pt.zeros_like(x[..., :1]) for x in parts if x.ndim > 1]:
+            batch = sum(batched[1:], batched[0])
+            parts = [x + batch for x in parts]
+        values = with_core_shape(pt.concatenate(parts, axis=-1), "parameters", ("parameter",))
+        return values, {key: position for position, key in enumerate(keys)}
+
+
+def _is_numbered_otherwise(series: pd.Series) -> bool:
+    return series.index.dtype.kind in "iu" and list(series.index) != list(range(len(series)))
+
+
+def _flatten(tensor: TensorVariable, ndim: int, size: int) -> TensorVariable:
+    """Turn the last ``ndim`` axes, which may be none, into one."""
+    if ndim < 2:
+        return tensor if ndim else tensor[..., None]
+    batch = [tensor.shape[axis] for axis in range(tensor.ndim - ndim)]
+    return pt.specify_shape(tensor.reshape((*batch, size)), (*tensor.type.shape[:-ndim], size))
