@@ -20,6 +20,8 @@ UNIT_CIRCLE = 1e-6
 _SPLIT, _MULTIPLICITY = 2e-3, 8
 # But it changes the polynomial that has the split roots by no more than this.
 _POLYNOMIAL_ERROR = 1e-10
+# Rounding moves a root by this, over the reciprocal norm of the projector on its subspace.
+_ROUNDING = 2e-15
 # The stable subspace has an orthonormal basis, so this bound on its pivots has no units.
 _RANK = 1e-9
 # A root beyond this is infinite. It stays a number, since a kernel's infinities become NaN.
@@ -49,7 +51,7 @@ def _is_split_unit_root(roots: Matrix, suspect: int) -> bool:
         mean = 0j
         for i in range(count):
             mean += members[i] * (1.0 / count)
-        error = abs(abs(mean) - 1.0)
+        error = 0.0 if abs(abs(mean) - 1.0) <= UNIT_CIRCLE else math.inf
         for power in range(2, count + 1):
             total = 0j
             for i in range(count):
@@ -86,13 +88,14 @@ def stable_rule(pencil: Stack, roots: Matrix, rule: Matrix) -> int:
     If it is `DETERMINATE`, ``rule`` receives G in (led x) = G (lagged x(−1)).
     """
     size, states = pencil.shape[1], rule.shape[1]
-    values, vectors, work = np.empty((3, size)), np.empty((size, size)), np.empty(64 * size + 64)
+    values, vectors, norms = np.empty((3, size)), np.empty((size, size)), np.empty(4)
+    work, spare = np.empty((64 + size) * size + 64), np.empty(size + 8, np.int64)
     chosen, integers = np.zeros(size + 2, np.int32), np.zeros(9, np.int64)
     integers[0], integers[1], integers[2], integers[3] = ord("V"), ord("N"), size, work.size
-    integers[7] = 1
+    integers[7], integers[8] = 1, spare.size
     yes, no, order = integers.ctypes, integers[1:].ctypes, integers[2:].ctypes
     space, count, info = integers[3:].ctypes, integers[4:].ctypes, integers[5:].ctypes
-    zero, one, spare = integers[6:].ctypes, integers[7:].ctypes, integers[8:].ctypes
+    zero, one = integers[6:].ctypes, integers[7:].ctypes
     left, right, basis, scratch = pencil[0].ctypes, pencil[1].ctypes, vectors.ctypes, work.ctypes
     real, imaginary, scale = values.ctypes, values[1].ctypes, values[2].ctypes
     _dgges(
@@ -102,18 +105,23 @@ def stable_rule(pencil: Stack, roots: Matrix, rule: Matrix) -> int:
     if integers[5] != 0:
         return ILL_CONDITIONED
     _tabulate(values, roots)
-    stable = 0
+    stable, gap = 0, math.inf
     for i in range(size):
         chosen[i] = roots[i, MODULUS] <= 1.0
         stable += chosen[i]
+        gap = gap if chosen[i] else min(gap, roots[i, MODULUS] - 1.0)
     if stable < states:
         return EXPLOSIVE
+    # An unstable root just outside the circle must be shown not to owe its place to rounding.
+    doubtful = stable == states and gap < _SPLIT
     _dtgsen(
-        zero, zero, one, chosen.ctypes, order, left, order, right, order, real, imaginary, scale,
-        scratch, one, basis, order, count, scratch, scratch, scratch, scratch, space, spare, one,
-        info,
+        integers[7 if doubtful else 6 :].ctypes, zero, one, chosen.ctypes, order, left, order,
+        right, order, real, imaginary, scale, scratch, one, basis, order, count, norms.ctypes,
+        norms[1:].ctypes, norms[2:].ctypes, scratch, space, spare.ctypes, integers[8:].ctypes, info,
     )  # fmt: skip
     if integers[5] != 0 or integers[4] != stable:
+        return INDETERMINATE if stable > states else ILL_CONDITIONED
+    if doubtful and not gap * min(norms[0], norms[1]) > _ROUNDING:
         return ILL_CONDITIONED
     # The rows of `vectors` now begin with the stable subspace, which must reach every past.
     columns = positions(states)

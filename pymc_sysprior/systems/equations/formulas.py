@@ -75,9 +75,9 @@ class Formulas:
                 return self.number(float(_NUMPY[operation](*(self._steps[x][1] for x in operands))))
         return self._step(operation, left, right)
 
-    def steps(self, positions: dict[Hashable, int]) -> np.ndarray:
-        """Return the steps for the kernel, given where each parameter stands in its input."""
-        rows = [(x, positions[a] if x == op.PARAMETER else a, b) for x, a, b in self._steps]
+    def steps(self, loads: dict[Hashable, tuple[int, float]]) -> np.ndarray:
+        """Return the steps for the kernel, given the one that loads each parameter."""
+        rows = [(*loads[a], 0) if x == op.PARAMETER else (x, a, b) for x, a, b in self._steps]
         return np.array(rows, dtype=float)
 
     def probe(self, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.kernels.formulas import NUMBER, PARAMETER
 from pymc_sysprior.systems.inputs import as_tensor, with_core_shape
 
 
@@ -38,7 +39,7 @@ class Parameters:
             raise TypeError(f"The keys of `parameters` must be names, got {others[0]!r}.")
         self.model = model
         # Each value that is used, with the number of its axes that are indexed.
-        self._used: dict[str, tuple[TensorVariable, int]] = {}
+        self.used: dict[str, tuple[TensorVariable, int]] = {}
 
     def __contains__(self, name: str) -> bool:
         if name in self.given:
@@ -62,7 +63,7 @@ class Parameters:
 
         An index that does not fit raises an IndexError.
         """
-        if name not in self._used:
+        if name not in self.used:
             value = self.given[name] if name in self.given else self.model[name]  # type: ignore[index]
             if index and isinstance(value, pd.Series) and _is_numbered_otherwise(value):
                 raise IndexError(
@@ -70,7 +71,7 @@ class Parameters:
                     "Pass its values as an array."
                 )
             self.add(name, value, len(index))
-        tensor, ndim = self._used[name]
+        tensor, ndim = self.used[name]
         if ndim != len(index):
             raise IndexError(f"`{name}` has {len(index)} indices here, but {ndim} further up.")
         shape = tensor.type.shape[tensor.ndim - ndim :]
@@ -83,37 +84,27 @@ class Parameters:
         tensor = as_tensor(value, name)
         if tensor.ndim < ndim:
             raise IndexError(f"`{name}` has {tensor.ndim} axes, so it cannot take {ndim} indices.")
-        self._used[name] = with_core_shape(tensor, name, ("index",) * ndim), ndim
+        self.used[name] = with_core_shape(tensor, name, ("index",) * ndim), ndim
         return name, 0
-
-    @property
-    def used(self) -> dict[str, tuple[TensorVariable, int]]:
-        """Each value that is used, and the number of its axes that are no batch."""
-        return self._used
 
     def warn_of_slips(self) -> None:
         """Warn of an unused entry that was probably meant to replace a variable of the model."""
-        from_model = [x for x in self._used if x not in self.given and x in self]
+        from_model = [x for x in self.used if x not in self.given and x in self]
         for name in self.given:
-            if name not in self._used and (meant := nearest_name(name, from_model, 0.8)):
+            if name not in self.used and (meant := nearest_name(name, from_model, 0.8)):
                 warn(
                     f"No equation uses `{name}` of `parameters`, while `{meant}` is taken from "
                     "the model. Correct the spelling, or remove the entry.",
                     InputWarning,
                 )
 
-    def gather(self) -> tuple[TensorVariable, dict[Hashable, int]]:
-        """Return all used values along one last axis, and the position of each key there."""
-        scalars = {name: x for name, (x, _) in self._used.items() if x.ndim == 0}
-        numbers = {name: x.data for name, x in scalars.items() if isinstance(x, Constant)}
-        symbols = {name: x for name, x in scalars.items() if name not in numbers}
-        # The zero at the end of the numbers keeps the vector from being empty.
-        keys: list[Hashable] = [*((name, 0) for name in numbers), None]
-        parts = [pt.constant(np.array([*numbers.values(), 0.0]))]
-        if symbols:
-            keys += [(name, 0) for name in symbols]
-            parts.append(pt.stack(list(symbols.values())))
-        for name, (tensor, ndim) in self._used.items():
+    def gather(self) -> tuple[TensorVariable, dict[Hashable, tuple[int, float]]]:
+        """Return the values along one last axis, and for each key the step that loads it."""
+        scalars = {name: x for name, (x, _) in self.used.items() if x.ndim == 0}
+        numbers = {name: float(x.data) for name, x in scalars.items() if isinstance(x, Constant)}
+        keys = [(name, 0) for name in scalars if name not in numbers]
+        parts = [pt.stack([scalars[name] for name, _ in keys])] if keys else []
+        for name, (tensor, ndim) in self.used.items():
             if name not in scalars:
                 size = math.prod(tensor.type.shape[tensor.ndim - ndim :])
                 keys += [(name, i) for i in range(size)]
@@ -121,8 +112,12 @@ class Parameters:
         if batched := [pt.zeros_like(x[..., :1]) for x in parts if x.ndim > 1]:
             batch = sum(batched[1:], batched[0])
             parts = [x + batch for x in parts]
-        values = with_core_shape(pt.concatenate(parts, axis=-1), "parameters", ("parameter",))
-        return values, {key: position for position, key in enumerate(keys)}
+        values = pt.concatenate(parts, axis=-1) if parts else pt.constant(np.zeros(1))
+        loads: dict[Hashable, tuple[int, float]] = {
+            key: (PARAMETER, i) for i, key in enumerate(keys)
+        }
+        loads |= {(name, 0): (NUMBER, number) for name, number in numbers.items()}
+        return with_core_shape(values, "parameters", ("parameter",)), loads
 
 
 def _is_numbered_otherwise(series: pd.Series) -> bool:

@@ -70,8 +70,8 @@ class Equations(System):
         n, self.lagged = layout.n_states, tuple(layout.lagged.tolist())
         self.design = pt.constant(np.eye(len(variables), n))
         self._check_batches(parameters.used | {"shock_cov": (shock_cov, 2)})
-        values, positions = parameters.gather()
-        matrices = fill(values, formulas.steps(positions), layout.entries, layout.shape)
+        values, loads = parameters.gather()
+        matrices = fill(values, formulas.steps(loads), layout.entries, layout.shape)
         self.solution = solve_equations(matrices, layout.lagged, layout.led, layout.order)
         self.requirements = (Requirement(Determinacy(), (self.solution.margin,)),)
 

@@ -49,39 +49,57 @@ def dense(lead, now, lag, lagged, led, constant=None):
     return one(";".join(equations), *names, A=lead, B=now, C=lag, k=constant)
 
 
-def with_roots(rng, columns, special):
-    """Draw a matrix that is zero outside these columns, with awkward roots."""
-    blocks, size = [], int(columns.sum())
-    while (left := size - sum(map(len, blocks))) > 0:
+def with_roots(rng, columns, special, defective_unit_roots=False):
+    """Draw a matrix that is zero outside these columns, and return the moduli of its roots too."""
+    blocks, moduli, size = [], [], int(columns.sum())
+    while (left := size - len(moduli)) > 0:
         root = rng.choice([rng.uniform(-0.95, 0.95), *special])
         kind = rng.integers(4) if left > 1 else 0
         cos, sin = np.cos(angle := rng.uniform(0.2, 3)), np.sin(angle)
-        # Rounding can tell a defective root from the edge only if it is not too near.
-        chained = 0.5 * (abs(abs(root) - 1) > 1e-2 or (root == 1 and not blocks))
+        chained = 0.5 * (abs(abs(root) - 1) > 1e-2 or (root == 1 and defective_unit_roots))
         shapes = [[[root]], [[root]], [[root, chained], [0, root]]]
         blocks.append([*shapes, root * np.array([[cos, -sin], [sin, cos]])][kind])
+        moduli += [abs(root)] * len(blocks[-1])
     matrix = rng.normal(size=(len(columns),) * 2) * columns / 2
     if size:
         basis = np.linalg.qr(rng.normal(size=(size, size)))[0] * rng.uniform(0.5, 2, (size, 1))
         inner = basis @ scipy.linalg.block_diag(*blocks) @ np.linalg.inv(basis)
         matrix[np.ix_(columns, columns)] = inner
-    return matrix
+    return matrix, np.array(moduli)
 
 
-def factored(rng, lagged, led):
-    """Draw L(Gz − I)(zI − T), whose roots are those of T and the inverses of those of G."""
+def factored(rng, lagged, led, defective_unit_roots=False):
+    """Draw L(Gz − I)(zI − T), whose roots are those of T and the inverses of those of G.
+
+    Return A, B and C, and by how many the stable roots exceed what determinacy needs.
+    """
     near = rng.uniform(1e-5, 1e-4)
-    past = with_roots(rng, lagged, [0, 1, -1, 1 - near, rng.choice([0.5, 0.9, 1 + near, 1.3])])
-    future = with_roots(rng, led, [0, 1 - near, rng.choice([0.5, 0.9, 1, 1 + near, 1.3])])
+    special = [0, 1, -1, 1 - near, rng.choice([0.5, 0.9, 1 + near, 1.3])]
+    past, roots = with_roots(rng, lagged, special, defective_unit_roots)
+    special = [0, 1 - near, rng.choice([0.5, 0.9, 1 + near, 1.3, 1 if defective_unit_roots else 0])]
+    future, inverses = with_roots(rng, led, special)
     mix = np.linalg.qr(rng.normal(size=past.shape))[0]
-    return mix @ future, -mix @ (future @ past + np.eye(len(past))), mix @ past
+    matrices = mix @ future, -mix @ (future @ past + np.eye(len(past))), mix @ past
+    return matrices, np.sum(inverses >= 1) - np.sum(roots > 1)
+
+
+def test_repeated_unit_roots_never_pass_many_solutions_off_as_one():
+    """Rounding splits such roots across the circle, which misleads a plain count of QZ's."""
+    rng, everywhere = np.random.default_rng(4), np.ones(4, bool)
+    matrices, surplus = zip(
+        *(factored(rng, everywhere, everywhere, True) for _ in range(600)), strict=True
+    )
+    system = dense(*np.swapaxes(matrices, 0, 1), everywhere, everywhere)
+    found, surplus = value(sysprior.is_determinate(system)), np.array(surplus)
+    assert not found[surplus > 0].any()
+    assert found[surplus == 0].mean() > 0.95
 
 
 def test_random_models_agree_with_scipy():
     rng, counts, near_edge = np.random.default_rng(1), collections.Counter(), 0
     for n in np.repeat([1, 2, 3, 4, 5, 6], 4):
         lagged, led = rng.random((2, n)) < 0.7
-        lead, now, lag = np.swapaxes([factored(rng, lagged, led) for _ in range(50)], 0, 1)
+        lead, now, lag = np.swapaxes([factored(rng, lagged, led)[0] for _ in range(50)], 0, 1)
         system = dense(lead, now, lag, lagged, led)
         results = value([system.lags, system.impact, *system.solution[1::2]])
         near_edge += np.sum(np.abs(results[2]) < 1e-4)
@@ -176,7 +194,7 @@ def test_gradient_of_the_margin_inside_and_outside(changes):
 
 def test_gradient_in_every_coefficient():
     rng, (lagged, led) = np.random.default_rng(3), np.array([[1, 1, 0, 0], [0, 1, 1, 0]], bool)
-    past, future = with_roots(rng, lagged, [0.9]), with_roots(rng, led, [0.9])
+    past, future = (with_roots(rng, x, [0.9])[0] for x in (lagged, led))
     now = -future @ past - np.eye(4)
 
     def statistic(a, b, c, k):
