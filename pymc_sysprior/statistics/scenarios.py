@@ -83,7 +83,8 @@ def _read_cells(system: System, paths: Any, what: str, kind: str) -> _Cells | No
     if batched := [pt.zeros_like(x[..., :1]) for x in parts if x.ndim > 1]:
         parts = [x + sum(batched[1:], batched[0]) for x in parts]
     joined = with_core_shape(pt.concatenate(parts, axis=-1), what, ("date",))
-    return _Cells(*np.transpose(cells), joined)
+    all_dates, columns = np.transpose(cells)
+    return _Cells(all_dates, columns, joined)
 
 
 def _instruments(system: System, held: _Cells, using: Any, foreseen: bool) -> np.ndarray:
@@ -236,7 +237,7 @@ def scenario(
         _check_size(dates * free.shape[1] * max(system.n_states, len(system.shocks)))
         gaps = held.values - _simulate(system, path, dates, foreseen)[..., held.dates, held.columns]
         sizes = _holding_shocks(system, held, free, gaps, foreseen)
-        path = path + _spread(system, _Cells(*free, sizes), dates)
+        path = path + _spread(system, _Cells(free[0], free[1], sizes), dates)
     result = variables.take(_simulate(system, path, dates, foreseen)[..., :steps, :], -1)
     return drop_axes(system.broadcast(result, 2), variables)
 

@@ -50,7 +50,8 @@ class Parameters:
     def is_stated(self, name: str) -> bool:
         """Tell whether the user gave this name a value or a prior, which must not be hidden."""
         model = self.model
-        return name in self.given or (name in self and model[name] in model.free_RVs)  # type: ignore[index]
+        free = model is not None and name in model and model[name] in model.free_RVs
+        return free or name in self.given
 
     @property
     def names(self) -> list[str]:

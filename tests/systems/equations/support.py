@@ -58,7 +58,7 @@ def solve_by_qz(lead, now, lag):
 
 
 def stacked_path(coefficients, forcing):
-    """Solve Σₖ coefficients[k] x(t + k) + forcing(t) = 0 for all dates at once, from rest to rest."""
+    """Solve Σₖ coefficients[k] x(t + k) + forcing(t) = 0 for all dates at once."""
     dates, n = forcing.shape
     matrix = sum(np.kron(np.eye(dates, k=shift), x) for shift, x in coefficients.items())
     return np.linalg.solve(matrix, -forcing.ravel()).reshape(dates, n)

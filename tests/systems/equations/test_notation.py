@@ -47,7 +47,7 @@ def responses(system):
         "# half = 2*lambda; # next = x(+1); x = half*x(-1) + e; y = 2*next - next",
         "// it's a comment; x = 1\nx = a*x(-1) % more; y\n /* and; \n more */ + e;\r\ny = x(+1)",
         "[name='AR; 50%', endogenous='x'] x = a*x(-1) + e; [name=\"next\"]\ny = x(+1);",
-        "!transition_equations\n'The AR' x = a*x{-1} ... more\n + e;\n%{\nx = 1;\n%}\n\"Next\" y = x{1};",
+        "!transition_equations\n'AR' x = a*x{-1} ... more\n + e;\n%{\nx = 1;\n%}\n\"Y\" y = x{1};",
         "\ufeffmodel(linear);\nx = a*x(-1) + e;\ny = x(+1);\nend;",
         "x = a*x(-1) + e; y = x/2" + " + x - x" * 400,
     ],
@@ -232,8 +232,9 @@ def test_a_system_pickles():
 
 
 PIECES = [
-    *"+-*/^()[]{},;=#%'\"!@&.\n\0\\−²", "**", "//", "/*", "*/", "...", "(+1)", "(-2)", "{-400}", "0",
-    "1", "1e308", "1e-320", "9" * 30, "exp", "log(", "gap", "rate", "demand", "slope", "var", "end",
+    *"+-*/^()[]{},;=#%'\"!@&.\n\0\\−²", "**", "//", "/*", "*/", "...", "(+1)", "(-2)", "{-400}",
+    "0", "1", "1e308", "1e-320", "9" * 30, "exp", "log(", "gap", "rate", "demand", "slope",
+    "var", "end",
     "# b = ", "[0]", " ",
 ]  # fmt: skip
 
