@@ -19,9 +19,9 @@ import scipy.stats
 import xarray as xr
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.draws.convergence import mismatch
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.evidence.following import require_following
-from pymc_sysprior.evidence.integrals import Overlap
+from pymc_sysprior.evidence.bridge_sampling import Overlap
 from pymc_sysprior.evidence.normalizer import by_averaging, over_chains
 from pymc_sysprior.sampling.smc import run_smc, stacked_statistics
 from pymc_sysprior.sampling.target import Target
@@ -117,13 +117,15 @@ def without_model(seeds):
 def from_markov_chains(seeds):
     for bounded, name in [(False, "no system prior"), (True, "hard bound")]:
         model, truth = build_model(bounded), true_log_evidence(bounded)
-        space = Evaluator(model)
-        target = Target.of(space, likelihood=False)
-        kernel = space.posterior
+        evaluator = Evaluator(model)
+        target = Target.of(evaluator, likelihood=False)
         for seed, values in enumerate(metropolis(bounded, seeds)):
             rng = np.random.default_rng(seed)
-            overlap = Overlap.of(space.points(values), kernel, space.layout.discrete, rng)
-            require_following(overlap, "posterior")
+            points, density = evaluator.points(values), evaluator.posterior
+            sample = points, density(points), density, evaluator.layout.discrete, rng
+            overlap = Overlap.of(*sample)
+            if problem := mismatch(*sample):
+                raise ValueError(f"Sound draws would have been refused: {problem}.")
             normalizer = by_averaging(target, NORMALIZER_DRAWS, 0, rng) if bounded else 0
             integrals = {"bridge": overlap.bridge(), "gelfand_dey": overlap.gelfand_dey(0.9)}
             for method, integral in integrals.items():

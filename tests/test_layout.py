@@ -4,8 +4,6 @@ import ast
 import graphlib
 from pathlib import Path
 
-import pytest
-
 import pymc_sysprior
 
 PACKAGE = Path(pymc_sysprior.__file__).parent
@@ -65,7 +63,6 @@ def test_imports_follow_the_layers():
     assert crossing == []
 
 
-@pytest.mark.xfail(reason="evidence.draws and evidence.provenance", strict=False)
 def test_no_modules_import_each_other():
     order = graphlib.TopologicalSorter({module: set(own_imports(module)) for module in MODULES})
     assert set(order.static_order()) == set(MODULES)

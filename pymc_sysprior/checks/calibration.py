@@ -13,12 +13,13 @@ import pytensor.tensor as pt
 from pymc_sysprior._compat.models import ModelCopy, current_model
 from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.checks.corrections import Correction, Warp
-from pymc_sysprior.checks.matching import LEVELS, Goal, next_step
-from pymc_sysprior.checks.quantities import element_labels, flat
-from pymc_sysprior.checks.stages import draw_composite, prior_part
+from pymc_sysprior.checks.moment_matching import LEVELS, Goal, next_step
+from pymc_sysprior.checks.prior_draws import draw_composite, prior_part
 from pymc_sysprior.checks.stated import stated_elements
-from pymc_sysprior.checks.tables import Table
+from pymc_sysprior.checks.tabulation import Table
+from pymc_sysprior.draws import element_labels, flat
 from pymc_sysprior.evaluation import CannotDrawError
+from pymc_sysprior.exceptions import ConvergenceWarning, ReliabilityWarning, warn
 from pymc_sysprior.priors.calibrated import corrected_potential, with_calibration_table
 from pymc_sysprior.priors.marks import CalibratedElement
 from pymc_sysprior.priors.operands import shape_of
@@ -28,10 +29,15 @@ from pymc_sysprior.sampling import arguments
 # A child of PyMC's logger, so that it is shown and silenced along with PyMC's messages.
 _log = logging.getLogger("pymc.sysprior")
 
+# Each target adds up to 24 knots, which are all fitted to the same draws.
 MAX_TARGETS = 20
+# The outermost knots need some 15 draws beyond them, and a tolerance of 0.09 says little already.
 _FEWEST_DRAWS = 1000
+# Far from the targets, a step needs only the rough shape of the draws.
 _TRAVEL_DRAWS = 4000
+# Near the targets, further rounds than these only resample the Monte Carlo error.
 _FULL_ROUNDS = 5
+# So many rounds without progress mean that the target is out of reach.
 _PATIENCE = 4
 
 
@@ -69,9 +75,10 @@ class _Sampler:
     def __call__(self, corrections: Sequence[Correction], count: int) -> _Round:
         model = _corrected(self.model, self.names, corrections)
         with warnings.catch_warnings(record=True) as notices:
-            warnings.filterwarnings("always", "The particles degenerated")
+            # An early round may well degenerate. Only the warnings of the last one are passed on.
+            warnings.simplefilter("always", ConvergenceWarning)
             draws = draw_composite(model, [], count, self.rng, self.cores)
-        columns = [flat(draws[name]) for name in self.names]
+        columns = [flat(draws.dataset[name]) for name in self.names]
         values = np.hstack([x.reshape(len(x), -1) for x in columns])
         return _Round(corrections, values, notices)
 
@@ -284,7 +291,7 @@ def _report(
     exhausted: bool,
 ) -> None:
     for notice in last.notices:
-        warnings.warn(notice.message, stacklevel=3)
+        warnings.warn_explicit(notice.message, notice.category, notice.filename, notice.lineno)
     misses = []
     for target, column, row in zip(targets, last.values.T, rows, strict=True):
         _log.info(
@@ -311,8 +318,8 @@ def _report(
         remedy = "The iterations ran out: raise `max_iterations`, or widen the marginal priors."
     elif max(row.after for row in rows) < 4 * len(last.values) ** -0.5:
         remedy = "Monte Carlo error alone can be that large: raise `draws`."
-    warnings.warn(
+    warn(
         f"`calibrate` did not reach the tolerance of {tolerance:.3g}: {'; '.join(misses)}. "
         f"The model returned is the closest found. {remedy}",
-        stacklevel=3,
+        ReliabilityWarning,
     )

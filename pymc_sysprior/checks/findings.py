@@ -10,13 +10,14 @@ import xarray as xr
 from pymc_sysprior.checks import conflicts
 from pymc_sysprior.checks.measures import Sample, chance_distance, surprise
 from pymc_sysprior.checks.parameters import STATISTICS
-from pymc_sysprior.checks.quantities import element_labels, evaluate_at, flat, labelled
 from pymc_sysprior.checks.report import STAGES, interval_text, names_text, share_text
 from pymc_sysprior.checks.stated import Stated, stated_elements
-from pymc_sysprior.evidence.draws import Draws
+from pymc_sysprior.draws import Draws, element_labels, flat
 from pymc_sysprior.priors.terms import SystemPrior
 
+# With more than this outside them, soft bounds no longer say what their reader would think.
 _OUTSIDE_SOFT_BOUNDS = 0.25
+# A vector that is far in every element would otherwise bury the table in warnings.
 _SPELLED_OUT = 3
 
 
@@ -29,9 +30,8 @@ class Context:
     """
 
     model: pm.Model
-    stages: dict[str, xr.Dataset]
-    anchor: xr.Dataset
-    posterior: Draws | None
+    stages: dict[str, Draws]
+    anchor: Draws
     prob: float
     tolerance: float
     rng: np.random.Generator
@@ -64,7 +64,7 @@ def examine(prior: SystemPrior, context: Context, admitted: np.ndarray | None) -
         found.rows[element.label] = row = _row(element, context.prob) | {"feasible": share}
         found.cells[element.label] = _cells(element, row, context, boolean)
     _check_distance(found, prior, elements, context)
-    if context.posterior is not None:
+    if "posterior" in context.stages:
         if prior.statistic is None or (boolean and prior.is_indicator):
             _check_condition(found, prior, context, feasible)
         else:
@@ -77,9 +77,8 @@ def _elements(prior: SystemPrior, context: Context) -> list[_Element]:
     if prior.statistic is None:
         return [_Element(prior.name, stated_elements(prior, np.zeros(1), context.model)[0], {})]
 
-    def values(draws: xr.Dataset) -> xr.DataArray:
-        array = evaluate_at([prior.statistic], draws, context.model)[0]
-        return labelled(array, prior.name, draws, context.model)
+    def values(draws: Draws) -> xr.DataArray:
+        return draws.label(draws.evaluate([prior.statistic])[0], prior.name)
 
     arrays = {stage: values(draws) for stage, draws in context.stages.items()}
     known = [arrays[stage] for stage, draws in context.stages.items() if draws is context.anchor]
@@ -99,8 +98,8 @@ def _element_shares(prior: SystemPrior, elements: list[_Element], context: Conte
     if "marginal" not in context.stages:
         return [np.nan] * len(elements)
     within = (prior.argument >= prior.lower) & (prior.argument <= prior.upper)  # type: ignore[operator]
-    inside = evaluate_at([within], context.stages["marginal"], context.model)[0]
-    shares = inside.mean(axis=0).ravel().tolist()
+    inside = context.stages["marginal"].evaluate([within])[0]
+    shares = inside.mean(axis=(0, 1)).ravel().tolist()
     for i, element in enumerate(elements):
         table, sample = element.stated.table, element.samples["marginal"]
         if table is not None and len(sample.values):
@@ -161,10 +160,7 @@ def _check_distance(
             row["far"] = gap > max(context.tolerance, chance)
             remedy = f"`calibrate({prior.name!r})` corrects that."
             if prior.calibration:
-                remedy = (
-                    "It was calibrated, so the target is out of reach, the model has changed, or "
-                    "the draws come from the model before calibration."
-                )
+                remedy = "It was calibrated, so that is out of reach or the model has changed."
             elif stated.joint or stated.table.discrete:
                 remedy = "The other priors pull on the statistic too."
             text = (
@@ -187,16 +183,13 @@ def _check_conflict(found: Findings, prior: SystemPrior, elements: list[_Element
         if "composite" not in samples:
             continue
         row, cells = found.rows[label], found.cells[label]
-        shift, row["p_value"] = surprise(samples["composite"], samples["posterior"])
-        if element.stated.bounds_only:
-            # Only a shift towards the bound can count against it, so the test is one-sided.
-            row["p_value"] /= 2
-        if not row["p_value"] < conflicts.LEVEL / len(elements):
-            continue
-        if not conflicts.is_to_blame(
+        shift, two_sided = surprise(samples["composite"], samples["posterior"])
+        row["p_value"] = conflicts.against_bounds(element.stated, shift, two_sided)
+        level = conflicts.LEVEL / len(elements)
+        if not row["p_value"] < level or not conflicts.is_to_blame(
             element.stated, samples["composite"], samples["posterior"], shift
         ):
-            others.append(label)
+            others += [label] if min(row["p_value"], two_sided) < level else []
             continue
         row["conflict"] = True
         chance = "p < 0.001" if row["p_value"] < 0.001 else f"p = {row['p_value']:.2g}"
@@ -215,9 +208,9 @@ def _check_conflict(found: Findings, prior: SystemPrior, elements: list[_Element
 
 def _check_condition(found: Findings, prior: SystemPrior, context: Context, share: float) -> None:
     """Check a boolean statistic, or a marked Potential that is zero or −inf at the draws."""
-    assert context.posterior is not None
-    flat_inside = np.ptp(context.posterior.evaluate([prior.log_density])[0]) == 0
-    freed = conflicts.release(context.posterior, prior, share, context.rng) if flat_inside else None
+    posterior = context.stages["posterior"]
+    flat_inside = np.ptp(posterior.evaluate([prior.log_density])[0]) == 0
+    freed = conflicts.release(posterior, prior, share, context.rng) if flat_inside else None
     if freed is None:
         found.notes.append(
             f"Whether the data conflict with {prior.name} was not tested. `bayes_factor` tells."

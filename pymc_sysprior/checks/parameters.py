@@ -7,33 +7,30 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.models import is_improper, is_partly_observed, transform_bounds
 from pymc_sysprior.checks.measures import Sample, chance_distance, distance
-from pymc_sysprior.checks.quantities import element_labels, flat, labelled, thin
-from pymc_sysprior.checks.stages import prior_part
+from pymc_sysprior.checks.prior_draws import prior_part
+from pymc_sysprior.draws import Draws, element_labels, flat
+from pymc_sysprior.draws.expressions import lineage
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.priors.operands import shape_of
 from pymc_sysprior.priors.terms import model_terms
 
 STATISTICS = ("mean", "lower", "upper")
 
+# The Kolmogorov distance of a normal density from itself, shifted by an eighth of its sd.
 _MOVED = 0.05
+# With these, chance alone stays well below that distance.
 _MAX_DRAWS = 8000
 # Larger variables, such as latent states, are drawn only if a system prior reads them.
 _MAX_ELEMENTS = 200
 
 
-def lineage(model: pm.Model, graphs: list[Variable]) -> set[Variable]:
-    """Return the free variables among some graphs and their ancestors."""
-    return set(ancestors(graphs, blockers=model.observed_RVs)) & set(model.free_RVs)
-
-
 def parameter_table(
     model: pm.Model,
-    marginal: xr.Dataset | None,
-    composite: xr.Dataset | None,
+    marginal: Draws | None,
+    composite: Draws | None,
     prob: float,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
@@ -44,7 +41,7 @@ def parameter_table(
     read = lineage(model, [prior.log_density for prior in model_terms(model).system])
     groups = {"marginal": marginal, "composite": composite}
     stages = {
-        stage: _completed(model, thin(draws, _MAX_DRAWS), read, rng)
+        stage: _completed(model, draws.thin(_MAX_DRAWS), read, rng)
         for stage, draws in groups.items()
         if draws is not None
     }
@@ -89,19 +86,23 @@ def _is_plain(model: pm.Model, rv: Variable) -> bool:
 
 
 def _completed(
-    model: pm.Model, draws: xr.Dataset, read: set[Variable], rng: np.random.Generator
+    model: pm.Model, draws: Draws, read: set[Variable], rng: np.random.Generator
 ) -> dict[str, xr.DataArray]:
     """Add the parameters that no system prior reads, which follow their own priors."""
-    held = {rv.name: draws[rv.name] for rv in model.free_RVs if rv.name in draws}
+    held = {rv.name: draws.dataset[rv.name] for rv in model.free_RVs if rv.name in draws.dataset}
     plain = {rv for rv in model.free_RVs if rv.name in held or _is_plain(model, rv)}
     wanted = [rv for rv in model.free_RVs if rv.name not in held and rv not in read]
     wanted = [rv for rv in wanted if lineage(model, [rv]) <= plain]
     if not wanted:
         return held
     part = prior_part(model, wanted)
-    space, count = Evaluator(part), draws.sizes["chain"] * draws.sizes["draw"]
+    evaluator, count = Evaluator(part), int(np.prod(draws.shape))
     missing = [rv for rv in part.free_RVs if rv.name not in held]
+    # The table then says that it is not known whether these moved.
     with contextlib.suppress(CannotDrawError):
-        drawn = space.simulate(missing, {name: flat(x) for name, x in held.items()}, count, rng)
-        held |= {name: labelled(x, name, draws, model) for name, x in drawn.items()}
+        drawn = evaluator.simulate(missing, {name: flat(x) for name, x in held.items()}, count, rng)
+        held |= {
+            name: draws.label(x.reshape(draws.shape + x.shape[1:]), name)
+            for name, x in drawn.items()
+        }
     return held

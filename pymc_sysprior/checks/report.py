@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,9 @@ class Summary:
         composite prior, the Kolmogorov ``distance`` between the two, and whether it ``moved``.
     feasible : float
         The share of the marginal prior that all system priors admit together.
+    conditions : dict
+        For each condition that the system priors imply, such as ``"stationary"``, the share of the
+        marginal prior that meets it.
     warnings, notes : tuple of str
         What needs attention, and what helps to read the table.
     prob : float
@@ -77,6 +80,7 @@ class Summary:
     notes: tuple[str, ...]
     prob: float
     _cells: pd.DataFrame
+    conditions: dict[str, float] = field(default_factory=dict)
 
     def _heading(self) -> str:
         return f"Mean [{100 * self.prob:g}% interval] of each statistic"
@@ -89,6 +93,11 @@ class Summary:
             "Not known to have moved or not": moved.isna(),
         }
         lines = [f"{text}: {self._names(rows)}." for text, rows in verdicts.items() if rows.any()]
+        lines[:0] = [
+            f"{adjective.capitalize()}: {share_text(share)} of the marginal prior."
+            for adjective, share in self.conditions.items()
+            if not np.isnan(share)
+        ]
         if len(self.table) > 1 and not np.isnan(self.feasible):
             lines.insert(
                 0, f"Feasible together: {share_text(self.feasible)} of the marginal prior."

@@ -10,12 +10,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import substitute
-from pymc_sysprior.checks.quantities import observations, parameters_of
-from pymc_sysprior.checks.tables import LogDensity, Table, tabulate, tabulate_integers
+from pymc_sysprior.checks.tabulation import LogDensity, Table, tabulate, tabulate_integers
+from pymc_sysprior.draws.expressions import observations, parameters_of
 from pymc_sysprior.evaluation import BatchedFunction
 from pymc_sysprior.priors.operands import fixed_value
 from pymc_sysprior.priors.terms import SystemPrior
 
+# Each element is tabulated on its own, and the margins of a joint normal need every pair.
 MAX_ELEMENTS = 200
 _MAX_JOINT_ELEMENTS = 50
 

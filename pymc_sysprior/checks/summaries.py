@@ -1,30 +1,30 @@
 """One table of what the system priors say, and of what became of it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
+import pytensor.tensor as pt
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.checks.findings import Context, examine
-from pymc_sysprior.checks.parameters import lineage, parameter_table
-from pymc_sysprior.checks.quantities import evaluate_at
+from pymc_sysprior.checks.parameters import parameter_table
+from pymc_sysprior.checks.prior_draws import draw_composite, draw_marginal, prior_part
 from pymc_sysprior.checks.report import Summary
-from pymc_sysprior.checks.stages import (
-    draw_composite,
-    draw_marginal,
-    held_draws,
-    is_composite,
-    prior_part,
-)
+from pymc_sysprior.draws import Draws, held_groups, read_groups
+from pymc_sysprior.draws.expressions import lineage
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
-from pymc_sysprior.evidence.draws import Draws, read_draws
-from pymc_sysprior.priors.terms import model_terms
+from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.marks import Requirement
+from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
 
+# Fewer draws leave under ten beyond either end of a 90% interval.
+_FEWEST_DRAWS = 200
+# Marginal draws are cheap, and many are lost where a statistic is NaN.
 _MARGINAL_FACTOR = 5
 # A small feasible share gets more draws, if the model is small enough.
 _SMALL_SHARE, _MORE_VALUES = 0.02, 1_000_000
@@ -43,13 +43,15 @@ def summary(
 
     The summary warns, in its text and not through Python's warnings, where the composite prior is
     far from the stated one and where the data conflict with a system prior. It also says which
-    parameters the system priors moved.
+    parameters the system priors moved, and what share of the marginal prior meets each condition
+    that they imply, such as stationarity.
 
     Parameters
     ----------
     idata : InferenceData or DataTree, optional
         A result of the model. Without one, the priors alone are shown. The composite prior is
-        drawn by SMC unless the result has it.
+        drawn by SMC unless the result has it. Draws of another model are refused, and a run that
+        has not converged gives a `ConvergenceWarning`.
     model : pm.Model, optional
         By default, the model in context.
     prob : float
@@ -57,13 +59,15 @@ def summary(
     tolerance : float
         The Kolmogorov distance between stated density and composite prior that counts as far.
     draws : int
-        Draws from the composite prior, if needed. Five times as many come from the marginal prior.
+        Draws from the composite prior, if needed: at least 200. Five times as many come from the
+        marginal prior.
     random_seed : int or numpy.random.Generator
 
     Returns
     -------
     Summary
-        With the DataFrames ``table`` and ``parameters``, and ``feasible``, ``warnings``, ``notes``.
+        With the DataFrames ``table`` and ``parameters``, and ``feasible``, ``conditions``,
+        ``warnings`` and ``notes``.
 
     Examples
     --------
@@ -89,10 +93,15 @@ def summary(
         if not 0 < value < 1:
             raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
     rng = np.random.default_rng(arguments.root_seed(random_seed))
-    stages, posterior, notes = _stages(idata, model, max(arguments.count(draws, "draws"), 200), rng)
+    if (count := arguments.count(draws, "draws")) < _FEWEST_DRAWS:
+        count = _FEWEST_DRAWS
+        warn(f"`draws` is raised to {count}, the fewest that give an interval.", InputWarning)
+    held = {} if idata is None else read_groups(idata, model, held_groups(idata), redraw_prior=True)
+    doubts = [text for x in held.values() for text in x.warnings]
+    stages, notes = _stages(held, model, count, rng)
     anchor = next((stages[x] for x in ("composite", "posterior") if x in stages), None)
     anchor = _start(model) if anchor is None else anchor
-    context = Context(model, stages, anchor, posterior, prob, tolerance, rng)
+    context = Context(model, stages, anchor, prob, tolerance, rng)
 
     admitted: Any = [None] * len(priors)
     if "marginal" in stages:
@@ -104,27 +113,25 @@ def summary(
             model, stages.get("marginal"), stages.get("composite"), prob, rng
         ),
         feasible=float(np.all(admitted, axis=0).mean()) if "marginal" in stages else np.nan,
-        warnings=tuple(text for x in findings for text in x.warnings),
+        warnings=(*doubts, *(text for x in findings for text in x.warnings)),
         notes=(*notes, *(text for x in findings for text in x.notes)),
         prob=prob,
         _cells=pd.concat([pd.DataFrame.from_dict(x.cells, orient="index") for x in findings]),
+        conditions=_condition_shares(priors, stages.get("marginal")),
     )
 
 
 def _stages(
-    idata: Any, model: pm.Model, count: int, rng: np.random.Generator
-) -> tuple[dict[str, xr.Dataset], Draws | None, list[str]]:
-    """Return the draws of each stage that has any, the checked posterior, and notes."""
-    terms, held = model_terms(model), held_draws(idata)
+    held: dict[str, Draws], model: pm.Model, count: int, rng: np.random.Generator
+) -> tuple[dict[str, Draws], list[str]]:
+    """Return the draws of each stage that has any, and notes."""
+    terms = model_terms(model)
     graphs = [prior.log_density for prior in terms.system]
-    stages, notes, posterior = {}, [], None
+    stages, notes = {}, []
     if "posterior" in held:
-        posterior = read_draws(idata, model)
-        stages["posterior" if terms.likelihood else "composite"] = posterior.dataset
-        posterior = posterior if terms.likelihood else None
-    complete = all(rv.name in held.get("prior", ()) for rv in lineage(model, graphs))
-    if complete and is_composite(model, held["prior"]):
-        stages["composite"] = held["prior"]
+        stages["posterior" if terms.likelihood else "composite"] = held["posterior"].unweighted()
+    if "prior" in held and all(rv.name in held["prior"].dataset for rv in lineage(model, graphs)):
+        stages["composite"] = held["prior"].unweighted()
     try:
         stages["marginal"] = draw_marginal(model, graphs, _MARGINAL_FACTOR * count, rng)
         if "composite" not in stages:
@@ -136,23 +143,36 @@ def _stages(
                 "Nothing was checked, for want of the composite prior. If it is proper, add the "
                 "`prior` group of `sample_prior_predictive` to the result."
             )
-    return stages, posterior, notes
+    return stages, notes
 
 
-def _admitted(model: pm.Model, marginal: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
+def _condition_shares(priors: Sequence[SystemPrior], marginal: Draws | None) -> dict[str, float]:
+    """Return the share of the marginal prior in which each kind of condition holds throughout."""
+    kinds: dict[str, dict[Requirement, None]] = {}
+    for requirement in (x for prior in priors for x in prior.requirements):
+        kinds.setdefault(requirement.condition.adjective, {})[requirement] = None
+    if marginal is None or not kinds:
+        return dict.fromkeys(kinds, np.nan)
+    graphs = [pt.all([pt.all(x.margin > 0) for x in kind]) for kind in kinds.values()]
+    # With the priors beside them, even conditions on fixed matrices depend on a parameter.
+    met = marginal.evaluate([*graphs, priors[0].log_density])
+    return {adjective: float(x.mean()) for adjective, x in zip(kinds, met, strict=False)}
+
+
+def _admitted(model: pm.Model, marginal: Draws, rng: np.random.Generator) -> np.ndarray:
     """Return, in a row for each system prior, which marginal draws have a positive density."""
     graphs = [prior.log_density for prior in model_terms(model).system]
-    admitted = np.array(evaluate_at(graphs, marginal, model)) > -np.inf
-    size = sum(x[0, 0].size for x in marginal.values())
+    admitted = np.concatenate(marginal.evaluate(graphs)) > -np.inf
+    size = sum(x[0, 0].size for x in marginal.dataset.values())
     count = min(10 * admitted.shape[1], _MORE_VALUES // size)
     if admitted.all(axis=0).mean() < _SMALL_SHARE and count > admitted.shape[1]:
         more = draw_marginal(model, graphs, count, rng)
-        return np.array(evaluate_at(graphs, more, model)) > -np.inf
+        return np.concatenate(more.evaluate(graphs)) > -np.inf
     return admitted
 
 
-def _start(model: pm.Model) -> xr.Dataset:
+def _start(model: pm.Model) -> Draws:
     """Return a few points near the initial one, as draws."""
     part = prior_part(model, [], model_terms(model).system)
-    space = Evaluator(part)
-    return make_dataset(space.values(space.examples[None], part.free_RVs), part)
+    evaluator = Evaluator(part)
+    return Draws(make_dataset(evaluator.values(evaluator.examples[None]), part), model, "start")

@@ -1,6 +1,5 @@
 """A quantity's posterior across models."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_sysprior.draws.group import resample_indices
 from pymc_sysprior.evidence import weights as w
 from pymc_sysprior.evidence.comparison import compare, probability_error
 from pymc_sysprior.evidence.expectations import labelled_like, weighted_moments
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments
 
 
@@ -39,7 +40,7 @@ class Average:
     def draws(self, count: int = 4000, *, random_seed: Any = None) -> np.ndarray:
         """Resample the models' draws into draws of the mixture, shaped ``(count, ...)``."""
         rng = np.random.default_rng(arguments.root_seed(random_seed))
-        rows = w.resample_indices(self._log_weights, arguments.count(count, "count"), rng.random())
+        rows = resample_indices(self._log_weights, arguments.count(count, "count"), rng.random())
         return self._values[rng.permutation(rows)]
 
     def __repr__(self) -> str:
@@ -64,9 +65,7 @@ def _read(name: Any, values: Any, log_weights: Any) -> tuple[np.ndarray, np.ndar
     what = f"values[{name!r}]"
     array, logs = w.by_chain(values, what), w.read_log_weights(log_weights, values)
     if problems := w.weight_problems(logs):
-        warnings.warn(
-            f"The moments of {name!r} are unreliable: {'; '.join(problems)}.", stacklevel=4
-        )
+        warn(f"The moments of {name!r} are unreliable: {'; '.join(problems)}.", ReliabilityWarning)
     return w.finite_where_weighted(array, logs, what), logs
 
 

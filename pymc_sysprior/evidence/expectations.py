@@ -1,6 +1,5 @@
 """Moments of weighted, serially dependent draws."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from pymc_sysprior.evidence import weights as w
 from pymc_sysprior.evidence.estimates import with_error
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,18 +97,18 @@ def expect(values: Any, log_weights: Any = None) -> Expectation:
     logs = w.read_log_weights(log_weights, values)
     mean, sd, nse, rne = weighted_moments(w.finite_where_weighted(array, logs, "values"), logs)
     if problems := w.weight_problems(logs):
-        warnings.warn(
+        warn(
             f"The mean and its error are unreliable: {'; '.join(problems)}. Take more draws, or "
             "sample from the weighted distribution directly.",
-            stacklevel=2,
+            ReliabilityWarning,
         )
     if array.dtype.kind == "b" and np.any(sd == 0):
         bound = w.empty_event_bound(w.weight_size(logs))
         nse = np.where(sd == 0, bound / 2, nse)
-        warnings.warn(
+        warn(
             "The event occurs at none of the draws, or at all of them. That bounds its probability "
             f"within {bound:.2g} of 0 or 1 (at 95%, if the draws are independent), and `nse` is "
             "half of that bound.",
-            stacklevel=2,
+            ReliabilityWarning,
         )
     return Expectation(*(labelled_like(x, values) for x in (mean, sd, nse, rne)))

@@ -1,6 +1,5 @@
 """Bayes factors for restrictions and added system priors."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,14 +8,15 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat.diagnostics import serial_size
-from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.draws import Draws, optional_model, read_groups
 from pymc_sysprior.evidence import weights as w
-from pymc_sysprior.evidence.dependence import flag_priors_on_data
-from pymc_sysprior.evidence.draws import label_draws, read_group
+from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.marginals import refuse_improper
-from pymc_sysprior.evidence.restrictions import GROUPS, log_weights_of
+from pymc_sysprior.evidence.restrictions import check_restriction, log_weights_of
+from pymc_sysprior.exceptions import ModelWarning, ReliabilityWarning, warn
 
+# The elements of a long vector mix much alike, and each effective size costs a millisecond.
 _MOST_COLUMNS = 20
 
 
@@ -81,11 +81,12 @@ def bayes_factor(idata: Any, restriction: Any, *, model: pm.Model | None = None)
     ...     round(sysprior.bayes_factor(idata, x > 0).value, 1)
     2.0
     """
-    if model is not None or pm.Model.get_context(error_if_none=False) is not None:
-        model = current_model(model, "bayes_factor")
+    if (model := optional_model(model, "bayes_factor")) is not None:
         refuse_improper(model)
         flag_priors_on_data(model)
-    logs = dict(zip(GROUPS, log_weights_of(idata, restriction, model), strict=True))
+    check_restriction(restriction, model)
+    draws = read_groups(idata, model, ["prior", "posterior"], strict=True)
+    logs = log_weights_of(restriction, draws)
     for group, values in logs.items():
         w.check_log_weights(values, f"In {group!r}, the restriction's log density")
     highest = max(values.max() for values in logs.values())
@@ -96,49 +97,50 @@ def bayes_factor(idata: Any, restriction: Any, *, model: pm.Model | None = None)
         )
     _flag_weights(logs)
     means, bound = {}, None
-    for group, values in logs.items():
+    for group in logs:
+        own = draws[group].log_weights
+        logs[group] = values = logs[group] + own - np.log(np.exp(own).mean())
         if values.max() > -np.inf:
             means[group] = w.log_mean(values)
         else:
             bound = "upper" if group == "posterior" else "lower"
-            means[group] = Estimate(highest + np.log(_empty_bound(idata, group, bound)), np.nan)
+            means[group] = Estimate(highest + np.log(_empty_bound(draws[group], bound)), np.nan)
     log = means["posterior"] - means["prior"]
     with np.errstate(over="ignore"):
         value = float(np.exp(log.value))
-    weights = label_draws(read_group(idata, "posterior"), logs["posterior"], "log_weights")
+    weights = draws["posterior"].label(logs["posterior"], "log_weights")
     return BayesFactor(value, value * log.nse, log, bound, weights)
 
 
 def _flag_weights(logs: dict[str, np.ndarray]) -> None:
     if all(np.all(values == logs["prior"].flat[0]) for values in logs.values()):
-        warnings.warn(
+        warn(
             "The restriction changes nothing at any prior or posterior draw, so its Bayes factor "
             "is 1. If the model already has it, pass draws of the model without it.",
-            stacklevel=3,
+            ModelWarning,
         )
     for group, values in logs.items():
         if values.max() > -np.inf and (problems := w.weight_problems(values)):
-            warnings.warn(
+            warn(
                 f"The Bayes factor is unreliable: in {group!r}, {'; '.join(problems)}. "
                 "Take more draws, or sample the restricted model and compare the `log_evidence`.",
-                stacklevel=3,
+                ReliabilityWarning,
             )
 
 
-def _empty_bound(idata: Any, group: str, bound: str) -> float:
+def _empty_bound(draws: Draws, bound: str) -> float:
     """Bound the probability of an event with no draws, at the slowest variable's effective size."""
-    dataset = read_group(idata, group)
-    shape = dataset.sizes["chain"], dataset.sizes["draw"]
+    dataset, shape, group = draws.unweighted().dataset, draws.shape, draws.group
     sizes = [float(np.prod(shape))]
     for variable in dataset.values():
         if variable.shape[:2] == shape and variable.dtype.kind in "iuf":
             columns = np.moveaxis(variable.to_numpy().reshape(*shape, -1), -1, 0)[:_MOST_COLUMNS]
             sizes += [serial_size(x.astype(float)) for x in columns if np.isfinite(x).all()]
     probability = w.empty_event_bound(min(sizes))
-    warnings.warn(
+    warn(
         f"The restriction holds at none of the {sizes[0]:.0f} {group} draws, so its {group} "
         f"probability is below {probability:.2g} and the result is only a 95% {bound} bound. For "
         "the value, sample the restricted model and compare the `log_evidence`.",
-        stacklevel=3,
+        ReliabilityWarning,
     )
     return probability

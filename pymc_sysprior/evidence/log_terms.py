@@ -1,4 +1,4 @@
-"""The terms of the log kernel at every draw."""
+"""The terms of the log density at every draw."""
 
 import json
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import SAMPLE_DIMS, make_dataset, make_result, result_groups
-from pymc_sysprior.evidence.draws import Draws, read_draws
+from pymc_sysprior.draws import Draws, read_draws
 
 # Attributes of `log_prior` that PyMC's own, which omits Potentials, does not have. They are lists
 # of names in JSON, since netCDF does not return a list as it was saved.
@@ -20,19 +20,13 @@ FREE_VARIABLES, SYSTEM_PRIORS = "free_variables", "system_priors"
 
 def log_prior_terms(draws: Draws) -> xr.Dataset:
     """Return the log density of each free variable and each system prior, by name."""
-    terms = draws.terms
+    terms = draws.evaluator.terms
     marginal = _labelled(draws, terms.marginal)
-    for prior, values in zip(
-        terms.system, draws.log_terms([x.potentials[0] for x in terms.system]), strict=True
-    ):
+    system = draws.evaluator.log_terms([x.potentials[0] for x in terms.system], draws.points)
+    for prior, values in zip(terms.system, system, strict=True):
         marginal[prior.name] = draws.label(values.reshape(*draws.shape, -1).sum(-1), prior.name)
     names = {FREE_VARIABLES: list(draws.values), SYSTEM_PRIORS: [x.name for x in terms.system]}
     return marginal.assign_attrs({key: json.dumps(value) for key, value in names.items()})
-
-
-def log_likelihood_terms(draws: Draws) -> xr.Dataset:
-    """Return the log density of each observation, and each Potential of the likelihood."""
-    return _labelled(draws, draws.terms.likelihood)
 
 
 def total(terms: xr.Dataset) -> xr.DataArray:
@@ -41,9 +35,9 @@ def total(terms: xr.Dataset) -> xr.DataArray:
 
 
 def _labelled(draws: Draws, terms: Sequence[Variable]) -> xr.Dataset:
-    model = draws.space.model
+    model = draws.evaluator.model
     dataset = make_dataset({}, model).assign_coords({d: draws.dataset[d] for d in SAMPLE_DIMS})
-    for term, values in zip(terms, draws.log_terms(terms), strict=True):
+    for term, values in zip(terms, draws.evaluator.log_terms(terms, draws.points), strict=True):
         # A multivariate density has no entry for each element of its last axes.
         own = [*(model.named_vars_to_dims.get(term.name) or ()), *[None] * values.ndim]
         dims = [dim or f"{term.name}_dim_{i}" for i, dim in enumerate(own[: values.ndim - 2])]
@@ -87,8 +81,8 @@ def compute_log_terms(idata: Any, *, model: pm.Model | None = None) -> Any:
     draws = read_draws(idata, current_model(model, "compute_log_terms"))
     groups = {name: dataset.copy() for name, dataset in result_groups(idata).items()}
     groups["log_prior"] = log_prior_terms(draws)
-    if draws.terms.likelihood:
-        groups["log_likelihood"] = log_likelihood_terms(draws)
+    if likelihood := draws.evaluator.terms.likelihood:
+        groups["log_likelihood"] = _labelled(draws, likelihood)
     result = make_result(groups)
     result.attrs = dict(idata.attrs)
     return result

@@ -1,7 +1,6 @@
 """The evidence of a model, from any sampler's draws."""
 
 import numbers
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +10,23 @@ import pymc as pm
 from pymc_sysprior._compat.diagnostics import serial_size
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.evidence.dependence import flag_priors_on_data
-from pymc_sysprior.evidence.draws import Draws, read_draws
+from pymc_sysprior.draws import Draws, optional_model, read_draws
+from pymc_sysprior.draws.proposals import CannotFitError
+from pymc_sysprior.evidence.bridge_sampling import Overlap
+from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
-from pymc_sysprior.evidence.following import overlap_with, require_following
-from pymc_sysprior.evidence.integrals import Overlap
 from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper
 from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
-from pymc_sysprior.evidence.proposals import CannotFitError
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.refusals import refuse_point_masses
 
 _METHODS = ("auto", "bridge", "gelfand_dey", "smc")
+# The truncation keeps most draws, and leaves out the tails, where a normal density fits worst.
 _DEFAULT_P = 0.9
+# With fewer points where draws and proposals overlap, the error of the bridge exceeds 0.1.
 _FEWEST_SHARED = 100
+# Below this effective size, or above this error, the error is itself too uncertain to report.
 _FEWEST_EFFECTIVE = 40
 _LARGEST_ERROR = 0.3
 
@@ -99,21 +101,22 @@ def log_evidence(
         None if normalizer_draws is None else arguments.count(normalizer_draws, "normalizer_draws")
     )
     rng = np.random.default_rng(arguments.root_seed(random_seed))
-    recorded = _recorded_by_smc(idata, "log_marginal_likelihood")
-    ours = _recorded_by_smc(idata, "log_normalizer")
+    statistics = result_groups(idata).get("sample_stats", {})
+    recorded = _recorded_by_smc(statistics, "log_marginal_likelihood")
+    ours = _recorded_by_smc(statistics, "log_normalizer")
     if method == "smc" and not len(recorded):
         raise ValueError(
             "`method='smc'` needs `log_marginal_likelihood` in the group 'sample_stats', which "
             "only SMC records. Use `method='bridge'` for other draws."
         )
-    no_model = model is None and pm.Model.get_context(error_if_none=False) is None
+    no_model = optional_model(model, "log_evidence") is None
     if no_model and len(ours) and len(recorded) and method in ("auto", "smc"):
         return _result(_pooled(recorded), "smc", over_chains(ours))
 
     model = current_model(model, "log_evidence")
     refuse_improper(model)
     refuse_point_masses(model)
-    draws = read_draws(idata, model)
+    draws = read_draws(idata, model, strict=True).unweighted()
     flag_priors_on_data(model)
     overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))
     # SMC needs no constant, but it is just as wrong if the prior's draws contradict its density.
@@ -123,12 +126,12 @@ def log_evidence(
         if len(ours):
             return _result(_pooled(recorded), "smc", over_chains(ours))
         _refuse_restricted_start(draws, rng)
-        normalizer = estimate_normalizer(draws.space, budget, rng)
+        normalizer = estimate_normalizer(draws.evaluator, budget, rng)
         return _result(_pooled(recorded) - normalizer, "smc", normalizer)
 
     integral = overlap.gelfand_dey(p or _DEFAULT_P) if method == "gelfand_dey" else overlap.bridge()
     _flag_poor_draws(draws, overlap, integral)
-    normalizer = estimate_normalizer(draws.space, budget, rng)
+    normalizer = estimate_normalizer(draws.evaluator, budget, rng)
     evidence = integral - normalizer - constant
     return _result(evidence, "bridge" if method == "auto" else method, normalizer)
 
@@ -148,19 +151,24 @@ def _check_method(method: str, p: float | None) -> None:
 
 
 def _overlap(draws: Draws, rng: np.random.Generator, optional: bool) -> Overlap | None:
+    """Return None if no proposal fits the draws and SMC's own estimate can stand in."""
+    evaluator = draws.evaluator
     try:
-        overlap = overlap_with(draws, rng)
+        if evaluator.is_censored(draws.points).any():
+            raise CannotFitError(
+                "Some draws of a vague prior lie beyond the range of floating-point numbers, so no "
+                "density fits them. Use `sample_smc` with `method='smc'`, or a tighter prior."
+            )
+        discrete = evaluator.layout.discrete
+        return Overlap.of(draws.points, draws.log_density, draws.target, discrete, rng)
     except CannotFitError:
         if optional:
             return None
         raise
-    require_following(overlap, "posterior")
-    return overlap
 
 
-def _recorded_by_smc(idata: Any, name: str) -> np.ndarray:
+def _recorded_by_smc(statistics: Any, name: str) -> np.ndarray:
     """Return one value for each chain. PyMC keeps a list of stages, all NaN but the last."""
-    statistics = result_groups(idata).get("sample_stats", {})
     if name not in statistics:
         return np.empty(0)
     values = np.hstack(list(statistics[name].to_numpy().ravel())).astype(float)
@@ -171,22 +179,22 @@ def _pooled(recorded: np.ndarray) -> Estimate:
     if not np.isfinite(recorded).all():
         raise ValueError(f"SMC recorded the log evidences {recorded}. Sample again.")
     if len(recorded) == 1:
-        warnings.warn(
+        warn(
             "One SMC chain has no spread, so the error of its evidence is unknown (NaN). Run "
             "several chains, or pass the model and use `method='bridge'`.",
-            stacklevel=3,
+            ReliabilityWarning,
         )
     elif (spread := recorded.std(ddof=1)) > 1:
-        warnings.warn(
+        warn(
             f"The chains' log evidences have a standard deviation of {spread:.1f}, so their mean "
             "is probably too low. Raise `draws`.",
-            stacklevel=3,
+            ReliabilityWarning,
         )
     return over_chains(recorded)
 
 
 def _refuse_restricted_start(draws: Draws, rng: np.random.Generator) -> None:
-    if not admits_all(draws.space, rng):
+    if not admits_all(draws.evaluator, rng):
         raise ValueError(
             "`pm.sample_smc` starts from draws that this model rules out, as with an `ordered` "
             "transform, so the evidence it records is wrong. Use `method='bridge'` or `sample_smc`."
@@ -194,7 +202,7 @@ def _refuse_restricted_start(draws: Draws, rng: np.random.Generator) -> None:
 
 
 def _flag_poor_draws(draws: Draws, overlap: Overlap, integral: Estimate) -> None:
-    problems, layout = [], draws.space.layout
+    problems, layout = [], draws.evaluator.layout
     sizes = [serial_size(column) for column in np.moveaxis(draws.points, -1, 0)]
     if min(sizes) < _FEWEST_EFFECTIVE:
         name = layout.names[layout.owners[np.argmin(sizes)]]
@@ -204,8 +212,8 @@ def _flag_poor_draws(draws: Draws, overlap: Overlap, integral: Estimate) -> None
     if overlap.shared_size < _FEWEST_SHARED / 2 or integral.nse > _LARGEST_ERROR:
         problems.append("a normal density fits the posterior too poorly for this many draws")
     if problems:
-        warnings.warn(
+        warn(
             f"The evidence and its error are unreliable: {'; '.join(problems)}. Take more draws, "
             "reparameterise, or compare with `sample_smc`.",
-            stacklevel=3,
+            ReliabilityWarning,
         )

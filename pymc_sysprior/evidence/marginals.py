@@ -7,14 +7,16 @@ from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import components, is_improper
+from pymc_sysprior.draws.convergence import mismatch
+from pymc_sysprior.draws.proposals import CannotFitError
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.evaluation.marginal import MarginalSampler
+from pymc_sysprior.evidence.bridge_sampling import Overlap
 from pymc_sysprior.evidence.estimates import Estimate
-from pymc_sysprior.evidence.integrals import Overlap
-from pymc_sysprior.evidence.proposals import CannotFitError
 from pymc_sysprior.evidence.weights import log_mean
 from pymc_sysprior.priors.selection import submodel
 
+# They give the constant to about 0.005, which is below the usual error of a log evidence.
 _DRAWS = 10_000
 # Distributions and transforms whose constants are right. Anything else is integrated numerically.
 _STANDARD_MODULES = (
@@ -53,10 +55,10 @@ def is_standard(rv: Variable, model: pm.Model) -> bool:
     )
 
 
-def sampler_of(space: Evaluator) -> MarginalSampler:
+def sampler_of(evaluator: Evaluator) -> MarginalSampler:
     """Return the sampler of the marginal prior, or say why the evidence needs one."""
     try:
-        return space.draw_marginal
+        return evaluator.draw_marginal
     except CannotDrawError as error:
         raise ValueError(
             f"The prior is normalised with draws from the marginal prior, but {error}. Write it "
@@ -73,13 +75,13 @@ def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate
     doubtful = [rv for rv in model.free_RVs if not is_standard(rv, model)]
     if not doubtful:
         return Estimate(0, 0)
-    space = Evaluator(submodel(model, doubtful))
-    points = sampler_of(space)(_DRAWS, rng)
-    kernel = space.composite
-    admitted = np.isfinite(kernel(points))
+    evaluator = Evaluator(submodel(model, doubtful))
+    points = sampler_of(evaluator)(_DRAWS, rng)
+    logs = evaluator.composite(points)
+    admitted, discrete = np.isfinite(logs), evaluator.layout.discrete
+    sample = points[None, admitted], logs[None, admitted], evaluator.composite, discrete, rng
     try:
-        overlap = Overlap.of(points[None, admitted], kernel, space.layout.discrete, rng)
-        problem = overlap.mismatch()
+        overlap, problem = Overlap.of(*sample), mismatch(*sample)
     except CannotFitError:
         problem = "too few of them have a positive density, or they do not vary"
     if problem:

@@ -1,6 +1,5 @@
 """The normalizer of the composite prior."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,11 @@ from scipy.special import logsumexp
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.evidence.dependence import flag_priors_on_data
+from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper, sampler_of
 from pymc_sysprior.evidence.weights import weight_size
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
@@ -22,14 +22,19 @@ from pymc_sysprior.sampling.smc import particle_count, run_smc
 from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Settings
 
+# Either budget takes seconds: the second is for priors that are evaluated one point at a time.
 _DRAWS, _SLOW_DRAWS = 1_000_000, 100_000
-_BATCHES = 50
-_MAX_BATCH_VALUES = 4_000_000
+# The budget is spent in parts, so that an easy case stops early, and no part fills the memory.
+_BATCHES, _MAX_BATCH_VALUES = 50, 4_000_000
+# An error of log Z that is small beside that of a usual log evidence.
 _GOOD_ENOUGH = 0.005
 # If the whole budget of draws would leave a smaller effective size than this, SMC does better.
 _FEWEST_EFFECTIVE = 400
+# Their spread is the only measure of SMC's error, and this many give it to about 15%.
 _SMC_CHAINS = 20
+# If none of these is ruled out, the mass that is ruled out changes log Z by less than 0.001.
 _ADMISSION_DRAWS = 4000
+# With an effective size of 400, a bounded density gives no draw nearly this share of the sum.
 _LARGEST_SHARE = 0.05
 
 
@@ -47,9 +52,9 @@ def over_chains(log_values: np.ndarray) -> Estimate:
     return Estimate(value, widening * log_values.std(ddof=1) / np.sqrt(count))
 
 
-def admits_all(space: Evaluator, rng: np.random.Generator) -> bool:
+def admits_all(evaluator: Evaluator, rng: np.random.Generator) -> bool:
     """Tell whether PyMC's draws of the marginal prior all have a positive density in the model."""
-    points = sampler_of(space)(_ADMISSION_DRAWS, rng)
+    points = sampler_of(evaluator)(_ADMISSION_DRAWS, rng)
     return not np.isnan(points).any()
 
 
@@ -73,10 +78,10 @@ def by_averaging(
         if variance < goal**2:
             break
     if (share := np.exp(largest - log_sum)) > _LARGEST_SHARE:
-        warnings.warn(
+        warn(
             f"One of {count} draws carries {share:.0%} of the normalizer, which is therefore "
             "unreliable and may be infinite. Check that the system priors' densities are bounded.",
-            stacklevel=4,
+            ReliabilityWarning,
         )
     return Estimate(log_sum - np.log(count), np.sqrt(variance) if variance > 1e-14 else 0)
 
@@ -89,11 +94,13 @@ def _by_smc(model: pm.Model, target: Target, budget: int, rng: np.random.Generat
     return over_chains(np.array([result.statistics["log_normalizer"] for result in results]))
 
 
-def estimate_normalizer(space: Evaluator, draws: int | None, rng: np.random.Generator) -> Estimate:
+def estimate_normalizer(
+    evaluator: Evaluator, draws: int | None, rng: np.random.Generator
+) -> Estimate:
     """Estimate log Z for a model whose marginal priors are proper."""
-    model = space.model
+    model = evaluator.model
     wanted = [potential for prior in model_terms(model).system for potential in prior.potentials]
-    if not admits_all(space, rng):
+    if not admits_all(evaluator, rng):
         wanted += model.free_RVs
     if not wanted:
         return Estimate(0, 0)

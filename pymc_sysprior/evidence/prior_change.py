@@ -2,16 +2,15 @@
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior.evaluation import Evaluator, LogDensity
-from pymc_sysprior.evidence.draws import Draws
-from pymc_sysprior.priors.terms import Terms, model_terms
+from pymc_sysprior.draws import Draws
+from pymc_sysprior.evaluation import Evaluator
 
+# They find a region that holds a thousandth of the new marginal prior.
 _PROBES = 4000
 # Probes lie around the draws, at these multiples of their spread.
 _DISTANCES = (0.3, 1.0, 3.0, 10.0)
@@ -19,36 +18,29 @@ _DISTANCES = (0.3, 1.0, 3.0, 10.0)
 _FEWEST_OUTSIDE = 3
 
 
-@dataclass(frozen=True)
 class Prior:
     """A model's composite prior, not normalised, as a density of its variables."""
 
-    space: Evaluator
-    terms: Terms
-    kernel: LogDensity
-
-    @classmethod
-    def of(cls, space: Evaluator) -> "Prior":
-        """Build the density."""
-        terms = model_terms(space.model)
-        return cls(space, terms, space.marginal_density(jacobian=False) + space.system)
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator = evaluator
+        self.log_density = evaluator.marginal_density(jacobian=False) + evaluator.system
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the log density at ``(chain, draw, ...)`` values."""
-        return self.kernel(self.space.points(values))
+        return self.log_density(self.evaluator.points(values))
 
     def log_likelihood(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return the model's log likelihood where its prior is positive, and −inf elsewhere."""
-        points = self.space.points(values)
-        points[self.kernel(points) == -np.inf] = np.nan
-        return self.space.likelihood(points)
+        points = self.evaluator.points(values)
+        points[self.log_density(points) == -np.inf] = np.nan
+        return self.evaluator.likelihood(points)
 
 
-def _signature(space: Evaluator) -> dict[str, tuple]:
-    examples = space.values(space.examples).values()
+def _signature(evaluator: Evaluator) -> dict[str, tuple]:
+    examples = evaluator.values(evaluator.examples).values()
     return {
         name: (x.shape[1:], "real" if x.dtype.kind == "f" else "integer")
-        for name, x in zip(space.layout.names, examples, strict=True)
+        for name, x in zip(evaluator.layout.names, examples, strict=True)
     }
 
 
@@ -56,20 +48,30 @@ def new_prior(new_model: pm.Model, caller: str, old: Evaluator | None) -> Prior:
     """Return the prior of a model that has the same parameters as the old one."""
     if not hasattr(new_model, "free_RVs"):
         raise TypeError(f"`{caller}` needs the new prior as a pm.Model, not {new_model!r}.")
-    space = Evaluator(current_model(new_model, caller))
-    if old is not None and (before := _signature(old)) != (after := _signature(space)):
+    evaluator = Evaluator(current_model(new_model, caller))
+    if old is None:
+        return Prior(evaluator)
+    if (before := _signature(old)) != (after := _signature(evaluator)):
         names = sorted(name for name in before | after if before.get(name) != after.get(name))
         raise ValueError(
             f"The two models differ in the free variables {names}: "
             f"{[before.get(n) for n in names]} against {[after.get(n) for n in names]}. Draws "
             "carry over only between the same names, shapes and types. Sample the new model."
         )
-    return Prior.of(space)
+    dims = {dim for name in before for dim in old.model.named_vars_to_dims.get(name, ())}
+    for dim in dims & set(evaluator.model.coords):
+        labels = [list(x.model.coords[dim] or ()) for x in (old, evaluator)]
+        if any(a != b and a in labels[1] for a, b in zip(*labels, strict=False)):
+            raise ValueError(
+                f"The two models order {dim!r} differently: {labels[0][:8]} against "
+                f"{labels[1][:8]}. Give the new model the `coords` of the old one."
+            )
+    return Prior(evaluator)
 
 
 def require_same_likelihood(old: np.ndarray, new: Prior, values: Mapping[str, np.ndarray]) -> None:
     """Refuse a new model whose likelihood, if it has one, is not that of the draws."""
-    if not new.terms.likelihood:
+    if not new.evaluator.terms.likelihood:
         return
     allowed = new(values) > -np.inf
     if not np.allclose(new.log_likelihood(values)[allowed], old[allowed], rtol=1e-6, atol=1e-6):
@@ -81,31 +83,31 @@ def require_same_likelihood(old: np.ndarray, new: Prior, values: Mapping[str, np
 
 def _probes(new: Prior, values: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return points of the new model: around the draws, and from its marginal prior."""
-    rng, space = np.random.default_rng(0), new.space
-    rows = space.points(values).reshape(-1, len(space.start))
+    rng, evaluator = np.random.default_rng(0), new.evaluator
+    rows = evaluator.points(values).reshape(-1, len(evaluator.start))
     rows = rows[~np.isnan(rows).any(axis=1)]
-    rows = rows if len(rows) else space.examples
+    rows = rows if len(rows) else evaluator.examples
     centres, first, second = rows[rng.integers(len(rows), size=(3, _PROBES))]
     noise = rng.standard_normal(centres.shape)
     # Half of the probes follow the draws' correlations. The others move one coordinate alone.
     along = rng.integers(rows.shape[1], size=(_PROBES, 1)) == np.arange(rows.shape[1])
-    single = along * noise * (rows.std(axis=0) + space.layout.discrete)
+    single = along * noise * (rows.std(axis=0) + evaluator.layout.discrete)
     steps = np.where(rng.random((_PROBES, 1)) < 0.5, first - second, single)
     near = centres + rng.choice(_DISTANCES, (_PROBES, 1)) * steps
-    probes = [np.where(space.layout.discrete, np.round(near), near)]
-    # An improper prior has no draws.
+    probes = [np.where(evaluator.layout.discrete, np.round(near), near)]
+    # An improper prior has no draws, nor has the missing part of an observed vector.
     with contextlib.suppress(NotImplementedError):
-        probes.append(space.draw_marginal(_PROBES, rng))
+        probes.append(evaluator.draw_marginal(_PROBES, rng))
     return np.vstack(probes)
 
 
 def wider_support(draws: Draws, old: Prior, new: Prior) -> str | None:
     """Describe where the new prior is positive and the old one is zero, if a search finds that."""
     probes = _probes(new, draws.values)
-    probes = probes[np.isfinite(new.kernel(probes))]
+    probes = probes[np.isfinite(new.log_density(probes))]
     if not len(probes):
         return None
-    values = new.space.values(probes[None], new.space.model.free_RVs)
+    values = new.evaluator.values(probes[None], new.evaluator.model.free_RVs)
     # Far out, a transform rounds to the edge of its range, where the two models cannot be compared.
     outside = (old(values) == -np.inf) & np.isfinite(new(values))
     if outside.sum() < _FEWEST_OUTSIDE:

@@ -9,11 +9,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.results import SAMPLE_DIMS
-from pymc_sysprior.evidence.dependence import flag_priors_on_data
-from pymc_sysprior.evidence.draws import Draws, read_group
-from pymc_sysprior.evidence.following import read_tested_draws
+from pymc_sysprior.draws import Draws
+from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
 from pymc_sysprior.evidence.prior_change import (
     Prior,
     new_prior,
@@ -23,53 +21,56 @@ from pymc_sysprior.evidence.prior_change import (
 from pymc_sysprior.evidence.weights import check_log_weights
 from pymc_sysprior.priors.operands import check_variables
 
-GROUPS = ("prior", "posterior")
 
-
-def log_weights_of(idata: Any, restriction: Any, model: pm.Model | None) -> list[np.ndarray]:
-    """Return the restriction's log density at the prior draws and at the posterior draws."""
-    is_model, is_graph = hasattr(restriction, "free_RVs"), isinstance(restriction, Variable)
-    if not (is_model or is_graph or isinstance(restriction, str) or callable(restriction)):
+def check_restriction(restriction: Any, model: pm.Model | None) -> None:
+    """Refuse what is no restriction, or one that needs a model if there is none."""
+    needs_model = hasattr(restriction, "free_RVs") or isinstance(restriction, Variable)
+    if not (needs_model or isinstance(restriction, str) or callable(restriction)):
         raise TypeError(
             "`restriction` must be an expression of the model's variables, a function of a group "
             f"of draws, a boolean's name, or a model, not {type(restriction).__name__}."
         )
-    datasets = [read_group(idata, group) for group in GROUPS]
-    if model is None:
-        if is_model or is_graph:
-            raise TypeError(
-                "This `restriction` needs the model that was sampled. Call `bayes_factor` inside "
-                "its `with` block, or pass `model=`."
-            )
-        return [_without_model(restriction, x, g) for x, g in zip(datasets, GROUPS, strict=True)]
-    prior = read_tested_draws(idata, model, "prior")
-    posterior = read_tested_draws(idata, model, "posterior", prior.space)
-    if is_model:
-        return _of_model(restriction, prior, posterior)
-    if is_graph:
-        check_variables(restriction, "restriction", model)
-        arrays = [x.evaluate([tensor_of(restriction)])[0] for x in (prior, posterior)]
+    if needs_model and model is None:
+        raise TypeError(
+            "This `restriction` needs the model that was sampled. Call `bayes_factor` inside "
+            "its `with` block, or pass `model=`."
+        )
+
+
+def log_weights_of(restriction: Any, groups: dict[str, Draws]) -> dict[str, np.ndarray]:
+    """Return the restriction's log density at the prior draws and at the posterior draws."""
+    if hasattr(restriction, "free_RVs"):
+        return _of_model(restriction, groups["prior"], groups["posterior"])
+    return {group: _at_draws(restriction, draws) for group, draws in groups.items()}
+
+
+def _at_draws(restriction: Any, draws: Draws) -> np.ndarray:
+    if draws.model is None:
+        return _without_model(restriction, draws.dataset, draws.group)
+    if isinstance(restriction, Variable):
+        check_variables(restriction, "restriction", draws.model)
+        logs = _as_log_density(draws.evaluator.evaluate([restriction], draws.points)[0])
     else:
-        arrays = [_apply(restriction, dataset) for dataset in datasets]
+        logs = _as_log_density(_apply(restriction, draws.dataset))
     # As in `potential`, a statistic that is NaN has density zero.
-    return [np.where(np.isnan(logs), -np.inf, logs) for logs in map(_as_log_density, arrays)]
+    return np.where(np.isnan(logs), -np.inf, logs)
 
 
-def _of_model(new_model: pm.Model, prior: Draws, posterior: Draws) -> list[np.ndarray]:
-    if new_model.root is prior.space.model:
+def _of_model(new_model: pm.Model, prior: Draws, posterior: Draws) -> dict[str, np.ndarray]:
+    if new_model.root is prior.model:
         raise ValueError(
             "`restriction` is the model in context. Pass the model without the restriction, "
             "whose draws these are, as `model=`."
         )
-    old, new = Prior.of(prior.space), new_prior(new_model, "bayes_factor", prior.space)
+    old, new = Prior(prior.evaluator), new_prior(new_model, "bayes_factor", prior.evaluator)
     require_same_likelihood(old.log_likelihood(posterior.values), new, posterior.values)
     if problem := wider_support(prior, old, new) or wider_support(posterior, old, new):
         raise ValueError(
             f"`restriction` is no restriction: {problem}. Sample the wider model and restrict "
             "that, or compare the two models' `log_evidence`."
         )
-    flag_priors_on_data(new_model.root, stacklevel=5)
-    return [new(x.values) - old(x.values) for x in (prior, posterior)]
+    flag_priors_on_data(new_model.root)
+    return {x.group: new(x.values) - old(x.values) for x in (prior, posterior)}
 
 
 def _apply(restriction: str | Callable[[xr.Dataset], Any], dataset: xr.Dataset) -> np.ndarray:
@@ -112,6 +113,7 @@ def _without_model(restriction: Any, dataset: xr.Dataset, group: str) -> np.ndar
     # A comparison with NaN is false, so a missing draw would pass for a violation.
     if holed := [name for name, x in dataset.items() if x.dtype.kind == "f" and x.isnull().any()]:
         for level in (0, 0.5, 1):
+            # The restriction has been applied to the real draws, and has warned of those.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 filling = {name: float(dataset[name].quantile(level).fillna(0)) for name in holed}

@@ -1,7 +1,6 @@
 """Carrying draws to another prior."""
 
 import json
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,9 @@ import xarray as xr
 from pymc_sysprior._compat.diagnostics import pareto_k
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import SAMPLE_DIMS, result_groups
+from pymc_sysprior.draws import Draws, read_draws
+from pymc_sysprior.draws.records import in_model_order
 from pymc_sysprior.evidence import weights as w
-from pymc_sysprior.evidence.draws import label_draws, read_group, read_values
-from pymc_sysprior.evidence.following import read_tested_draws
 from pymc_sysprior.evidence.log_terms import FREE_VARIABLES, SYSTEM_PRIORS, total
 from pymc_sysprior.evidence.prior_change import (
     Prior,
@@ -22,7 +21,9 @@ from pymc_sysprior.evidence.prior_change import (
     require_same_likelihood,
     wider_support,
 )
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 
+# Fewer effective draws give a mean to no better than a tenth of its standard deviation.
 _FEWEST_EFFECTIVE = 100
 
 
@@ -108,13 +109,14 @@ def reweight(
     """
     if group not in ("posterior", "prior"):
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
-    dataset = read_group(idata, group)
     context = pm.Model.get_context(error_if_none=False)
     if model is None and (context is None or context.root is getattr(new_model, "root", None)):
-        logs, support = _from_saved_terms(idata, new_model, group)
+        draws = read_draws(idata, None, group, strict=True)
+        logs, support = _from_saved_terms(draws, result_groups(idata), new_model)
     else:
-        old_model = current_model(model, "reweight")
-        logs, support = _from_model(idata, new_model, old_model, group, check_support)
+        draws = read_draws(idata, current_model(model, "reweight"), group, strict=True)
+        logs, support = _from_model(draws, new_model, check_support)
+    logs = logs + draws.log_weights
     w.check_log_weights(logs, "The ratio of the new prior to the old")
     if logs.max() == -np.inf:
         raise ValueError(
@@ -124,36 +126,37 @@ def reweight(
     problems = [support] if support and check_support else []
     problems += w.weight_problems(logs, _FEWEST_EFFECTIVE)
     if problems:
-        warnings.warn(
+        warn(
             f"Reweighting is unreliable: {'; '.join(problems)}. Sample the new model instead.",
-            stacklevel=2,
+            ReliabilityWarning,
         )
     logs = logs - logs.max()
-    normalised = label_draws(dataset, logs - np.log(np.exp(logs).sum()), "log_weights")
+    normalised = draws.label(logs - np.log(np.exp(logs).sum()), "log_weights")
     return Reweighting(normalised, w.weight_size(logs), pareto_k(logs), tuple(problems))
 
 
 def _from_model(
-    idata: Any, new_model: pm.Model, model: pm.Model, group: str, check_support: bool
+    draws: Draws, new_model: pm.Model, check_support: bool
 ) -> tuple[np.ndarray, str | None]:
-    draws = read_tested_draws(idata, model, group)
-    old, new = Prior.of(draws.space), new_prior(new_model, "reweight", draws.space)
-    if group == "posterior":
+    old, new = Prior(draws.evaluator), new_prior(new_model, "reweight", draws.evaluator)
+    if draws.group == "posterior":
         require_same_likelihood(old.log_likelihood(draws.values), new, draws.values)
     support = wider_support(draws, old, new) if check_support else None
     return new(draws.values) - old(draws.values), support
 
 
-def _from_saved_terms(idata: Any, new_model: pm.Model, group: str) -> tuple[np.ndarray, str | None]:
-    groups = result_groups(idata)
+def _from_saved_terms(
+    draws: Draws, groups: dict[str, xr.Dataset], new_model: pm.Model
+) -> tuple[np.ndarray, str | None]:
     saved = groups.get("log_prior", xr.Dataset())
-    if group != "posterior" or SYSTEM_PRIORS not in saved.attrs:
+    if draws.group != "posterior" or SYSTEM_PRIORS not in saved.attrs:
         raise TypeError(
             "`reweight` needs the prior that the draws were made under. Pass the old model as "
             "`model=`, or use posterior draws that were saved after `compute_log_terms`."
         )
-    new, dataset = new_prior(new_model, "reweight", None), read_group(idata, group)
-    values = read_values(dataset, new.space, group)
+    new, dataset = new_prior(new_model, "reweight", None), draws.dataset
+    ordered = in_model_order(dataset, new.evaluator.model, draws.group)
+    values = Draws(ordered, new.evaluator.model, draws.group, evaluators=[new.evaluator]).values
     free, system = (json.loads(saved.attrs[key]) for key in (FREE_VARIABLES, SYSTEM_PRIORS))
     if set(free) != set(values) or not set(saved) >= {*free, *system}:
         raise ValueError(

@@ -1,6 +1,5 @@
-"""Kernel densities of weighted draws."""
+"""Smooth densities of weighted draws."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,19 +9,21 @@ import scipy.signal
 import xarray as xr
 
 from pymc_sysprior._compat import diagnostics
+from pymc_sysprior.draws.group import resample_indices
 from pymc_sysprior.evidence import weights as w
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.sampling.arguments import count
 
 # By the number of dimensions.
 _POINTS = {1: 512, 2: 128}
 _BINS = {1: 4096, 2: 384}
-# In kernel standard deviations.
+# In window standard deviations.
 _REACH, _SPILL = 4, 3
-# So many draws within one kernel width of the last one mark a bound, not a tail.
+# So many draws within one window width of the last one mark a bound, not a tail.
 _FEWEST_AT_BOUND = 12
 # The default grid ends this many times the central 80% of the mass beyond that range.
 _FENCE = 4
-# Beyond the edge of a region, the least share of the kernel that is taken to lie inside it.
+# Beyond the edge of a region, the least share of the window that is taken to lie inside it.
 _LEAST_INSIDE = 0.1
 
 # Tells which points, with their coordinates last, can occur.
@@ -39,9 +40,9 @@ def weighted_density(
 ) -> xr.DataArray:
     """Estimate the density of one quantity, or the joint density of two, from weighted draws.
 
-    The kernel is Gaussian. Its width is ArviZ's rule in one dimension and Scott's in two, at the
-    effective size of the weights. Where the draws end abruptly, as at a hard bound, it is
-    reflected, so the density keeps its height there and is zero beyond.
+    The smoothing window is Gaussian. Its bandwidth is ArviZ's rule in one dimension and Scott's in
+    two, at the effective size of the weights. Where the draws end abruptly, as at a hard bound, it
+    is reflected, so the density keeps its height there and is zero beyond.
 
     Parameters
     ----------
@@ -56,7 +57,7 @@ def weighted_density(
     points : int, optional
         Grid points on each axis: by default 512 in one dimension and 128 in two.
     smoothing : float
-        Multiplies the kernel's width.
+        Multiplies the bandwidth.
 
     Returns
     -------
@@ -81,7 +82,7 @@ def density_in(
     points: int | None,
     smoothing: float,
 ) -> xr.DataArray:
-    """As `weighted_density`, but make up for what the kernel spills out of a known region.
+    """As `weighted_density`, but make up for what the window spills out of a known region.
 
     The result is meaningful only inside the region.
     """
@@ -92,16 +93,16 @@ def density_in(
             f"`points` must be at least 2 and `smoothing` positive, not {points} and {smoothing}."
         )
     if problems := w.weight_problems(logs):
-        warnings.warn(f"The density is unreliable: {'; '.join(problems)}.", stacklevel=3)
+        warn(f"The density is unreliable: {'; '.join(problems)}.", ReliabilityWarning)
     weights = np.exp(logs) / np.exp(logs).sum()
     bulk = _bulk(sample, weights)
-    kernel = _kernel(sample, logs, bulk)
-    support = _support(sample, weights, np.sqrt(np.diag(kernel)), smoothing)
+    window = _window(sample, logs, bulk)
+    support = _support(sample, weights, np.sqrt(np.diag(window)), smoothing)
     extremes = np.transpose([sample.min(axis=0), sample.max(axis=0)])
     ends = np.where(bulk == extremes, support, bulk)
     ends = ends if limits is None else _read_limits(limits, len(names))
     axes = [np.linspace(low, high, size) for low, high in ends]
-    density = _smooth(sample, weights, smoothing**2 * kernel, support, axes, region)
+    density = _smooth(sample, weights, smoothing**2 * window, support, axes, region)
     return xr.DataArray(density, dict(zip(names, axes, strict=True)), names, name="density")
 
 
@@ -152,12 +153,12 @@ def _bulk(sample: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.transpose(ends)
 
 
-def _kernel(sample: np.ndarray, log_weights: np.ndarray, bulk: np.ndarray) -> np.ndarray:
-    """Return the kernel's covariance, from as many draws of equal weight as the sample is worth."""
+def _window(sample: np.ndarray, log_weights: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """Return the window's covariance, from as many draws of equal weight as the sample is worth."""
     inside = np.all((sample >= bulk[:, 0]) & (sample <= bulk[:, 1]), axis=1)
     sample, log_weights = sample[inside], log_weights[inside]
     size = max(round(w.weight_size(log_weights)), 20)
-    even = sample[w.resample_indices(log_weights, size)]
+    even = sample[resample_indices(log_weights, size)]
     if sample.shape[1] == 1:
         # ArviZ's rule would take repeated draws for spikes of the density.
         return np.array([[diagnostics.bandwidth(np.unique(even)) ** 2]])
@@ -179,13 +180,13 @@ def _support(
 def _smooth(
     sample: np.ndarray,
     weights: np.ndarray,
-    kernel: np.ndarray,
+    window: np.ndarray,
     support: np.ndarray,
     axes: list[np.ndarray],
     region: Region | None,
 ) -> np.ndarray:
-    """Convolve a fine histogram with the kernel, and interpolate it on the axes."""
-    reach = _REACH * np.sqrt(np.diag(kernel))
+    """Convolve a fine histogram with the window, and interpolate it on the axes."""
+    reach = _REACH * np.sqrt(np.diag(window))
     low = np.maximum(support[:, 0], [axis[0] for axis in axes] - reach)
     high = np.minimum(support[:, 1], [axis[-1] for axis in axes] + reach)
     if np.any(low >= high):
@@ -195,8 +196,8 @@ def _smooth(
     steps = (high - low) / bins
     pads = np.minimum(np.ceil(reach / steps), 2 * bins).astype(int)
     offsets = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in pads), indexing="ij"), axis=-1)
-    # The width of a bin keeps the kernel regular when two quantities lie on a line.
-    precision = np.linalg.inv(kernel / np.outer(steps, steps) + np.eye(len(axes)) / 12)
+    # The width of a bin keeps the window regular when two quantities lie on a line.
+    precision = np.linalg.inv(window / np.outer(steps, steps) + np.eye(len(axes)) / 12)
     bell = np.exp(-0.5 * np.sum(offsets @ precision * offsets, axis=-1))
 
     def convolve(heights: np.ndarray) -> np.ndarray:

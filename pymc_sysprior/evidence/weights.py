@@ -139,10 +139,3 @@ def weight_problems(log_weights: np.ndarray, fewest: float = FEWEST_EFFECTIVE) -
 def empty_event_bound(size: float) -> float:
     """Return the 95% upper bound on a probability that none of ``size`` draws showed."""
     return float(-np.expm1(np.log(0.05) / size))
-
-
-def resample_indices(log_weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarray:
-    """Return positions in the flattened draws, in order, by systematic resampling."""
-    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()).ravel())
-    positions = (np.arange(count) + offset) * (cumulative[-1] / max(count, 1))
-    return np.searchsorted(cumulative, positions, side="right").clip(max=cumulative.argmax())

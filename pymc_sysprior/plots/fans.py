@@ -8,8 +8,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior.checks.quantities import evaluate_at, parameters_of, thin
-from pymc_sysprior.checks.stages import held_draws
+from pymc_sysprior.draws import parameters_of
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.sampling.arguments import count
@@ -39,16 +38,15 @@ def draw_fans(
 
     ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is.
     """
-    model = sources.optional_model(request.model, caller)
-    names = sources.group_names(request.groups, list(held_draws(request.idata)))
-    held = sources.usable_draws(request.idata, model, names)
     levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
     paths = request.paths and count(request.paths, "paths")
     layout.check_color(request.color)
-    values = {}
-    for name in names:
-        draws = sources.group_draws(name, held, [curves], model, request.random_seed)
-        array = evaluate_at([curves], thin(draws, limit), model)[0]
+    groups = sources.gather(
+        request.idata, request.groups, [curves], request.model, request.random_seed, caller
+    )
+    values, names = {}, list(groups)
+    for name, draws in groups.items():
+        array = np.concatenate(draws.thin(limit).evaluate([curves])[0])
         values[name] = array = np.moveaxis(array, -1 - len(kept), -1)
         shape = array.shape[1:-1]
         layout.check_panels(request.ax, shape, _REMEDY)
@@ -57,7 +55,7 @@ def draw_fans(
                 f"None of the {len(array)} draws in {name!r} is {word}, so there is nothing to "
                 "plot. For a system with a unit root, build one of its stationary block."
             )
-    batch = _batch_labels(curves, shape[: len(shape) - len(kept)], draws)
+    batch = _batch_labels(curves, shape[: len(shape) - len(kept)], draws.dataset)
 
     axes = layout.panels(request.ax, shape)
     for name, style in layout.styles(names, request.label, request.color, axes.flat[0]).items():

@@ -7,8 +7,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat.graphs import Identity
-from pymc_sysprior.checks.quantities import element_labels, flat, graph_of, values_of
-from pymc_sysprior.checks.stages import held_draws
+from pymc_sysprior.draws import Draws, element_labels, flat, optional_model
+from pymc_sysprior.draws.expressions import graph_of
 from pymc_sysprior.evidence.smoothing import density_in
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
@@ -19,6 +19,7 @@ from pymc_sysprior.systems.base import System
 _CORNERS = np.array([[-2.0, -1.0], [2.0, -1.0], [0.0, 1.0]])
 # The slanted sides of the triangle are where the product with these is 1.
 _NORMALS = np.array([[1.0, 1.0], [-1.0, 1.0]])
+# More dots than these hide each other, and make a vector file slow to open.
 _SCATTERED = 3000
 _OUTLINE = "stationarity triangle"
 
@@ -62,7 +63,7 @@ def plot_joint(
     prob : float or list of float
         The probability in each region.
     smoothing : float
-        Multiplies the width of the kernel of `weighted_density`.
+        Multiplies the bandwidth of `weighted_density`.
     ax : Axes, optional
     label, color : optional
         Set this run apart from others on the same axes.
@@ -85,22 +86,21 @@ def plot_joint(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('phi[0]', 'phi[1]')
     """
-    model = sources.optional_model(model, "plot_joint")
-    names, levels = sources.group_names(groups, list(held_draws(idata))), layout.probabilities(prob)
-    held = sources.usable_draws(idata, model, names)
+    levels = layout.probabilities(prob)
     if kind not in ("density", "scatter") or not levels:
         raise ValueError(f"`kind` must be 'density', with a `prob`, or 'scatter', not {kind!r}.")
     layout.check_color(color)
     layout.check_panels(ax, (), "")
     is_system = isinstance(x, System)
     quantities = [_coefficients(x, y)] if is_system else [x] if y is None else [x, y]
+    found = sources.gather(idata, groups, quantities, model, random_seed, "plot_joint")
+    model = optional_model(model, "plot_joint")
     graphs = [graph_of(quantity, model) for quantity in quantities]
     if triangle is None:
         triangle = is_system or (y is None and _is_autoregressive(graphs[0], model))
     pairs = {}
-    for name in names:
-        draws = sources.group_draws(name, held, graphs, model, random_seed)
-        pairs[name], labels = _pair(quantities, draws, model)
+    for name, draws in found.items():
+        pairs[name], labels = _pair(quantities, draws)
     if is_system and graphs[0].name is None:  # type: ignore[union-attr]
         labels = [_entry_name(graphs[0], lag) for lag in range(2)]
     finite = {name: pair[np.isfinite(pair).all(axis=1)] for name, pair in pairs.items()}
@@ -111,7 +111,7 @@ def plot_joint(
     axes = layout.panels(ax, ())
     panel = axes.flat[0]
     outline = _outline(panel) if triangle else None
-    for name, style in layout.styles(names, label, color, panel).items():
+    for name, style in layout.styles(list(found), label, color, panel).items():
         text = style.label_for(len(finite[name]) / len(pairs[name]))
         if kind == "scatter":
             _scatter(panel, finite[name], style, text)
@@ -155,8 +155,8 @@ def _is_autoregressive(graph: Any, model: pm.Model | None) -> bool:
     return graph.name in names
 
 
-def _pair(quantities: list, draws: xr.Dataset, model: Any) -> tuple[np.ndarray, list[str]]:
-    values = [values_of(quantity, draws, model) for quantity in quantities]
+def _pair(quantities: list, draws: Draws) -> tuple[np.ndarray, list[str]]:
+    values = [draws.values_of(quantity) for quantity in quantities]
     labels = [text for x in values for text in element_labels(x)]
     if len(labels) != 2:
         raise ValueError(

@@ -5,29 +5,18 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
-from pytensor.graph.basic import Variable
 
-from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.checks.quantities import parameters_of
-from pymc_sysprior.checks.stages import draw_composite, draw_marginal, held_draws, is_composite
+from pymc_sysprior.checks.prior_draws import draw_composite, draw_marginal
+from pymc_sysprior.draws import Draws, ForeignDrawsError, held_groups, optional_model, read_groups
+from pymc_sysprior.draws.expressions import base_name, graph_of
 from pymc_sysprior.evaluation import CannotDrawError
-from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling.arguments import root_seed
 
 Groups = str | Sequence[str] | None
 GROUPS = ("marginal", "prior", "posterior")
 
-_MARGINAL_DRAWS = 20_000
-_COMPOSITE_DRAWS = 8000
-
-
-def optional_model(model: pm.Model | None, caller: str) -> pm.Model | None:
-    """Return the given model, or the one in context, or None."""
-    if model is None and pm.Model.get_context(error_if_none=False) is None:
-        return None
-    return current_model(model, caller)
+# Enough for a smooth curve; the marginal prior loses those draws at which a statistic is NaN.
+_MARGINAL_DRAWS, _COMPOSITE_DRAWS = 20_000, 8000
 
 
 def group_names(groups: Groups, default: Sequence[str], known: Sequence[str] = GROUPS) -> list[str]:
@@ -42,53 +31,75 @@ def group_names(groups: Groups, default: Sequence[str], known: Sequence[str] = G
     return [name for name in known if name in names]
 
 
-def usable_draws(idata: Any, model: pm.Model | None, names: Sequence[str]) -> dict[str, xr.Dataset]:
-    """Return the groups of a result, without a wanted ``prior`` that ignores the system priors."""
-    held = held_draws(idata)
-    if model is None or "prior" not in held or "prior" not in names:
-        return held
-    statistics = result_groups(idata).get("sample_stats", ())
-    if "method" in held["prior"].attrs or "log_normalizer" in statistics:
-        # One of our samplers made it, perhaps for a model other than the one in context.
-        return held
-    read = parameters_of([prior.log_density for prior in model_terms(model).system], model)
-    if all(x.name in held["prior"] for x in read) and not is_composite(model, held["prior"]):
-        del held["prior"]
-    return held
-
-
-def group_draws(
-    name: str,
-    held: dict[str, xr.Dataset],
-    graphs: Sequence[Variable | None],
+def gather(
+    idata: Any,
+    groups: Groups,
+    quantities: Sequence[Any],
     model: pm.Model | None,
     random_seed: Any,
-) -> xr.Dataset:
-    """Return a group of the result, or else draw from that prior what the graphs need."""
-    if name in held:
-        return held[name]
+    caller: str,
+    *,
+    all_by_default: bool = False,
+) -> dict[str, Draws]:
+    """Return the groups of a result, and draw from the other priors what the quantities need.
+
+    The quantities are names or tensors. Without ``groups``, those in the result are returned, or
+    with ``all_by_default`` all that can be had.
+    """
+    in_context, model = model is None, optional_model(model, caller)
+    held = [] if idata is None else held_groups(idata)
+    graphs = [graph_of(quantity, model) for quantity in quantities]
+    drawable = model is not None and all(graph is not None for graph in graphs)
+    every = groups is None and all_by_default and model is not None and (drawable or not held)
+    names = group_names(groups, [*held, *(["marginal", "prior"] if every else [])])
+    wanted = [name for name in held if name in names]
+    try:
+        found = read_groups(idata, model, wanted, redraw_prior=True) if wanted else {}
+    except ForeignDrawsError:
+        # The model in context need not be the result's, if the plot takes nothing from it.
+        if not in_context or len(wanted) < len(names):
+            raise
+        found = read_groups(idata, None, wanted)
+        texts = [x for x in quantities if isinstance(x, str)]
+        if any(base_name(x, y.dataset) not in y.dataset for x in texts for y in found.values()):
+            raise
+    for name in [name for name in names if name not in found]:
+        _require_drawable(name, quantities, drawable, model)
+        rng = np.random.default_rng(root_seed(random_seed))
+        try:
+            if name == "marginal":
+                found[name] = draw_marginal(model, graphs, _MARGINAL_DRAWS, rng)
+            else:
+                found[name] = draw_composite(model, graphs, _COMPOSITE_DRAWS, rng)
+        except CannotDrawError as error:
+            if not (every and found):
+                raise ValueError(
+                    f"There are no draws from the {_title(name)}, as {error}. Leave {name!r} out "
+                    "of `groups`."
+                ) from error
+    return {name: found[name].unweighted() for name in names if name in found}
+
+
+def _title(name: str) -> str:
+    return "marginal prior" if name == "marginal" else "composite prior"
+
+
+def _require_drawable(
+    name: str, quantities: Sequence[Any], drawable: bool, model: pm.Model | None
+) -> None:
     if name == "posterior":
         raise ValueError(
             "The result has no posterior: it lacks that group, or the model had no data. "
             "Pass the result of a fit, or leave 'posterior' out of `groups`."
         )
-    prior = "marginal prior" if name == "marginal" else "composite prior"
     if model is None:
         raise TypeError(
-            f"The result does not hold the {prior}, and drawing from it needs the model. "
+            f"The result does not hold the {_title(name)}, and drawing from it needs the model. "
             "Pass `model=`, or call the plot inside the model's `with` block."
         )
-    if any(graph is None for graph in graphs):
+    if not drawable:
+        unknown = next(x for x in quantities if graph_of(x, model) is None)
         raise ValueError(
-            f"The {prior} can be drawn only for variables of the model, {list(model.named_vars)}, "
-            "and for tensors built from them."
+            f"There is no variable {unknown!r}. The {_title(name)} can be drawn only for variables "
+            f"of the model, {list(model.named_vars)}, and for tensors built from them."
         )
-    rng = np.random.default_rng(root_seed(random_seed))
-    try:
-        if name == "marginal":
-            return draw_marginal(model, graphs, _MARGINAL_DRAWS, rng)
-        return draw_composite(model, graphs, _COMPOSITE_DRAWS, rng)
-    except CannotDrawError as error:
-        raise ValueError(
-            f"There are no draws from the {prior}, as {error}. Leave {name!r} out of `groups`."
-        ) from error

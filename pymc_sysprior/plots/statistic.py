@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior.checks.quantities import base_name, element_labels, flat, graph_of, values_of
 from pymc_sysprior.checks.stated import Stated, stated_elements
-from pymc_sysprior.evaluation import CannotDrawError
+from pymc_sysprior.draws import Draws, element_labels, flat, held_groups, optional_model
+from pymc_sysprior.draws.expressions import base_name
 from pymc_sysprior.evidence.smoothing import weighted_density
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
@@ -50,13 +50,13 @@ def plot_statistic(
         variables. It need not have had a prior.
     groups : str or list of str, optional
         Among ``"stated"``, ``"marginal"``, ``"prior"`` (the composite prior) and ``"posterior"``.
-        By default, all that exist.
+        By default, all that exist; without a model, those in the result.
     coords : dict, optional
         Selects elements by label. Each element has a panel.
     limits : (low, high), optional
         The range shown. By default the far tails of the marginal prior are cut off.
     smoothing : float
-        Multiplies the width of the kernel of `weighted_density`.
+        Multiplies the bandwidth of `weighted_density`.
     ax : Axes or array of Axes, optional
     label, color : optional
         Set this run apart from others on the same axes.
@@ -81,25 +81,29 @@ def plot_statistic(
     ['Stated', 'Marginal prior', 'Composite prior']
     """
     names = sources.group_names(groups, _GROUPS, _GROUPS)
-    needs_model = bool({"stated", "marginal"} & set(names))
-    model = (current_model if needs_model else sources.optional_model)(model, "plot_statistic")
-    held = sources.usable_draws(idata, model, names)
+    if groups is not None and "stated" in names:
+        model = current_model(model, "plot_statistic")
     layout.check_color(color)
     if not 0 < smoothing < np.inf:
         raise ValueError(f"`smoothing` must be positive, not {smoothing!r}.")
     if limits is not None and not (np.shape(limits) == (2,) and 0 < np.diff(limits)[0] < np.inf):
         raise ValueError(f"`limits` must be a finite (low, high), not {limits!r}.")
-    prior = _system_prior(statistic, model)
+    prior = _system_prior(statistic, optional_model(model, "plot_statistic"))
     if groups is not None and "stated" in names and prior is None:
         raise ValueError("Nothing is stated for that statistic. Leave 'stated' out of `groups`.")
 
-    draws = _draws(names, groups is None, held, statistic, model, random_seed)
-    values = {name: values_of(statistic, dataset, model) for name, dataset in draws.items()}
-    values = {name: _select(x, coords) for name, x in values.items()}
+    # The stated density alone still needs some values of the statistic to start from.
+    wanted = [name for name in names if name != "stated"]
+    wanted = wanted or (["prior"] if idata is None else held_groups(idata)[-1:])
+    chosen = None if groups is None else wanted
+    draws = sources.gather(
+        idata, chosen, [statistic], model, random_seed, "plot_statistic", all_by_default=True
+    )
+    values = {name: _select(x.values_of(statistic), coords) for name, x in draws.items()}
     template = list(values.values())[-1]
     stated: list[Stated | None] = [None] * len(element_labels(template))
     if prior is not None and "stated" in names:
-        stated = _stated(prior, list(draws.values())[-1], statistic, coords, model)
+        stated = _stated(prior, list(draws.values())[-1], statistic, coords)
         if groups is not None and not any(map(_can_be_shown, stated)):
             raise ValueError(f"The stated distribution is not defined: {stated[0].reason}.")  # type: ignore[union-attr]
     shape = template.shape[2:]
@@ -131,30 +135,6 @@ def _system_prior(statistic: Any, model: pm.Model | None) -> SystemPrior | None:
     return None
 
 
-def _draws(
-    names: list[str], lenient: bool, held: dict, statistic: Any, model: Any, random_seed: Any
-) -> dict[str, xr.Dataset]:
-    """Gather the groups. If ``lenient``, skip those that do not exist."""
-    graph, draws = graph_of(statistic, model), {}
-    if graph is None and not held:
-        raise ValueError(
-            f"There is no variable {statistic!r}. The model has {list(model.named_vars)}."
-            if model is not None
-            else "There are no draws to plot. Pass a result or `model=`."
-        )
-    # The stated density alone still needs some values of the statistic to start from.
-    for name in [name for name in names if name != "stated"] or [next(iter(held), "prior")]:
-        if lenient and name not in held and (name == "posterior" or graph is None):
-            continue
-        try:
-            draws[name] = sources.group_draws(name, held, [graph], model, random_seed)
-        except ValueError as error:
-            improper = isinstance(error.__cause__, CannotDrawError)
-            if not (lenient and improper and (held or draws)):
-                raise
-    return draws
-
-
 def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
     if not coords:
         return values
@@ -170,13 +150,14 @@ def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataAr
     raise ValueError(f"`coords` {dict(coords)} selects no element. The statistic has {own}.")
 
 
-def _stated(prior: SystemPrior, draws: xr.Dataset, statistic: Any, coords: Any, model: Any) -> list:
+def _stated(prior: SystemPrior, draws: Draws, statistic: Any, coords: Any) -> list:
     """Return what is stated for the elements that are shown."""
-    whole = values_of(prior.name, draws, model)
-    elements = stated_elements(prior, flat(whole), model)
+    whole = draws.values_of(prior.name)
+    elements = stated_elements(prior, flat(whole), draws.model)
     first = whole[:1, :1]
     positions = first.copy(data=np.arange(first.size).reshape(first.shape)).to_dataset()
-    chosen = values_of(statistic if isinstance(statistic, str) else prior.name, positions, None)
+    name = statistic if isinstance(statistic, str) else prior.name
+    chosen = Draws(positions, None, "stated").values_of(name)
     return [elements[i] for i in _select(chosen, coords).to_numpy().ravel()]
 
 

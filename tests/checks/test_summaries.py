@@ -44,7 +44,12 @@ def test_the_gap_is_flagged_and_the_data_are_not(checked):
 
 def test_printing(checked):
     text = repr(checked)
-    for part in ("0.750 [0.581, 0.890]", "priors: phi.", "Left alone: sigma2.", "NaN in 75%"):
+    for part in (
+        "0.750 [0.581, 0.890]",
+        "priors: phi.",
+        "Left alone: sigma2.",
+        "% of the marginal prior. That column",
+    ):
         assert part in text
         assert part in checked._repr_html_()
     assert max(map(len, text.splitlines())) <= 110
@@ -87,6 +92,38 @@ def test_conflicts(prior, observed, noise, conflict):
     checked = sysprior.summary(fit(model), model=model, draws=500)
     assert checked.table.loc["r", "conflict"] == conflict
     assert any("conflict" in text for text in checked.warnings) == conflict
+
+
+@pytest.mark.parametrize(
+    ("bounds", "share"),
+    [
+        ({"lower": -5}, lambda p: 1 - p / 2),
+        ({"upper": 5}, lambda p: p / 2),
+        ({"lower": -5, "upper": 5}, lambda p: p),
+    ],
+)
+def test_only_a_shift_towards_a_bound_counts_against_it(bounds, share):
+    model = normal_model(lambda x: x[0], size=1, observed=1.0, noise=0.5, **bounds)
+    noise = np.random.default_rng(0).normal(size=(2, 4, 5000, 1))
+    groups = {"prior": noise[0], "posterior": 0.8 + 0.2**0.5 * noise[1]}
+    result = make_result({name: make_dataset({"x": x}, model) for name, x in groups.items()})
+    # Under the prior, the observation has the variance 1.25.
+    expected = share(2 * stats.norm.sf(1.25**-0.5))
+    found = sysprior.summary(result, model=model, draws=200).table.loc["r", "p_value"]
+    assert found == pytest.approx(expected, abs=0.025)
+
+
+def test_the_share_that_meets_each_implied_condition(checked):
+    share = np.exp(PRIORS["stationary"].log_constant)
+    assert checked.conditions == {"stationary": pytest.approx(share, abs=0.013)}
+    assert f"Stationary: {checked.conditions['stationary']:.0%} of the marginal" in repr(checked)
+
+
+def test_too_few_draws_are_raised_with_a_warning():
+    with pytest.warns(sysprior.InputWarning, match="`draws` is raised to 200"):
+        assert (
+            sysprior.summary(model=normal_model(lambda x: x[0], lower=0), draws=5).conditions == {}
+        )
 
 
 def test_a_prior_that_holds_and_fits_draws_no_warning():

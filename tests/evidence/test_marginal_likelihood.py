@@ -9,7 +9,7 @@ import pymc_sysprior as sysprior
 from benchmarks import coverage
 from pymc_sysprior import log_evidence
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.evidence.proposals import Proposal
+from pymc_sysprior.draws.proposals import Proposal
 from tests.evidence.tools import (
     LOG_EVIDENCE,
     POSTERIOR,

@@ -6,8 +6,9 @@ import scipy.stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior import Estimate, log_normalizer
-from pymc_sysprior.evidence.dependence import priors_on_data
+from pymc_sysprior.evidence.data_in_priors import priors_on_data
 from pymc_sysprior.evidence.normalizer import over_chains
+from pymc_sysprior.marks import ReadsData
 from tests.evidence.tools import PRIOR, assert_covers, chains, normal_model
 from tests.models import PRIORS, ar2_model
 
@@ -89,28 +90,22 @@ def test_errors_from_few_chains_cover(count):
     assert 0.93 < np.mean([abs(x.value) <= 2 * x.nse for x in estimates]) < 0.975
 
 
-DATA = {
-    "real": chains(shape=(1, 30))[0],
-    "rounded": np.round(chains(shape=(1, 30))[0], 1),
-    "counts": np.random.default_rng(0).poisson(4, 30).astype(float),
-}
-
-
-@pytest.mark.parametrize("kind", DATA)
-def test_priors_that_read_the_data_are_found(kind):
-    y = DATA[kind]
+def test_priors_that_read_the_data_are_found_from_the_graph():
+    y = chains(shape=(1, 30))[0]
     with pm.Model() as model:
         x = pm.Normal("x")
-        observed = pm.Normal("y", x, observed=pm.Data("held", y[2:]))
-        readers = {"array": y, "variable": observed, "holder": model["held"], "part": y[5:-1]}
-        others = {"grid": np.arange(10), "thirds": np.array([1 / 3, 0.5, 2]), "own": chains(5)[0]}
+        observed = pm.Normal("y", x, observed=pm.Data("held", y))
+        shocks = ReadsData()(x * y)
+        readers = {"variable": observed, "holder": model["held"][-1], "marked": shocks}
+        # A number that coincides with an observation says nothing.
+        others = {"same": y[3], "grid": np.arange(10), "own": pm.Data("regressor", y + 1)}
         for name, values in (readers | others).items():
             sysprior.potential(name, (x - values).sum(), lower=-1e6)
     assert priors_on_data(model) == list(readers)
 
 
 def test_a_prior_on_one_observation_is_flagged():
-    model = normal_model(y=DATA["real"])
-    sysprior.potential("forecast", model["x"] * DATA["real"][-1], lower=0, model=model)
-    with pytest.warns(UserWarning, match=r"\['forecast'\] depend on the observed data"):
+    model = normal_model()
+    sysprior.potential("forecast", model["x"] * model["y"][-1], lower=0, model=model)
+    with pytest.warns(sysprior.ModelWarning, match=r"\['forecast'\] depend on the observed data"):
         assert_covers(log_normalizer(model=model, random_seed=1), np.log(0.5))

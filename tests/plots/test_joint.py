@@ -19,7 +19,7 @@ def test_a_system_brings_its_triangle_and_labels(ar):
 
 def test_the_model_tells_that_a_name_holds_coefficients(ar):
     options = {"groups": "prior", "kind": "scatter"}
-    assert sysprior.plot_joint(ar.result, "phi", model=ar.model, **options).patches
+    assert sysprior.plot_joint(None, "phi", model=ar.model, **options).patches
     assert not sysprior.plot_joint(ar.result, "phi", **options).patches
     assert not sysprior.plot_joint(ar.result, ar.system, triangle=False, **options).patches
 

@@ -17,14 +17,14 @@ def assert_density(ax, label, reference, tolerance):
 
 
 def test_four_densities_on_one_axis(tmp_path):
-    model = normal_model(lambda x: x[0], pm.Normal.dist(2, 1))
-    draws = np.random.default_rng(0).normal(1.5, 0.3, (2, 4000, 2))
+    model = normal_model(lambda x: x[0], pm.Normal.dist(2, 1), observed=1.75, noise=0.5)
+    draws = np.random.default_rng(0).normal([1.5, 0], [6**-0.5, 1], (2, 4000, 2))
     ax = sysprior.plot_statistic(saved(model, tmp_path, posterior={"x": draws}), "r", model=model)
     assert labels(ax) == ["Stated", "Marginal prior", "Composite prior", "Posterior"]
     assert_density(ax, "Stated", stats.norm(2, 1), 1e-3)
     assert_density(ax, "Marginal prior", stats.norm(), 0.06)
     assert_density(ax, "Composite prior", stats.norm(1, 0.5**0.5), 0.08)
-    assert_density(ax, "Posterior", stats.norm(1.5, 0.3), 0.08)
+    assert_density(ax, "Posterior", stats.norm(1.5, 6**-0.5), 0.08)
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_ylim()[0]) == ("r", "Density", 0)
 
 
@@ -37,8 +37,16 @@ def test_a_property_without_a_prior_needs_no_model(ar):
     assert ax.get_xlim() == (0, 1)
 
 
+def test_without_a_model_the_groups_of_the_result_are_shown(ar):
+    ax = sysprior.plot_statistic(ar.result, "sigma")
+    assert labels(ax) == ["Composite prior", "Posterior"]
+    assert_density(ax, "Posterior", stats.uniform(1, 1), 0.06)
+    with pytest.raises(TypeError, match="needs the model"):
+        sysprior.plot_statistic(ar.result, "sigma", groups="marginal")
+
+
 def test_the_legend_counts_the_defined_draws(ar):
-    ax = sysprior.plot_statistic(ar.result, ar.model["share"], model=ar.model)
+    ax = sysprior.plot_statistic(None, ar.model["share"], model=ar.model)
     assert labels(ax)[1] in [f"Marginal prior ({share}% defined)" for share in (24, 25, 26)]
     assert_density(ax, "Stated", stats.beta(15, 5), 1e-3)
 
@@ -55,7 +63,9 @@ def test_elements_keep_their_own_stated_densities(tmp_path):
     with pm.Model(coords={"country": ["US", "UK", "JP"]}) as model:
         x = pm.Normal("x", 0, 10, dims="country")
         sysprior.potential("r", x, pm.Normal.dist([1, 2, 3], 0.5), dims="country")
-    result = saved(model, tmp_path, prior={"x": np.random.default_rng(0).normal(2, 1, (1, 99, 3))})
+    result = saved(
+        model, tmp_path, prior={"x": np.random.default_rng(0).normal([1, 2, 3], 0.5, (1, 99, 3))}
+    )
     options = {"groups": ["stated", "prior"], "model": model}
     axes = sysprior.plot_statistic(result, "r", coords={"country": ["JP", "US"]}, **options)
     assert [ax.get_xlabel() for ax in axes] == ["r[JP]", "r[US]"]
@@ -80,7 +90,9 @@ def test_a_condition_is_shown_as_probabilities():
 def test_an_improper_prior_is_left_out_unless_it_is_asked_for(tmp_path):
     with pm.Model() as model:
         sysprior.potential("r", pm.Flat("x") + 1, pm.Normal.dist())
-        result = saved(model, tmp_path, posterior={"x": np.linspace(0, 1, 99)[None]})
+        result = saved(
+            model, tmp_path, posterior={"x": np.random.default_rng(0).normal(-1, 1, (1, 99))}
+        )
         assert labels(sysprior.plot_statistic(result, "r")) == ["Stated", "Posterior"]
         with pytest.raises(ValueError, match=r"no draws from the marginal prior.*improper"):
             sysprior.plot_statistic(result, "r", groups="marginal")
@@ -99,7 +111,7 @@ def test_a_prior_group_from_pymc_is_replaced():
 @pytest.mark.parametrize(
     ("statistic", "options", "error", "message"),
     [
-        ("share", {"model": None}, TypeError, "needs a model"),
+        ("share", {"model": None, "groups": "stated"}, TypeError, "needs a model"),
         ("size", {}, ValueError, "no variable 'size'"),
         ("sigma", {"groups": "stated"}, ValueError, "Nothing is stated"),
         ("sigma", {"limits": (1, 0)}, ValueError, "`limits` must be"),
@@ -108,5 +120,5 @@ def test_a_prior_group_from_pymc_is_replaced():
 )
 def test_bad_input_leaves_no_figure(ar, statistic, options, error, message):
     with pytest.raises(error, match=message):
-        sysprior.plot_statistic(ar.result, statistic, **({"model": ar.model} | options))
+        sysprior.plot_statistic(None, statistic, **({"model": ar.model} | options))
     assert not plt.get_fignums()

@@ -1,4 +1,4 @@
-"""A density that is fitted to draws, and whose normalising constant is known."""
+"""A normalised density that is fitted to draws, and its ratio to their target."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -6,8 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from pymc_sysprior.evaluation import LogDensity
+
 # How far correlations are shrunk to zero. Few draws of many parameters need some of that.
 _SHRINKAGES = (0.0, 0.05, 0.3, 0.7, 1.0)
+# The least number for which each part is fitted to two others, and no two to each other.
+_FOLDS = 5
+# Every fold of a chain needs two draws, and a covariance some twenty.
+_FEWEST_PER_CHAIN, _FEWEST_DRAWS = 10, 100
 
 
 class CannotFitError(ValueError):
@@ -57,6 +63,7 @@ class Proposal:
         """Fit to two sets of points; the shrinkage is that at which one best predicts the other."""
         both, fits = np.vstack([first, second]), []
         for shrinkage in _SHRINKAGES:
+            # A singular covariance needs more shrinkage.
             with suppress(np.linalg.LinAlgError):
                 trial = _Normal.fit(first[:, ~discrete], first[:, discrete], shrinkage)
                 score = trial.log_density(second[:, ~discrete], second[:, discrete])[0].sum()
@@ -91,3 +98,43 @@ class Proposal:
             where = np.searchsorted(values, column).clip(max=len(values) - 1)
             total += np.where(values[where] == column, np.log(p[where]), -np.inf)
         return total, distance
+
+
+@dataclass(frozen=True)
+class Ratios:
+    """log(target / proposal) at some points, and their squared distances from its centre."""
+
+    log: np.ndarray
+    distance: np.ndarray
+
+
+def log_ratios(
+    points: np.ndarray,
+    log_density: np.ndarray,
+    target: LogDensity,
+    discrete: np.ndarray,
+    proposals: int,
+    rng: np.random.Generator,
+) -> tuple[Ratios, Ratios]:
+    """Compare target and proposal at ``(chain, draw)`` points, and at so many new ones for each.
+
+    ``log_density`` is the target at the points. A proposal that was fitted to the draws at which it
+    is evaluated is too high there. Each fifth of every chain therefore gets one that is fitted to
+    the next two fifths. No two parts are fitted to each other, which would correlate their errors.
+    """
+    chains, length, size = points.shape
+    if length < _FEWEST_PER_CHAIN or chains * length < _FEWEST_DRAWS:
+        raise CannotFitError(
+            f"{chains} chains of {length} draws are too few. Take at least {_FEWEST_DRAWS} "
+            f"draws, and {_FEWEST_PER_CHAIN} in each chain; thousands are usual."
+        )
+    folds = [x.reshape(-1, size) for x in np.array_split(points, _FOLDS, axis=1)]
+    old: list[np.ndarray] = []
+    new: list[np.ndarray] = []
+    for i, known in enumerate(np.array_split(log_density, _FOLDS, axis=1)):
+        proposal = Proposal.fit(folds[(i + 1) % _FOLDS], folds[(i + 2) % _FOLDS], discrete)
+        fresh = proposal.draw(proposals * known.size, rng)
+        for ratios, rows, logs in ((old, folds[i], known.ravel()), (new, fresh, target(fresh))):
+            own, distance = proposal.log_density(rows)
+            ratios.append(np.reshape([logs - own, distance], (2, chains, -1)))
+    return Ratios(*np.concatenate(old, axis=2)), Ratios(*np.concatenate(new, axis=2))

@@ -18,7 +18,6 @@ from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.evaluation import BatchedFunction
-from pymc_sysprior.evidence.provenance import in_model_order
 from pymc_sysprior.priors.operands import as_tensor, shape_of
 
 
@@ -54,6 +53,11 @@ def parameters_of(graphs: Sequence[Variable], model: pm.Model | None) -> list[Va
     return [x for x in ancestors(graphs, stops) if x in stops and x not in observed]
 
 
+def lineage(model: pm.Model, graphs: Sequence[Variable]) -> set[Variable]:
+    """Return the free variables among some graphs and their ancestors."""
+    return set(ancestors(graphs, blockers=model.observed_RVs)) & set(model.free_RVs)
+
+
 def _inputs(
     graphs: Sequence[Variable], draws: xr.Dataset, model: pm.Model | None
 ) -> list[Variable]:
@@ -77,17 +81,13 @@ def _inputs(
     return inputs
 
 
-def _in_order(values: xr.DataArray, model: pm.Model | None) -> xr.DataArray:
-    return values if model is None else in_model_order(values, model)
-
-
 def evaluate_at(
     graphs: Sequence[Variable], draws: xr.Dataset, model: pm.Model | None
 ) -> list[np.ndarray]:
     """Return each graph's values, with one leading axis for all chains and draws."""
     graphs = [tensor_of(graph) for graph in graphs]
     inputs = _inputs(graphs, draws, model)
-    arrays = [flat(_in_order(draws[x.name], model)) for x in inputs]
+    arrays = [flat(draws[x.name]) for x in inputs]
     for x, array in zip(inputs, arrays, strict=True):
         if (shape := shape_of(tensor_of(x))) != array.shape[1:]:
             raise ValueError(
@@ -102,38 +102,12 @@ def evaluate_at(
     return function(*arrays)
 
 
-def thin(draws: xr.Dataset, limit: int) -> xr.Dataset:
-    """Keep about ``limit`` draws, evenly spaced in every chain."""
-    length = draws.sizes["draw"]
-    kept = min(length, max(1, limit // draws.sizes["chain"]))
-    return draws.isel(draw=np.arange(kept) * length // kept)
-
-
 def element_labels(values: xr.DataArray) -> list[str]:
     """Name each element as ArviZ does: ``share``, ``phi[0]``, ``response[4, output]``."""
     axes = [values[dim].to_numpy() for dim in values.dims if dim not in SAMPLE_DIMS]
     if not axes:
         return [str(values.name)]
     return [f"{values.name}[{', '.join(map(str, at))}]" for at in itertools.product(*axes)]
-
-
-def labelled(
-    values: np.ndarray, name: str | None, draws: xr.Dataset, model: pm.Model | None
-) -> xr.DataArray:
-    """Give flat values their chains and draws, and the dims that the name has."""
-    shape = (*(draws.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[1:])
-    if name in draws:
-        known = _in_order(draws[name], model).transpose(*SAMPLE_DIMS, ...)
-        if known.shape == shape:
-            return known.copy(data=values.reshape(shape))
-    stated = model.named_vars_to_dims.get(name, ()) if model is not None else ()
-    dims, coords, name = [], {}, name or "statistic"
-    for axis, length in enumerate(shape[2:]):
-        dim = stated[axis] if axis < len(stated) else None
-        labels = list(model.coords.get(dim) or ()) if model is not None else []
-        dims.append(dim or f"{name}_dim_{axis}")
-        coords[dims[-1]] = labels if len(labels) == length else np.arange(length)
-    return xr.DataArray(values.reshape(shape), coords, (*SAMPLE_DIMS, *dims), name)
 
 
 def base_name(text: str, known: Any) -> str:
@@ -147,26 +121,3 @@ def graph_of(quantity: Any, model: pm.Model | None) -> Variable | None:
         known = {} if model is None else model.named_vars
         return known.get(base_name(quantity, known))
     return quantity if isinstance(quantity, Variable) else as_tensor(quantity, "statistic")
-
-
-def values_of(quantity: Any, draws: xr.Dataset, model: pm.Model | None) -> xr.DataArray:
-    """Return the draws of a name, of an element such as ``phi[0]``, or of a tensor."""
-    graph = graph_of(quantity, model)
-    if isinstance(quantity, str) and base_name(quantity, draws) in draws:
-        values = _in_order(draws[base_name(quantity, draws)], model).transpose(*SAMPLE_DIMS, ...)
-    elif graph is not None:
-        values = labelled(evaluate_at([graph], draws, model)[0], graph.name, draws, model)
-    else:
-        raise ValueError(
-            f"There is no variable {quantity!r}. The draws hold {list(draws.data_vars)}. For a "
-            "statistic that was not recorded, pass its tensor."
-        )
-    if not isinstance(quantity, str) or quantity == values.name:
-        return values
-    labels = element_labels(values)
-    compact = [label.replace(" ", "") for label in labels]
-    if quantity.replace(" ", "") not in compact:
-        raise ValueError(f"There is no element {quantity!r}. Choose among {labels[:20]}.")
-    position = compact.index(quantity.replace(" ", ""))
-    index = np.unravel_index(position, values.shape[2:])
-    return values[(slice(None), slice(None), *index)].rename(labels[position])

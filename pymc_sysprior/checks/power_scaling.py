@@ -1,6 +1,5 @@
 """How the posterior moves when a system prior is weakened or strengthened."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,13 +9,14 @@ import pymc as pm
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.power_scaling import scaled_log_weights, sensitivity_index
-from pymc_sysprior.checks.quantities import element_labels, values_of
-from pymc_sysprior.evidence.draws import Draws, read_draws
+from pymc_sysprior.draws import Draws, element_labels, read_draws
 from pymc_sysprior.evidence.expectations import weighted_moments
 from pymc_sysprior.evidence.weights import weight_problems
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import selected_priors
 from pymc_sysprior.priors.terms import model_terms
 
+# Each element costs several effective sizes for each prior and power.
 MAX_ELEMENTS = 5000
 # Where ArviZ begins to call a posterior sensitive.
 _THRESHOLD = 0.05
@@ -75,15 +75,15 @@ def sensitivity(
     if not priors:
         raise ValueError("There is no system prior to scale. Add one with `potential`.")
     powers = _powers(weights)
-    draws = read_draws(idata, model)
+    draws = read_draws(idata, model).unweighted()
     labels, values = _quantities(var_names, draws)
     usable = np.isfinite(values).all(axis=(0, 1))
     values = np.where(usable, values, 0.0)
     varying = np.ptp(values, axis=(0, 1)) > 0
     columns = values.reshape(-1, len(labels))
 
-    tables = {}
-    for prior, term in zip(priors, draws.evaluate([x.log_density for x in priors]), strict=True):
+    tables, terms = {}, draws.evaluator.evaluate([x.log_density for x in priors], draws.points)
+    for prior, term in zip(priors, terms, strict=True):
         table, problems = {"mean": columns.mean(axis=0), "sd": columns.std(axis=0)}, []
         for power in powers:
             moments = weighted_moments(values, scaled_log_weights(term, power))
@@ -97,10 +97,10 @@ def sensitivity(
         sensitive = frame["sensitivity"] > _THRESHOLD
         tables[prior.name] = frame.assign(sensitive=sensitive, reliable=not problems)
         if problems:
-            warnings.warn(
+            warn(
                 f"Reweighting for {prior.name!r} is unreliable: {'; '.join(problems)}. Choose "
                 "`weights` nearer to 1, or refit with that `weight`.",
-                stacklevel=2,
+                ReliabilityWarning,
             )
     return pd.concat(tables, names=["prior", "quantity"])
 
@@ -117,15 +117,14 @@ def _powers(weights: Any) -> list[float]:
 
 def _quantities(var_names: Any, draws: Draws) -> tuple[list[str], np.ndarray]:
     """Return the label of each element, and the values shaped ``(chain, draw, element)``."""
-    model, dataset = draws.space.model, draws.dataset
     if var_names is None:
-        statistics = [x.name for x in draws.terms.system if x.statistic is not None]
+        statistics = [x.name for x in draws.evaluator.terms.system if x.statistic is not None]
         var_names = [*draws.values, *statistics]
     if isinstance(var_names, Mapping):
-        arrays = [values_of(x, dataset, model).rename(name) for name, x in var_names.items()]
+        arrays = [draws.values_of(x).rename(name) for name, x in var_names.items()]
     else:
         listed = var_names if isinstance(var_names, list | tuple) else [var_names]
-        arrays = [values_of(x, dataset, model) for x in listed]
+        arrays = [draws.values_of(x) for x in listed]
     if not 0 < (count := sum(x[0, 0].size for x in arrays)) <= MAX_ELEMENTS:
         raise ValueError(
             f"`var_names` must select between 1 and {MAX_ELEMENTS} elements, not {count}."

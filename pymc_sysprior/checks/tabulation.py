@@ -8,7 +8,9 @@ import numpy as np
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
+# Four points in each decade find a density of any scale, which refinement then resolves.
 _STEPS = 10.0 ** np.arange(-30, 30.1, 0.25)
+# Halving a cell so often takes it from 1e30 to 1e-6; if that is not enough, the density has a pole.
 _MAX_REFINEMENTS = 120
 _MAX_POINTS = 50_000
 _INTEGER_REACH = 20_000

@@ -17,16 +17,22 @@ from scipy.special import logsumexp, ndtr, ndtri
 from pymc_sysprior.checks.corrections import Correction, Warp, spline_basis
 from pymc_sysprior.evidence.weights import weight_size
 
+# The probabilities at which distributions are represented by their quantiles.
 LEVELS = (np.arange(4000) + 0.5) / 4000
 
+# The shares of the way to the targets that are tried in turn, down to 0.4%.
 _FRACTIONS = 0.65 ** np.arange(14)
+# A step whose weights keep less of the effective size is fitted to too few draws.
 _LEAST_EFFICIENCY = 0.15
+# The share of a target that draws must span for a detailed spline: when stalled, and otherwise.
 _LEAST_COVERED, _WELL_COVERED = 0.3, 0.95
 _CUBIC_LEVELS = np.array([0.005, 0.2, 0.8, 0.995])
+# If a spline's weighted mean stays further from its target, the draws cannot reach that.
 _LARGEST_MISMATCH = 0.02
 _NEWTON_STEPS = 40
 # The precision of the third differences of a spline's values, in units of one draw.
 _SMOOTHING = 4.0
+# Keeps the constant of each spline, which the weights do not identify, where it was.
 _RIDGE = 0.02
 
 

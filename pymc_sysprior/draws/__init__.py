@@ -1,0 +1,21 @@
+"""The one reader of results: it checks draws against a model, orders them and keeps their weights.
+
+A function that takes ``idata`` calls `read_draws` or `read_groups` once, and passes `Draws` on.
+"""
+
+from pymc_sysprior.draws.expressions import element_labels, evaluate_at, flat, parameters_of
+from pymc_sysprior.draws.group import Draws, ForeignDrawsError
+from pymc_sysprior.draws.reader import held_groups, optional_model, read_draws, read_groups
+
+__all__ = [
+    "Draws",
+    "ForeignDrawsError",
+    "element_labels",
+    "evaluate_at",
+    "flat",
+    "held_groups",
+    "optional_model",
+    "parameters_of",
+    "read_draws",
+    "read_groups",
+]

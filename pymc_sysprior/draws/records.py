@@ -1,0 +1,161 @@
+"""What a result records beside its draws, and whether a model agrees with it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from pymc_sysprior._compat.models import is_random
+from pymc_sysprior._compat.results import SAMPLE_DIMS, data_groups
+from pymc_sysprior.draws.group import Draws, ForeignDrawsError
+
+# A Deterministic of another model differs at nearly every draw, so a few of them tell.
+_COMPARED_DRAWS = 64
+# An ill-conditioned statistic may differ at the other draws, between back ends.
+_AGREEING_SHARE = 0.8
+# Results may be stored in single precision.
+_TOLERANCE = 1e-5
+# Statistics of step methods beside NUTS. They move the point after NUTS has recorded `lp`.
+_OTHER_STEPS = {"accept", "nstep_in", "p_jump"}
+# SMC particles that stay this correlated with their ancestors have hardly been moved.
+_UNMOVED = 0.5
+
+
+def in_model_order(dataset: xr.Dataset, model: pm.Model | None, group: str) -> xr.Dataset:
+    """Undo a transposition or a sorting of the dimensions that the model labels."""
+    if model is None:
+        return dataset
+    for dim in set(model.coords) & set(dataset.indexes):
+        labels, index = list(model.coords[dim] or ()), dataset.indexes[dim]
+        if not index.is_unique or len(labels) != len(index) or labels == list(index):
+            continue
+        if set(labels) == set(index):
+            dataset = dataset.isel({dim: index.get_indexer(labels)})
+        elif list(index) != list(range(len(index))) and any(
+            own != stored and stored in labels for own, stored in zip(labels, index, strict=True)
+        ):
+            sign = f"their {dim!r} is {list(index)[:8]}, and the model's is {labels[:8]}"
+            raise ForeignDrawsError.shown_by(group, sign)
+    ordered = {}
+    for name, stored in dataset.items():
+        dims = tuple(model.named_vars_to_dims.get(name, ()))
+        own = tuple(dim for dim in stored.dims if dim not in SAMPLE_DIMS)
+        if own != dims and len(own) == len(dims) and set(own) == set(dims):
+            ordered[name] = stored.transpose(..., *dims)
+    return dataset.assign(ordered)
+
+
+def _at_draws(statistics: xr.Dataset, name: str, draws: xr.Dataset) -> np.ndarray | None:
+    """Return one of the sampler's statistics, if it has a value for each of the draws."""
+    if name not in statistics or set(statistics[name].dims) != set(SAMPLE_DIMS):
+        return None
+    stored = statistics[name].transpose(*SAMPLE_DIMS)
+    for dim in SAMPLE_DIMS:
+        index, wanted = stored.get_index(dim), draws.get_index(dim)
+        if not index.equals(wanted):
+            if not (index.is_unique and wanted.isin(index).all()):
+                return None
+            stored = stored.isel({dim: index.get_indexer(wanted)})
+    return stored.to_numpy()
+
+
+def log_weights(statistics: xr.Dataset, draws: xr.Dataset) -> np.ndarray | None:
+    """Return the ``log_weights`` among a sampler's statistics, if there are any."""
+    if "log_weights" not in statistics:
+        return None
+    logs = _at_draws(statistics, "log_weights", draws)
+    if logs is None or not np.isfinite(logs.max()):
+        raise ValueError(
+            "The sampler's statistics hold `log_weights`, which must be finite or −inf for every "
+            "chain and draw. Select the same draws in every group, or drop the weights."
+        )
+    return logs - logs.max()
+
+
+def _close(stored: np.ndarray, own: np.ndarray) -> np.ndarray:
+    stored, own = stored.astype(float), own.astype(float)
+    finite = np.abs(own[np.isfinite(own)])
+    floor = _TOLERANCE * np.median(finite) + 1e-12 if finite.size else 0.0
+    return np.isclose(stored, own, rtol=_TOLERANCE, atol=floor, equal_nan=True)
+
+
+def check_data(model: pm.Model, groups: Mapping[str, xr.Dataset]) -> None:
+    """Refuse a posterior that was fitted to other data."""
+    own_groups = data_groups(model)
+    for name in ("observed_data", "constant_data"):
+        stored = in_model_order(groups.get(name, xr.Dataset()), model, "posterior")
+        own = own_groups.get(name, xr.Dataset())
+        if name == "observed_data" and stored and not set(stored) & set(own):
+            sign = f"they were fitted to {list(stored)}, and the model observes {list(own)}"
+            raise ForeignDrawsError.shown_by("posterior", sign)
+        for key in sorted(set(stored) & set(own), key=str):
+            # ArviZ 0 stores a scalar as a vector.
+            old, new = np.atleast_1d(stored[key], own[key])
+            numeric = old.dtype.kind in "biuf" and new.dtype.kind in "biuf"
+            if old.shape != new.shape or (numeric and not _close(old, new).all()):
+                sign = f"{key!r} in {name!r} differs from the model's data"
+                raise ForeignDrawsError.shown_by("posterior", sign)
+
+
+def check_support(draws: Draws) -> None:
+    """Refuse draws at which the model's density is zero."""
+    if impossible := np.sum((draws.log_density == -np.inf) & (draws.log_weights > -np.inf)):
+        sign = f"the model's density is zero at {impossible} of {draws.log_density.size} of them"
+        if draws.evaluator.terms.system and draws.group != "posterior":
+            sign += " (`pm.sample_prior_predictive` ignores system priors; use sysprior's)"
+        raise ForeignDrawsError.shown_by(draws.group, sign)
+
+
+def check_deterministics(draws: Draws) -> None:
+    """Refuse recorded Deterministics that the model does not reproduce, unless they are random."""
+    model, (chains, length) = draws.evaluator.model, draws.shape
+    named = set(model.basic_RVs)
+    recorded = [
+        x
+        for x in model.deterministics
+        if x.name in draws.dataset
+        and not any(is_random(y) and y not in named for y in ancestors([x], named))
+    ]
+    rows = np.unique(np.linspace(0, chains * length - 1, _COMPARED_DRAWS).astype(int))
+    at = np.unravel_index(rows, draws.shape)
+    for name, expected in draws.evaluator.values(draws.points[at], recorded).items():
+        stored = draws.dataset[name].to_numpy()
+        if stored.shape == draws.shape + expected.shape[1:]:
+            close = _close(stored[at], expected).reshape(len(rows), -1).all(axis=1)
+            if close.mean() >= _AGREEING_SHARE:
+                continue
+        sign = f"the recorded {name!r} is not what the model computes from them"
+        raise ForeignDrawsError.shown_by(draws.group, sign)
+
+
+def check_lp(draws: Draws, statistics: xr.Dataset) -> bool:
+    """Refuse a recorded log density that is not the model's; return whether it vouches for it."""
+    name = "lp" if "lp" in statistics else "logp"
+    stored, own = _at_draws(statistics, name, draws.dataset), draws.log_density
+    mixed = any(draws.evaluator.layout.integer) or _OTHER_STEPS & set(statistics)
+    if draws.group != "posterior" or stored is None or mixed:
+        return False
+    # A constant leaves the posterior as it is, and NumPyro records the potential energy.
+    gaps = [np.subtract(*np.quantile(own + sign * stored, [0.95, 0.05])) for sign in (-1, 1)]
+    if min(gaps) > 1e-3 + _TOLERANCE / 10 * np.abs(own).mean():
+        raise ForeignDrawsError.shown_by(
+            "posterior",
+            f"the sampler's {name!r} is not the model's log density (if only a transform has "
+            f"changed, drop {name!r} from 'sample_stats')",
+        )
+    return True
+
+
+def sampler_trouble(draws: Draws, groups: Mapping[str, xr.Dataset]) -> str | None:
+    """Say why draws may miss their target even though their chains agree."""
+    kept = [groups[x] for x in ("sample_stats", "sample_stats_prior") if x in groups]
+    if any(np.any(x.get("diverging", False)) for x in kept):
+        return "the sampler diverged"
+    if any(np.any(x.get("max_correlation", 0) > _UNMOVED) for x in kept):
+        return "SMC could hardly move its particles"
+    lone = draws.shape[0] == 1 and not kept
+    if draws.group == "posterior" and (lone or {"fit", "pathfinder"} & set(groups)):
+        return "they seem to come from an approximation"
+    return None
