@@ -15,7 +15,7 @@ from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
 from pymc_sysprior.kernels.lanes import LANES
 from pymc_sysprior.kernels.linalg import all_finite, all_zero, balance, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import ANGLE, DOMINANT, FIRST_ROOT, MODULUS
+from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
 from pymc_sysprior.kernels.transfer import powers, respond, respond_adjoint
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(LANES)
@@ -23,19 +23,22 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(LANES)
 _ELLIPSE = (1.7 + 1 / 1.7) / 2
 # Radians of the fastest oscillation that fit in one panel, for roots at or near zero.
 _OSCILLATION = 40.0
+# No stationary root asks for a narrower panel, and the floor makes sure that the panels advance.
+_NARROWEST = 1e-14
 INSIDE, OUTSIDE = 0, 1
 
 
 @Compiled
-def _panel_width(roots: Matrix, start: float) -> float:
+def _panel_width(roots: Matrix, removed: Vector, start: float) -> float:
     """Return the widest panel from ``start`` whose ellipse holds no pole."""
     width = math.inf
     for i in range(FIRST_ROOT, roots.shape[0]):
+        if roots[i, MODULUS] == 1.0 and removed[0] <= roots[i, ANGLE] <= removed[1]:
+            continue
         along, across = roots[i, ANGLE] - start, math.log(max(roots[i, MODULUS], 1e-300))
         distance = math.sqrt(along * along + across * across)
         width = min(width, 2.0 * (_ELLIPSE * distance - along) / (_ELLIPSE * _ELLIPSE - 1.0))
-    # No stationary root asks for less, and the floor makes sure that the panels advance.
-    return max(width, 1e-14)
+    return max(width, _NARROWEST)
 
 
 @Compiled
@@ -62,7 +65,9 @@ def _integrate(
         if backward and all_zero(values[row : row + 1]):
             continue
         while start < edges[section + 1]:
-            end = min(start + min(widest, _panel_width(roots, start)), edges[section + 1])
+            end = min(
+                start + min(widest, _panel_width(roots, edges[4:], start)), edges[section + 1]
+            )
             for k in range(LANES):
                 omega[k] = start + 0.5 * (end - start) * (1.0 + _NODES[k])
                 weights[k] = weights[LANES + k] = 0.5 * (end - start) * _WEIGHTS[k] / math.pi
@@ -89,7 +94,7 @@ def _bands(
 ) -> None:
     for m in range(out.shape[0]):
         a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
-        if table[DOMINANT, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
+        if table[ESTIMATED, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
             for j in range(out.shape[2]):
                 out[m, INSIDE, j] = out[m, OUTSIDE, j] = 0.0
             _integrate(a, b, z, table, edges[0, 0], out[m], False, a, b, z)
@@ -122,12 +127,15 @@ def band_variances(
     impact: TensorVariable,
     design: TensorVariable,
     roots: TensorVariable,
-    band: tuple[float, float],
+    edges: tuple[float, float, float, float],
+    removed: tuple[float, float],
 ) -> TensorVariable:
     """Return the variances `INSIDE` and `OUTSIDE` a band of frequencies, ``(2, variable, shock)``.
 
-    They are NaN unless the system is stationary.
+    The band lies between the inner two ``edges``, and the outside reaches to the outer two. The
+    unit roots in ``roots`` with a frequency in the range ``removed``, which must cover the edges,
+    have been taken out of ``lags``. The result is NaN if an estimated root is not below 1.
     """
-    edges = np.array([[0.0, *band, math.pi]])
+    limits = np.array([[*edges, *removed]], float)
     shape = (2, design.type.shape[-2], impact.type.shape[-1])
-    return Kernel(_bands, _bands_adjoint)(lags, impact, design, roots, edges, shape=shape)
+    return Kernel(_bands, _bands_adjoint)(lags, impact, design, roots, limits, shape=shape)

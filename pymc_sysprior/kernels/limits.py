@@ -23,10 +23,12 @@ from pymc_sysprior.kernels.linalg import (
 )
 from pymc_sysprior.kernels.op import Kernel
 
-LIMIT, SUM = 0, 1
-# A persistent part is rounding error below this fraction of the response itself, plus this
-# fraction of the variable's largest response to any shock.
-_OWN_NOISE, _COMMON_NOISE = 1e-9, 1e-11
+LIMIT, SUM, NOISE = 0, 1, 2
+# A persistent part is rounding error below the sum of three terms. The first two are fractions of
+# the response itself and of the variable's largest response to any shock, and allow for the errors
+# of a solver that made the system. The third is a fraction of the terms that cancel in the part,
+# which are large in a skewed basis: some hundred roundings, for the products that changed it.
+_OWN_NOISE, _COMMON_NOISE, _CANCELLED_NOISE = 1e-9, 1e-11, 1e-13
 
 
 @Compiled
@@ -47,34 +49,104 @@ def _largest_response(step: Matrix, impact: Matrix, design: Matrix, dates: int) 
         for i in range(largest.shape[0]):
             for j in range(largest.shape[1]):
                 largest[i, j] = max(largest[i, j], abs(response[i, j]))
-        impact = times(step, False, impact, False)
+        design = times(design, False, step, False)
     return largest
+
+
+@Compiled
+def _absolute(matrix: Matrix) -> Matrix:
+    out = np.empty(matrix.shape)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[i, j] = abs(matrix[i, j])
+    return out
+
+
+@Compiled
+def _cancelled(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
+    """Bound the change in ZΠR, to first order, when each entry of T, R and Z changes by its size.
+
+    With S = (I − T + TΠ)⁻¹(I − Π), the projector changes by S dT Π + Π dT S. The term Π dT Π moves
+    the unit roots themselves.
+    """
+    seen, lasting = times(z, False, projector, False), times(projector, False, r, False)
+    left, right, matrix = copy(z, True), copy(r, False), _multiplier(t, projector)
+    add(left, -1.0, copy(seen, True))
+    add(right, -1.0, lasting)
+    eliminate(copy(matrix, True), left)
+    eliminate(matrix, right)
+    seen, lasting, left, right = (
+        _absolute(seen),
+        _absolute(lasting),
+        _absolute(left),
+        _absolute(right),
+    )
+    add(right, 1.0, lasting)
+    before, after = times(left, True, _absolute(t), False), times(_absolute(t), False, right, False)
+    add(before, 1.0, _absolute(z))
+    add(after, 1.0, _absolute(r))
+    total = times(before, False, lasting, False)
+    gemm(1.0, seen, False, after, False, 1.0, total)
+    return total
+
+
+@Compiled
+def _noise(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
+    """Return, for each response, the size below which a persistent part is rounding error."""
+    transitory = copy(t, False)
+    gemm(-1.0, t, False, projector, False, 1.0, transitory)
+    # The size of a response leaves out its persistent part after impact, which may explode.
+    size, noise = _largest_response(transitory, r, z, t.shape[0]), _cancelled(t, r, z, projector)
+    limit = times(times(z, False, projector, False), False, r, False)
+    for i in range(size.shape[0]):
+        common = 0.0
+        for j in range(size.shape[1]):
+            common = max(common, size[i, j])
+        for j in range(size.shape[1]):
+            own = max(size[i, j], abs(limit[i, j]))
+            noise[i, j] = _OWN_NOISE * own + _COMMON_NOISE * common + _CANCELLED_NOISE * noise[i, j]
+    return noise
+
+
+@Compiled
+def _largest_persistent(t: Matrix, start: Matrix, z: Matrix, projector: Matrix) -> Matrix:
+    """Follow a start in the projector's range for as many dates as it takes to show."""
+    rank = 0.5
+    for i in range(t.shape[0]):
+        rank += projector[i, i]
+    dates = max(1, min(int(rank), t.shape[0]))
+    # Projecting Z once keeps the rounding errors of T out of the transitory directions.
+    return _largest_response(t, start, times(z, False, projector, False), dates)
 
 
 @Compiled
 def _add_limits(t: Matrix, r: Matrix, z: Matrix, projector: Matrix, out: Matrix) -> None:
     """Enter the limits, and strike out the sums and limits that do not exist."""
-    n, shocks = r.shape
-    lasting, step = times(projector, False, r, False), times(t, False, projector, False)
-    change, transitory = times(t, False, lasting, False), copy(t, False)
+    shocks, lasting = r.shape[1], times(projector, False, r, False)
+    change, limit = times(t, False, lasting, False), times(z, False, lasting, False)
     add(change, -1.0, lasting)
-    add(transitory, -1.0, step)
-    rank = 0.5
-    for i in range(n):
-        rank += projector[i, i]
-    drift = _largest_response(step, change, z, max(1, min(int(rank), n)))
-    # The size of a response leaves out its persistent part after impact, which may explode.
-    size, limit = _largest_response(transitory, r, z, n), times(z, False, lasting, False)
+    drift, noise = _largest_persistent(t, change, z, projector), _noise(t, r, z, projector)
     for i in range(z.shape[0]):
-        common = 0.0
         for j in range(shocks):
-            common = max(common, size[i, j])
-        for j in range(shocks):
-            noise = _OWN_NOISE * max(size[i, j], abs(limit[i, j])) + _COMMON_NOISE * common
-            if not drift[i, j] <= noise:
+            out[NOISE, i * shocks + j] = noise[i, j]
+            if not drift[i, j] <= noise[i, j]:
                 out[LIMIT, i * shocks + j] = out[SUM, i * shocks + j] = math.nan
-            elif abs(limit[i, j]) > noise:
+            elif abs(limit[i, j]) > noise[i, j]:
                 out[LIMIT, i * shocks + j], out[SUM, i * shocks + j] = limit[i, j], math.nan
+
+
+@Compiled
+def _unmoved(
+    transition: Stack, impact: Stack, design: Stack, projector: Stack, part: Stack, out: Stack
+) -> None:
+    for m in range(out.shape[0]):
+        t, r, z = member(transition, m), member(impact, m), member(design, m)
+        p, q = member(projector, m), member(part, m)
+        if all_finite(p) and all_finite(q) and all_finite(r) and all_finite(z):
+            size, noise = _largest_persistent(t, r, z, q), _noise(t, r, z, p)
+            for i in range(size.shape[0]):
+                for j in range(size.shape[1]):
+                    out[m, i, j] = size[i, j] <= noise[i, j]
 
 
 @Compiled
@@ -88,6 +160,7 @@ def _limits(transition: Stack, impact: Stack, design: Stack, projector: Stack, o
         gemm(-1.0, p, False, r, False, 1.0, w)
         if eliminate(_multiplier(t, p), w):
             assign(out[m, LIMIT].reshape(shape), np.zeros(shape))
+            assign(out[m, NOISE].reshape(shape), np.zeros(shape))
             gemm(1.0, z, False, w, False, 0.0, out[m, SUM].reshape(shape))
             if not all_zero(p):
                 _add_limits(t, r, z, p, out[m])
@@ -135,6 +208,18 @@ def limits(
     design: TensorVariable,
     projector: TensorVariable,
 ) -> TensorVariable:
-    """Return the `LIMIT` and the `SUM` of each response, ``(2, variable, shock)``."""
-    shape = (2, design.type.shape[-2], impact.type.shape[-1])
+    """Return the `LIMIT`, `SUM` and rounding `NOISE` of each response, ``(3, variable, shock)``."""
+    shape = (3, design.type.shape[-2], impact.type.shape[-1])
     return Kernel(_limits, _limits_adjoint)(transition, impact, design, projector, shape=shape)
+
+
+def free_of_roots(
+    transition: TensorVariable,
+    impact: TensorVariable,
+    design: TensorVariable,
+    projector: TensorVariable,
+    part: TensorVariable,
+) -> TensorVariable:
+    """Tell which responses hold none of some persistent roots, whose projector is ``part``."""
+    shape = (design.type.shape[-2], impact.type.shape[-1])
+    return Kernel(_unmoved)(transition, impact, design, projector, part, shape=shape) > 0

@@ -15,6 +15,8 @@ PEAK, HALF_LIFE, _PEAK_DATE, _CROSSING = 0, 1, 2, 3
 MAX_STEPS = 2**17
 # A response is followed for at least this many time constants of the slowest root that dies out.
 _TIME_CONSTANTS = 8.0
+# A response that only approaches its peak has reached it within this fraction.
+_SETTLED = 1e-7
 
 
 @Compiled
@@ -29,7 +31,9 @@ def _trace(lags: Matrix, design: Matrix, impact: Vector, stays: bool, path: Matr
 
 
 @Compiled
-def _measure(path: Vector, limit: float, endless: bool, out: Matrix, column: int) -> bool:
+def _measure(
+    path: Vector, limit: float, noise: float, endless: bool, out: Matrix, column: int
+) -> bool:
     """Fill one column of the result; False if later dates might change it."""
     date, tail = 0, 0.0
     for t in range(path.size):
@@ -42,7 +46,7 @@ def _measure(path: Vector, limit: float, endless: bool, out: Matrix, column: int
     peak, settled = abs(path[date]), True
     if endless:
         margin = min(peak - abs(limit), abs(0.5 * peak - abs(limit)))
-        settled = tail <= max(0.25 * margin, 1e-7 * peak)
+        settled = tail <= max(0.25 * margin, _SETTLED * peak, noise)
     # When time runs out, the peak is known if it lies well back or the response nears its limit.
     known = 2 * date < path.size or tail < 0.1 * peak <= 0.1 * abs(limit)
     if settled or (path.size >= MAX_STEPS and known):
@@ -51,7 +55,7 @@ def _measure(path: Vector, limit: float, endless: bool, out: Matrix, column: int
     for t in range(date, path.size):
         if abs(path[t]) > 0.5 * peak:
             crossing = t
-    if settled and peak > 0.0 and crossing < path.size - 1:
+    if settled and peak > noise and crossing < path.size - 1:
         above, below = abs(path[crossing]), abs(path[crossing + 1])
         out[HALF_LIFE, column] = crossing + (above - 0.5 * peak) / (above - below)
         out[_CROSSING, column] = crossing
@@ -64,6 +68,7 @@ def _peaks(
     impact: Stack,
     design: Stack,
     limit: Stack,
+    noise: Stack,
     radius: Stack,
     options: Stack,
     out: Stack,
@@ -76,8 +81,8 @@ def _peaks(
             continue
         first, limits = options[0, 0, 0] + 1, member(limit, m)
         if endless:
-            memory = -_TIME_CONSTANTS / math.log(max(member(radius, m)[0, 0], 1e-300))
-            first = 8 + 2 * (a.shape[1] + z.shape[1]) + memory
+            dying = -_TIME_CONSTANTS / math.log(max(member(radius, m)[0, 0], 1e-300))
+            first = 8 + 2 * (a.shape[1] + z.shape[1]) + dying
         for s in range(shocks):
             steps, pending = int(first) if first < MAX_STEPS else MAX_STEPS, False
             for i in range(variables):
@@ -88,8 +93,10 @@ def _peaks(
                 path = copy(path, True)
                 for i in range(variables):
                     if math.isfinite(limits[i, s]) and math.isnan(out[m, PEAK, i * shocks + s]):
+                        # Rounding errors add up in a cumulative response.
+                        floor = member(noise, m)[i, s] * (steps if stays else 1)
                         pending |= not _measure(
-                            path[i], limits[i, s], endless, out[m], i * shocks + s
+                            path[i], limits[i, s], floor, endless, out[m], i * shocks + s
                         )
                 pending &= steps < MAX_STEPS
                 steps = min(2 * steps, MAX_STEPS)
@@ -114,6 +121,7 @@ def _peaks_adjoint(
     impact: Stack,
     design: Stack,
     limit: Stack,
+    noise: Stack,
     radius: Stack,
     options: Stack,
     out: Stack,
@@ -151,18 +159,19 @@ def peaks(
     impact: TensorVariable,
     design: TensorVariable,
     cumulative: bool,
-    reach: int | tuple[TensorVariable, TensorVariable],
+    reach: int | tuple[TensorVariable, TensorVariable, TensorVariable],
 ) -> TensorVariable:
     """Return a table ``(row, variable, shock)`` with rows `PEAK` and `HALF_LIFE`.
 
-    ``reach`` is the last horizon. To search all horizons, it is the limits of the responses and the
-    largest modulus of the roots that die out.
+    ``reach`` is the last horizon. To search all horizons, it is the limits of the responses, their
+    rounding noise, and the largest modulus of the roots that die out.
     """
     shape = (design.type.shape[-2], impact.type.shape[-1])
-    horizon, limit, radius = -1, np.zeros(shape), np.zeros(())
+    horizon, limit, noise, radius = -1, np.zeros(shape), np.zeros(shape), np.zeros(())
     if isinstance(reach, int):
         horizon = reach
     else:
-        limit, radius = reach
-    inputs = (lags, impact, design, limit, radius[..., None, None], [[horizon, int(cumulative)]])
+        limit, noise, radius = reach
+    options = [[horizon, int(cumulative)]]
+    inputs = (lags, impact, design, limit, noise, radius[..., None, None], options)
     return Kernel(_peaks, _peaks_adjoint)(*inputs, shape=(4, *shape))

@@ -1,13 +1,15 @@
 """Roots of a lag polynomial: the eigenvalues of its companion matrix."""
 
 import math
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
 from pymc_sysprior.kernels.eigenvalues import SMALL, small_eigenvalues
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, eliminate
+from pymc_sysprior.kernels.linalg import all_finite, all_zero, eliminate, member
 from pymc_sysprior.kernels.op import Kernel
 
 _dgeev = Fortran("lapack", "dgeev", 14)
@@ -18,11 +20,20 @@ UNIT_ROOT_MARGIN = 1e-13
 REAL_ROOT_ANGLE = 1e-6
 # Likewise a repeated root at zero; below this modulus a root is no cycle.
 FAINTEST_CYCLE = 1e-4
-# Rounding also splits a repeated unit root. In a system that is not stationary, the roots from
-# this modulus on are therefore treated together, as those that persist.
+# Rounding also splits a repeated unit root. Beside a root on or outside the circle that is not one
+# of the system's by construction, the roots from this modulus on are therefore treated together.
 PERSISTENT = 1 - 5e-5
+# A root further than this from the circle is no unit root, though the system was built with one.
+# It is above the splitting of a fourfold root, and is reached only if data in the system change.
+_FURTHEST_UNIT_ROOT = 2e-3
+# Above this modulus, a root may be a unit root that a nearby root has made inaccurate.
+_SUSPECT = 0.999
+# A polynomial is singular if rounding its coefficients changes its inverse by a hundredth.
+_SINGULAR = 1e14
+# The eigenvectors of a double root that rounding has split overlap by the root of the precision.
+_DEFECTIVE = 1e-7
 # Rows and columns of the table that `roots` returns.
-DOMINANT, CYCLE, TRANSITORY, FIRST_ROOT = 0, 1, 2, 3
+DOMINANT, CYCLE, ESTIMATED, TRANSITORY, CUT, FIRST_ROOT = 0, 1, 2, 3, 4, 5
 MODULUS, ANGLE = 0, 1
 
 
@@ -77,53 +88,93 @@ def _vanishes(lags: Matrix, angle: float) -> bool:
     for i in range(n):
         for j in range(size):
             sensitivity += abs(lags[i, j]) * math.hypot(inverse[j % n, i], inverse[n + j % n, i])
-    return not sensitivity < 1e14
+    return not sensitivity < _SINGULAR
 
 
 @Compiled
-def _tabulate(lags: Matrix, values: Matrix, matrices: Stack, work: Vector, out: Matrix) -> None:
-    """Fill the table of `roots` for one system; the other arguments are scratch space."""
+def _mark_unit_roots(count: int, distances: Vector, out: Matrix) -> None:
+    """Set to −1 the distances from the circle of the ``count`` roots that are nearest to it."""
+    for i in range(distances.size):
+        distances[i] = abs(out[FIRST_ROOT + i, MODULUS] - 1.0)
+    for _ in range(count):
+        nearest, least = -1, _FURTHEST_UNIT_ROOT
+        for i in range(distances.size):
+            if 0.0 <= distances[i] < least:
+                nearest, least = i, distances[i]
+        if nearest >= 0:
+            distances[nearest] = -1.0
+
+
+@Compiled
+def _keep_largest(out: Matrix, row: int, modulus: float, angle: float) -> None:
+    if not modulus <= out[row, MODULUS]:
+        out[row, MODULUS], out[row, ANGLE] = modulus, angle
+
+
+@Compiled
+def _tabulate(
+    lags: Matrix, count: int, values: Matrix, matrices: Stack, work: Vector, out: Matrix
+) -> None:
+    """Fill the table of `roots` for one system; three of the arguments are scratch space."""
     if not all_finite(lags):
         return
-    found = lags.shape[1] <= SMALL and small_eigenvalues(lags, values)
+    size = lags.shape[1]
+    found = size <= SMALL and small_eigenvalues(lags, values)
     if not (found or _eigen(lags, False, values, matrices, work)):
         return
-    radius, amplitude, transitory = -1.0, FAINTEST_CYCLE, 0.0
-    for i in range(lags.shape[1]):
-        modulus = math.hypot(values[0, i], values[1, i])
-        angle = math.atan2(abs(values[1, i]), values[0, i])
-        if modulus < PERSISTENT:
-            transitory = max(transitory, modulus)
-        if 0.999 < modulus < 1.0 and (modulus >= 1.0 - UNIT_ROOT_MARGIN or _vanishes(lags, angle)):
+    for i in range(size):
+        out[FIRST_ROOT + i, MODULUS] = math.hypot(values[0, i], values[1, i])
+        out[FIRST_ROOT + i, ANGLE] = math.atan2(abs(values[1, i]), values[0, i])
+    distances = work[:size]
+    _mark_unit_roots(count, distances, out)
+    out[ESTIMATED, MODULUS] = out[ESTIMATED, ANGLE] = 0.0
+    for i in range(size):
+        modulus, angle = out[FIRST_ROOT + i, MODULUS], out[FIRST_ROOT + i, ANGLE]
+        # From here on the real parts give way to the moduli as they were computed.
+        values[0, i], structural = modulus, distances[i] < 0.0
+        if (
+            structural
+            or 1.0 - UNIT_ROOT_MARGIN <= modulus < 1.0
+            or (count == 0 and _SUSPECT < modulus < 1.0 and _vanishes(lags, angle))
+        ):
             modulus = 1.0
-        out[FIRST_ROOT + i, MODULUS], out[FIRST_ROOT + i, ANGLE] = modulus, angle
-        if modulus > radius:
-            radius = modulus
-            out[DOMINANT, MODULUS], out[DOMINANT, ANGLE] = modulus, angle
-        if modulus > amplitude and abs(values[1, i]) > REAL_ROOT_ANGLE * modulus:
-            amplitude = modulus
-            out[CYCLE, MODULUS], out[CYCLE, ANGLE] = modulus, angle
-    out[TRANSITORY, MODULUS] = radius if radius < 1.0 else transitory
+        out[FIRST_ROOT + i, MODULUS] = modulus
+        _keep_largest(out, DOMINANT, modulus, angle)
+        if not structural:
+            _keep_largest(out, ESTIMATED, modulus, angle)
+        real = abs(values[1, i]) <= REAL_ROOT_ANGLE * modulus
+        if structural and min(angle, math.pi - angle) < _FURTHEST_UNIT_ROOT:
+            real = True
+        if modulus > FAINTEST_CYCLE and not real:
+            _keep_largest(out, CYCLE, modulus, angle)
+    transitory, persistent = 0.0, 1.0
+    edge = 1.0 if out[ESTIMATED, MODULUS] < 1.0 else PERSISTENT
+    for i in range(size):
+        if distances[i] < 0.0 or values[0, i] >= edge:
+            persistent = min(persistent, values[0, i])
+        else:
+            transitory = max(transitory, values[0, i])
+    out[TRANSITORY, MODULUS], out[CUT, MODULUS] = transitory, 0.5 * (transitory + persistent)
 
 
 @Compiled
-def _roots(lags: Stack, out: Stack) -> None:
+def _roots(lags: Stack, count: Stack, out: Stack) -> None:
     size = lags.shape[2]
     values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(64 * size)
     for m in range(out.shape[0]):
-        _tabulate(lags[m], values, matrices, work, out[m])
+        _tabulate(member(lags, m), int(member(count, m)[0, 0]), values, matrices, work, out[m])
 
 
 @Compiled
-def _roots_adjoint(lags: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> None:
+def _roots_adjoint(lags: Stack, count: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> None:
     """Use dλ = uᴴ dT v / uᴴv, with u and v the left and right eigenvectors of the root."""
     n, size = lags.shape[1:]
     values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(64 * size)
     left, right = np.empty(size, np.complex128), np.empty(size, np.complex128)
     for m in range(out.shape[0]):
-        if all_zero(out_bar[m]) or not _eigen(lags[m], True, values, matrices, work):
+        if all_zero(out_bar[m]) or not _eigen(member(lags, m), True, values, matrices, work):
             continue
-        for row in range(CYCLE + 1):
+        for row in range(ESTIMATED + 1):
             modulus, angle = out[m, row, MODULUS], out[m, row, ANGLE]
             if not modulus > 0.0:
                 continue
@@ -143,7 +194,7 @@ def _roots_adjoint(lags: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> 
                 overlap += left[i] * right[i]
                 terms += abs(left[i] * right[i])
             # At a defective root the overlap vanishes and there is no derivative.
-            if not abs(overlap) > max(1e-7 * terms, 1e-30):
+            if not abs(overlap) > max(_DEFECTIVE * terms, 1e-30):
                 continue
             weight = complex(out_bar[m, row, MODULUS], -out_bar[m, row, ANGLE] / modulus)
             weight *= (direction * overlap).conjugate() * (1.0 / abs(overlap) ** 2)
@@ -152,12 +203,16 @@ def _roots_adjoint(lags: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> 
                     lags_bar[m, i, j] += (weight * left[i] * right[j]).real
 
 
-def roots(lags: TensorVariable) -> TensorVariable:
+def roots(lags: TensorVariable, count: Any = 0) -> TensorVariable:
     """Return a table of moduli and absolute angles of the roots of ``lags = [A₁ … Aₚ]``.
 
-    Row `DOMINANT` holds the largest root and row `CYCLE` the largest complex one (NaN if there is
-    none). Only these two are differentiable. Row `TRANSITORY` holds the largest modulus among the
-    roots that die out, and all roots follow from row `FIRST_ROOT` on. A root that rounding cannot
-    tell from a unit root has modulus exactly 1.
+    The ``count`` roots nearest the circle are unit roots by construction. They have modulus exactly
+    1, as has any other that rounding cannot tell from a unit root.
+
+    Row `DOMINANT` holds the largest root, `CYCLE` the largest complex one (NaN if there is none),
+    and `ESTIMATED` the largest beside those unit roots. Only these are differentiable. `TRANSITORY`
+    holds the largest modulus among the roots that die out, and `CUT` a modulus between those and
+    the rest. All roots follow from row `FIRST_ROOT` on.
     """
-    return Kernel(_roots, _roots_adjoint)(lags, shape=(FIRST_ROOT + lags.type.shape[-1], 2))
+    shape = (FIRST_ROOT + lags.type.shape[-1], 2)
+    return Kernel(_roots, _roots_adjoint)(lags, pt.shape_padright(count, 2), shape=shape)

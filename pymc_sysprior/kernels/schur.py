@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack
 from pymc_sysprior.kernels.linalg import all_zero, assign, balance, block, copy, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import DOMINANT, MODULUS, PERSISTENT
+from pymc_sysprior.kernels.roots import CUT, DOMINANT, MODULUS
 
 _dgees = Fortran("lapack", "dgees", 15)
 _dtrsen = Fortran("lapack", "dtrsen", 18)
@@ -27,6 +27,12 @@ def schur(transition: Matrix, leading: float, parts: Stack) -> int:
     Roots with a modulus of at least ``leading`` come first. Return their number, or −1 if LAPACK
     fails. LAPACK sees the transpose, and so its upper triangle is the lower one here.
     """
+    return _schur(transition, leading, 0.0, math.inf, parts)
+
+
+@Compiled
+def _schur(transition: Matrix, leading: float, low: float, high: float, parts: Stack) -> int:
+    """Like `schur`, but only roots with a frequency from ``low`` to ``high`` come first."""
     n, scale = transition.shape[0], balance(transition)
     for i in range(n):
         for j in range(n):
@@ -45,7 +51,8 @@ def schur(transition: Matrix, leading: float, parts: Stack) -> int:
     if integers[5] != 0:
         return -1
     for i in range(n):
-        chosen[i] = math.hypot(values[0, i], values[1, i]) >= leading
+        angle = math.atan2(abs(values[1, i]), values[0, i])
+        chosen[i] = math.hypot(values[0, i], values[1, i]) >= leading and low <= angle <= high
     _dtrsen(
         no, yes, chosen.ctypes, order, form, order, vectors, order, real, imaginary, count,
         work.ctypes, work.ctypes, work.ctypes, space, integers[6:].ctypes, order, info,
@@ -74,9 +81,12 @@ def _sylvester(left: Matrix, right: Matrix, flip: bool, x: Matrix) -> None:
 
 
 @Compiled
-def _separate(transition: Matrix, parts: Stack) -> int:
+def _separate(transition: Matrix, roots: Matrix, band: Matrix, parts: Stack) -> int:
     """Like `schur`, but in a basis that decouples the persistent roots from the others."""
-    n, d = transition.shape[0], schur(transition, PERSISTENT, parts)
+    n, d = (
+        transition.shape[0],
+        _schur(transition, roots[CUT, MODULUS], band[0, 0], band[0, 1], parts),
+    )
     if 0 < d < n:
         form, x = parts[FORM], block(parts[FORM], d, n, 0, d)
         _sylvester(block(form, d, n, d, n), block(form, 0, d, 0, d), False, x)
@@ -88,7 +98,7 @@ def _separate(transition: Matrix, parts: Stack) -> int:
 
 
 @Compiled
-def _projector(transition: Stack, roots: Stack, out: Stack) -> None:
+def _projector(transition: Stack, roots: Stack, band: Stack, out: Stack) -> None:
     n = out.shape[1]
     parts, zeros = np.empty((3, n, n)), np.zeros((n, n))
     for m in range(out.shape[0]):
@@ -96,15 +106,17 @@ def _projector(transition: Stack, roots: Stack, out: Stack) -> None:
         if radius < 1.0:
             assign(out[m], zeros)
         elif radius < _LARGEST_ROOT:
-            d = _separate(member(transition, m), parts)
-            if d > 0:
+            d = _separate(member(transition, m), member(roots, m), band[0], parts)
+            if d == 0:
+                assign(out[m], zeros)
+            elif d > 0:
                 basis = block(parts[BASIS], 0, n, 0, d)
                 gemm(1.0, basis, False, parts[INVERSE][:d], False, 0.0, out[m])
 
 
 @Compiled
 def _projector_adjoint(
-    transition: Stack, roots: Stack, out: Stack, out_bar: Stack, transition_bar: Stack
+    transition: Stack, roots: Stack, band: Stack, out: Stack, out_bar: Stack, transition_bar: Stack
 ) -> None:
     """Differentiate ΠT = TΠ, which is a Sylvester equation for each block off the diagonal."""
     n = out.shape[1]
@@ -112,7 +124,7 @@ def _projector_adjoint(
     for m in range(out.shape[0]):
         if all_zero(out[m]) or all_zero(out_bar[m]):
             continue
-        d = _separate(member(transition, m), parts)
+        d = _separate(member(transition, m), member(roots, m), band[0], parts)
         if not 0 < d < n:
             continue
         form, basis, inverse = parts[FORM], parts[BASIS], parts[INVERSE]
@@ -128,10 +140,13 @@ def _projector_adjoint(
         gemm(1.0, inverse, True, times(form_bar, False, basis, True), False, 0.0, transition_bar[m])
 
 
-def persistent_projector(transition: TensorVariable, roots: TensorVariable) -> TensorVariable:
+def persistent_projector(
+    transition: TensorVariable, roots: TensorVariable, band: tuple[float, float] = (0, math.inf)
+) -> TensorVariable:
     """Return the projector Π on the unit and explosive roots' subspace, along that of the others.
 
-    It is zero for a stationary system, and NaN for one with a root above a million.
+    Only roots with a frequency in the band count. It is zero for a stationary system, and NaN for
+    one with a root above a million.
     """
     kernel = Kernel(_projector, _projector_adjoint)
-    return kernel(transition, roots, shape=transition.type.shape[-2:])
+    return kernel(transition, roots, np.array([band], float), shape=transition.type.shape[-2:])

@@ -12,11 +12,14 @@ from pymc_sysprior._compat.jit import Compiled, Exact, Matrix, Stack, Vector
 from pymc_sysprior.kernels.lanes import LANES, factor_lanes, solve_lanes
 from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, balance, gemm, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import DOMINANT, MODULUS
+from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
 
 # Below this pivot, as at repeated roots near the unit circle, a solution is refined.
 _SMALL_PIVOT = 1e-5
 _SPLITTER = 2.0**27 + 1
+# Stands in for the frequency of a unit root, whose NaN would reach the gradient. It is no rational
+# multiple of π, so no seasonal root has it.
+_REGULAR = math.sqrt(2)
 
 
 @Compiled
@@ -155,10 +158,20 @@ def respond_adjoint(
 
 
 @Compiled
+def _at_unit_root(roots: Matrix, resolution: float, omega: float) -> bool:
+    found = False
+    for i in range(FIRST_ROOT, roots.shape[0]):
+        found |= roots[i, MODULUS] == 1.0 and abs(roots[i, ANGLE] - abs(omega)) <= resolution
+    return found
+
+
+@Compiled
 def _sweep(
     lags: Matrix,
     impact: Matrix,
     design: Matrix,
+    roots: Matrix,
+    resolution: float,
     frequencies: Vector,
     values: Matrix,
     backward: bool,
@@ -170,11 +183,13 @@ def _sweep(
     n, variables, shocks = lags.shape[0], design.shape[0], impact.shape[1]
     lu, pivots, scale = np.empty((n, n, 2 * LANES)), np.empty((n, LANES)), balance(lags)
     x, h = np.empty((variables, n, 2 * LANES)), np.empty((variables, shocks, 2 * LANES))
-    omega = np.empty(LANES)
+    omega, wanted = np.empty(LANES), np.zeros(LANES, np.bool_)
     for start in range(0, frequencies.size, LANES):
         count = min(LANES, frequencies.size - start)
         for k in range(LANES):
             omega[k] = frequencies[start + min(k, count - 1)]
+            singular = _at_unit_root(roots, resolution, omega[k])
+            omega[k], wanted[k] = _REGULAR if singular else omega[k], k < count and not singular
         z = powers(lags, design, omega)
         respond(lags, impact, design, scale, z, lu, pivots, x, h)
         for k in range(LANES):
@@ -185,8 +200,8 @@ def _sweep(
                     entry % shocks,
                 )
                 if backward:
-                    h[v, s, part * LANES + k] = values[start + k, entry] if k < count else 0.0
-                elif k < count:
+                    h[v, s, part * LANES + k] = values[start + k, entry] if wanted[k] else 0.0
+                elif wanted[k]:
                     values[start + k, entry] = h[v, s, part * LANES + k]
         if backward:
             respond_adjoint(impact, z, lu, pivots, x, h, lags_bar, impact_bar, design_bar)
@@ -194,12 +209,18 @@ def _sweep(
 
 @Compiled
 def _transfer(
-    lags: Stack, impact: Stack, design: Stack, roots: Stack, frequencies: Stack, out: Stack
+    lags: Stack,
+    impact: Stack,
+    design: Stack,
+    roots: Stack,
+    frequencies: Stack,
+    resolution: Stack,
+    out: Stack,
 ) -> None:
     for m in range(out.shape[0]):
-        a, b, z = member(lags, m), member(impact, m), member(design, m)
-        if member(roots, m)[DOMINANT, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
-            _sweep(a, b, z, frequencies[0, 0], out[m], False, a, b, z)
+        a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
+        if table[ESTIMATED, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
+            _sweep(a, b, z, table, resolution[0, 0, 0], frequencies[0, 0], out[m], False, a, b, z)
 
 
 @Compiled
@@ -209,6 +230,7 @@ def _transfer_adjoint(
     design: Stack,
     roots: Stack,
     frequencies: Stack,
+    resolution: Stack,
     out: Stack,
     out_bar: Stack,
     lags_bar: Stack,
@@ -217,13 +239,11 @@ def _transfer_adjoint(
 ) -> None:
     for m in range(out.shape[0]):
         if not all_zero(out_bar[m]):
-            a, b, z, omega = (
-                member(lags, m),
-                member(impact, m),
-                member(design, m),
-                frequencies[0, 0],
-            )
-            _sweep(a, b, z, omega, out_bar[m], True, lags_bar[m], impact_bar[m], design_bar[m])
+            a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
+            _sweep(
+                a, b, z, table, resolution[0, 0, 0], frequencies[0, 0], out_bar[m], True,
+                lags_bar[m], impact_bar[m], design_bar[m],
+            )  # fmt: skip
 
 
 def transfer(
@@ -232,12 +252,16 @@ def transfer(
     design: TensorVariable,
     roots: TensorVariable,
     frequencies: np.ndarray,
+    resolution: float,
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the real and imaginary parts of H, each ``(frequency, variable, shock)``.
 
-    They are NaN unless the system is stationary.
+    They are NaN within ``resolution`` of a unit root's frequency, and everywhere if an estimated
+    root is on or outside the circle.
     """
     shape = (len(frequencies), 2, design.type.shape[-2], impact.type.shape[-1])
     kernel = Kernel(_transfer, _transfer_adjoint)
-    parts = kernel(lags, impact, design, roots, frequencies[None], shape=shape)
+    parts = kernel(
+        lags, impact, design, roots, frequencies[None], np.array([[resolution]]), shape=shape
+    )
     return parts[..., 0, :, :], parts[..., 1, :, :]

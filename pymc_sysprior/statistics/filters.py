@@ -21,7 +21,7 @@ from pymc_sysprior.statistics.arguments import (
 )
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
 from pymc_sysprior.statistics.spectrum import frequency_response, power
-from pymc_sysprior.statistics.stationarity import requires_stationarity
+from pymc_sysprior.statistics.stationarity import finish
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.equations import Equations
 from pymc_sysprior.systems.multivariate import StateSpace
@@ -36,7 +36,8 @@ def _cross_power(
     _, shocks = select_axes(system, None, None)
     a, b = (x[..., :, None, :] for x in frequency_response(system, omega, variables, shocks))
     c, d = (x[..., None, :, :] for x in frequency_response(system, omega, references, shocks))
-    re, im = (a * c + b * d).sum(axis=-1), (b * c - a * d).sum(axis=-1)
+    re = (multiply(a, c) + multiply(b, d)).sum(axis=-1)
+    im = (multiply(b, c) - multiply(a, d)).sum(axis=-1)
     if system.obs_cov is not None:
         re += references.take(variables.take(system.obs_cov, -2), -1)[..., None, :, :]
     return guard(re), guard(im)
@@ -69,7 +70,8 @@ def gain(
     """Factor by which a cycle in a shock, or in another variable, shows in a variable.
 
     From a shock it is |Σₕ ψₕ exp(−iωh)|, with ψ the impulse response. From a reference variable x
-    it is |S_yx| / S_xx, with S the cross spectrum. It is NaN unless the system is stationary.
+    it is |S_yx| / S_xx, with S the cross spectrum. It is NaN for an explosive
+    system, and at the frequency of a unit root that either of the two holds.
 
     Parameters
     ----------
@@ -92,7 +94,7 @@ def gain(
     array([2.        , 0.66666667])
     """
     (re, im), axes = _response(system, frequencies, variable, shock, reference)
-    return requires_stationarity(system, square_root(re**2 + im**2), *axes)
+    return finish(system, square_root(re**2 + im**2), *axes)
 
 
 def phase(
@@ -106,7 +108,7 @@ def phase(
     """Angle by which a variable leads a shock, or another variable, at each frequency.
 
     It is the argument of the complex number whose modulus is `gain`, in (−π, π]. A delay of k
-    periods has phase −ωk. It is NaN where the gain is zero or the system is not stationary.
+    periods has phase −ωk. It is NaN where the gain is zero or NaN.
 
     Parameters
     ----------
@@ -134,7 +136,7 @@ def phase(
     angle = pt.arctan2(pt.switch(defined, im, 0.0), pt.switch(defined, re, 1.0))
     # Rounding gives a negative real number an imaginary part of either sign.
     angle = pt.switch(angle < np.float64(1e-11 - np.pi), np.float64(np.pi), angle)
-    return requires_stationarity(system, pt.switch(defined, angle, NAN), *axes)
+    return finish(system, pt.switch(defined, angle, NAN), *axes)
 
 
 def coherence(
@@ -142,7 +144,7 @@ def coherence(
 ) -> TensorVariable:
     """Squared coherence |S_yx|² / (S_yy S_xx): the R² of two variables at each frequency.
 
-    It lies in [0, 1], and is NaN where a spectrum is zero or the system is not stationary.
+    It lies in [0, 1], and is NaN where a `spectral_density` is zero or NaN.
 
     Parameters
     ----------
@@ -169,7 +171,7 @@ def coherence(
     re, im = _cross_power(system, omega, variables, references)
     rows, columns = (power(system, omega, x, shocks, True) for x in (variables, references))
     value = ratio(re**2 + im**2, multiply(rows[..., None], columns[..., None, :]))
-    return requires_stationarity(system, at_most_one(value), axis, variables, references)
+    return finish(system, at_most_one(value), axis, variables, references)
 
 
 def _smoother_gain(system: System, omega: np.ndarray, states: Selection) -> TensorVariable:

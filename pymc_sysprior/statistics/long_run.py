@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.limits import LIMIT, SUM, limits
+from pymc_sysprior.kernels.limits import LIMIT, NOISE, SUM, limits
 from pymc_sysprior.kernels.peaks import HALF_LIFE, PEAK, peaks
 from pymc_sysprior.kernels.roots import MODULUS, TRANSITORY
 from pymc_sysprior.statistics.arguments import (
@@ -19,17 +19,20 @@ from pymc_sysprior.statistics.arguments import (
 )
 from pymc_sysprior.statistics.guards import NAN, ratio
 from pymc_sysprior.statistics.responses import impulse_response
-from pymc_sysprior.statistics.roots import stable
-from pymc_sysprior.statistics.stationarity import requires_stationarity
+from pymc_sysprior.statistics.stationarity import finish, stable
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.univariate import ARMA
 
 
-def _limit(
-    system: System, cumulative: bool, variables: Selection, shocks: Selection
+def _from_limits(
+    system: System, row: int, variables: Selection, shocks: Selection
 ) -> TensorVariable:
-    table = limits(*system.companion, system.projector)[..., SUM if cumulative else LIMIT, :, :]
+    table = limits(*system.companion, system.projector)[..., row, :, :]
     return shocks.take(variables.take(table, -2), -1)
+
+
+def _limit(system: System, cumulative: bool, *axes: Selection) -> TensorVariable:
+    return _from_limits(system, SUM if cumulative else LIMIT, *axes)
 
 
 def long_run_response(
@@ -63,10 +66,15 @@ def long_run_response(
     np.float64(2.0)
     """
     variables, shocks = select_axes(system, variable, shock)
-    if as_flag(cumulative) and isinstance(system, ARMA) and system.theta is None:
+    if (
+        as_flag(cumulative)
+        and isinstance(system, ARMA)
+        and system.theta is None
+        and not system.unit_roots
+    ):
         # No moving average can cancel a root, so the sum exists only under stationarity.
         total = ratio(system.sigma, pt.switch(stable(system), 1 - system.phi.sum(axis=-1), NAN))
-        return requires_stationarity(system, total[..., None, None], variables, shocks)
+        return finish(system, total[..., None, None], variables, shocks)
     limit = _limit(system, cumulative, variables, shocks)
     return drop_axes(system.broadcast(limit, 2), variables, shocks)
 
@@ -80,7 +88,7 @@ def _peak_statistic(
         value = peaks(*parts, cumulative, as_horizon(system, horizon))[..., row, :, :]
     else:
         limit = _limit(system, cumulative, variables, shocks)
-        reach = limit, system.roots[..., TRANSITORY, MODULUS]
+        reach = limit, _from_limits(system, NOISE, *axes), system.roots[..., TRANSITORY, MODULUS]
         value = peaks(*parts, cumulative, reach)[..., row, :, :]
         if row == PEAK:
             value = pt.switch(pt.abs(limit) > pt.abs(value), limit, value)

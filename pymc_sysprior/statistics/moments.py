@@ -1,4 +1,4 @@
-"""Means, variances and autocovariances of a stationary system."""
+"""Means, variances and autocovariances, of the variables that hold no unit root."""
 
 from typing import Any
 
@@ -7,15 +7,16 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.covariance import stationary_covariance
+from pymc_sysprior.kernels.limits import SUM, limits
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.responses import propagate
-from pymc_sysprior.kernels.roots import DOMINANT, MODULUS
+from pymc_sysprior.kernels.roots import ESTIMATED, MODULUS
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import Selection, Selector, as_lags, select_axes
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
-from pymc_sysprior.statistics.roots import stable
-from pymc_sysprior.statistics.stationarity import requires_stationarity
-from pymc_sysprior.systems.base import System
+from pymc_sysprior.statistics.stationarity import finish, not_explosive
+from pymc_sysprior.statistics.unit_roots import is_transitory, without_unit_roots
+from pymc_sysprior.systems.base import System, pad
 from pymc_sysprior.systems.univariate import ARMA
 
 
@@ -25,8 +26,8 @@ def noise_variance(system: System, variables: Selection) -> TensorVariable:
 
 
 def _state_covariance(system: System, shocks: Selection) -> TensorVariable:
-    transition, impact, _ = system.companion
-    radius = system.roots[..., DOMINANT, MODULUS]
+    transition, impact, _ = without_unit_roots(system)
+    radius = system.roots[..., ESTIMATED, MODULUS]
     return stationary_covariance(transition, shocks.take(impact, -1), radius)
 
 
@@ -35,7 +36,7 @@ def variance(
 ) -> TensorVariable:
     """Variance of each variable: the diagonal of ZPZ' plus the noise, where P = TPT' + RR'.
 
-    It is NaN unless the system is stationary.
+    It is NaN for an explosive system, and for a variable that loads on a unit root.
 
     Parameters
     ----------
@@ -43,7 +44,8 @@ def variance(
     variable : str, int or list, optional
         A name or index drops the axis; a list keeps it.
     shock : str, int or list, optional
-        Count only what these shocks cause, without the observation noise.
+        Count only what these shocks cause, without the observation noise. That exists for any
+        variable on which they have no lasting effect.
 
     Returns
     -------
@@ -58,20 +60,27 @@ def variance(
     variables, shocks = select_axes(system, variable, shock)
     if (phi := closed_form.short_ar(system)) is not None:
         value = multiply(closed_form.variance(phi)[..., None], guard(system.impact[..., 0]) ** 2)
-        return requires_stationarity(system, value, variables)
+        return finish(system, value, variables)
     design = variables.take(system.companion[2], -2)
     value = multiply(product(design, _state_covariance(system, shocks)), design).sum(axis=-1)
     if shock is None:
         value = guard(value + noise_variance(system, variables))
-    return requires_stationarity(system, value, variables)
+    if system.unit_roots:
+        value = pt.switch(
+            is_transitory(system, variables, None if shock is None else shocks), value, NAN
+        )
+    return finish(system, value, variables)
 
 
 def _autocovariances(
     system: System, last: int, variables: Selection, shocks: Selection, noisy: bool
 ) -> TensorVariable:
-    transition, design = system.companion[0], variables.take(system.companion[2], -2)
+    transition, design = without_unit_roots(system)[0], variables.take(system.companion[2], -2)
     start = product(_state_covariance(system, shocks), design.mT)
     value = propagate(transition, start, design, last + 1)
+    if system.unit_roots:
+        exists = is_transitory(system, variables, None if noisy else shocks)[..., None, :]
+        value = pt.switch(exists[..., None] & exists[..., None, :], value, NAN)
     if not noisy or system.obs_cov is None:
         return value
     noise = variables.take(variables.take(system.obs_cov, -1), -2)
@@ -87,7 +96,7 @@ def autocovariance(
 ) -> TensorVariable:
     """Autocovariances: entry ``[k, i, j]`` is the covariance of yᵢ,ₜ and yⱼ,ₜ₋ₖ, as in statsmodels.
 
-    They are NaN unless the system is stationary.
+    They are NaN wherever the `variance` of either variable is.
 
     Parameters
     ----------
@@ -98,7 +107,8 @@ def autocovariance(
         A name or index gives that variable's own autocovariances, and drops both axes; a list keeps
         them.
     shock : str, int or list, optional
-        Count only what these shocks cause, without the observation noise.
+        Count only what these shocks cause, without the observation noise. That exists for any
+        variable on which they have no lasting effect.
 
     Returns
     -------
@@ -113,7 +123,7 @@ def autocovariance(
     variables, shocks = select_axes(system, variable, shock)
     lags = as_lags(system, lags)
     value = _autocovariances(system, int(lags.max()), variables, shocks, shock is None)
-    return requires_stationarity(system, _at_lags(value, lags), None, variables, variables)
+    return finish(system, _at_lags(value, lags), None, variables, variables)
 
 
 def autocorrelation(
@@ -121,7 +131,7 @@ def autocorrelation(
 ) -> TensorVariable:
     """Autocorrelations: entry ``[k, i, j]`` is the correlation of yᵢ,ₜ and yⱼ,ₜ₋ₖ.
 
-    They lie in [−1, 1], and are NaN unless the system is stationary and both variables vary.
+    They lie in [−1, 1], and are NaN unless both variables have a positive `variance`.
 
     Parameters
     ----------
@@ -147,15 +157,17 @@ def autocorrelation(
     variables, shocks = select_axes(system, variable, shock)
     lags = as_lags(system, lags)
     value = _autocovariances(system, int(lags.max()), variables, shocks, shock is None)
-    sd = square_root((value[..., :1, :, :] * np.eye(len(variables.positions))).sum(axis=-1))
+    diagonal = np.eye(len(variables.positions), dtype=bool)
+    sd = square_root(pt.switch(diagonal, value[..., :1, :, :], 0.0).sum(axis=-1))
     value = ratio(_at_lags(value, lags), multiply(sd[..., None], sd[..., None, :]))
-    return requires_stationarity(system, at_most_one(value), None, variables, variables)
+    return finish(system, at_most_one(value), None, variables, variables)
 
 
 def steady_state(system: System, *, variable: Selector = None) -> TensorVariable:
     """Mean of each variable: (I − ΣAᵢ)⁻¹c for a VAR, and d + Z(I − T)⁻¹c for a state space.
 
-    It is zero if the system was given no intercept, and NaN unless the system is stationary.
+    It is zero if the system was given no intercept, and NaN wherever the `variance` is. The mean of
+    a growth rate holds the drift of its level.
 
     Parameters
     ----------
@@ -174,15 +186,23 @@ def steady_state(system: System, *, variable: Selector = None) -> TensorVariable
     array([2.])
     """
     variables, _ = select_axes(system, variable, None)
+    obs_intercept = system.obs_intercept
     if system.intercept is None:
         mean = pt.constant(np.zeros(variables.length))
+    elif system.unit_roots:
+        # The mean is the sum of the responses to an intercept that acts as a shock.
+        transition, _, design = system.companion
+        push = pad(system.intercept[..., None], system.n_states, -2)
+        mean = limits(transition, push, design, system.projector)[..., SUM, :, 0]
     elif isinstance(system, ARMA):
-        mean = ratio(system.constant, 1 - system.phi.sum(axis=-1))[..., None]
+        mean, obs_intercept = ratio(system.constant, 1 - system.phi.sum(axis=-1))[..., None], None
     else:
         identity = np.eye(system.lags.type.shape[-2])
         total = product(system.lags, pt.constant(np.tile(identity, (system.order, 1))))
         mean = product(system.design, solve(identity - total, system.intercept[..., None]))[..., 0]
-    if system.obs_intercept is not None and not isinstance(system, ARMA):
-        mean = guard(mean + system.obs_intercept)
-    value = pt.switch(stable(system)[..., None], variables.take(mean, -1), NAN)
-    return requires_stationarity(system, value, variables)
+    if obs_intercept is not None:
+        mean = guard(mean + obs_intercept)
+    exists = not_explosive(system)[..., None]
+    if system.unit_roots:
+        exists &= is_transitory(system, variables, None)
+    return finish(system, pt.switch(exists, variables.take(mean, -1), NAN), variables)

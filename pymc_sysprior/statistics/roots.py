@@ -12,18 +12,11 @@ from pymc_sysprior.kernels.roots import ANGLE, CYCLE, DOMINANT, MODULUS
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import check_system
 from pymc_sysprior.statistics.guards import NAN, ratio
-from pymc_sysprior.statistics.stationarity import requires_stationarity
+from pymc_sysprior.statistics.stationarity import require_stationarity, stable
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import as_tensor
 
 _TWO_PI = np.float64(2 * math.pi)
-
-
-def stable(system: System) -> TensorVariable:
-    """Tell whether all roots lie inside the unit circle, for use inside other statistics."""
-    if (phi := closed_form.short_ar(system, pure=False)) is not None:
-        return closed_form.is_stationary(phi)
-    return system.roots[..., DOMINANT, MODULUS] < 1
 
 
 def is_stationary(system: System) -> TensorVariable:
@@ -47,7 +40,7 @@ def is_stationary(system: System) -> TensorVariable:
     array([ True, False])
     """
     check_system(system)
-    return requires_stationarity(system, stable(system))
+    return require_stationarity(system, system.broadcast(stable(system)))
 
 
 def spectral_radius(system: System) -> TensorVariable:

@@ -17,10 +17,19 @@ from pymc_sysprior.statistics.arguments import (
     as_frequencies,
     select_axes,
 )
-from pymc_sysprior.statistics.guards import at_most_one, guard, multiply, ratio
+from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio
 from pymc_sysprior.statistics.moments import noise_variance, variance
-from pymc_sysprior.statistics.stationarity import requires_stationarity
+from pymc_sysprior.statistics.stationarity import finish
+from pymc_sysprior.statistics.unit_roots import (
+    free_of_unit_roots,
+    is_transitory,
+    without_unit_roots,
+)
 from pymc_sysprior.systems.base import System
+
+# Within this distance of a unit root's frequency, a response that does not hold the root is
+# computed without it. Further off, a triple root magnifies rounding errors by less than 10,000.
+_NEAR = 0.05
 
 
 def frequency_response(
@@ -28,7 +37,24 @@ def frequency_response(
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the real and imaginary parts of Σ ψₕ exp(−iωh), ``(frequency, variable, shock)``."""
     impact, design = shocks.take(system.impact, -1), variables.take(system.design, -2)
-    return transfer(system.lags, impact, design, system.roots, omega)
+    unit = system.unit_roots
+    parts = transfer(system.lags, impact, design, system.roots, omega, unit.resolution)
+    reach = min([_NEAR, *np.diff(unit.frequencies) / 2])
+    for frequency in unit.frequencies:
+        if not (near := np.abs(np.abs(omega) - frequency) <= reach).any():
+            continue
+        band = (frequency - reach, frequency + reach)
+        transition, impact, design = without_unit_roots(system, band)
+        impact, design = shocks.take(impact, -1), variables.take(design, -2)
+        rest = transfer(transition, impact, design, system.roots, omega[near], -1.0)
+        free = free_of_unit_roots(system, variables, shocks, band)[..., None, :, :]
+        rows = np.maximum(np.cumsum(near) - 1, 0)
+        re, im = (
+            pt.switch(free & near[:, None, None], new[..., rows, :, :], old)
+            for new, old in zip(rest, parts, strict=True)
+        )
+        parts = re, im
+    return parts
 
 
 def power(
@@ -47,8 +73,9 @@ def spectral_density(
 ) -> TensorVariable:
     """Two-sided spectral density of each variable: Σₖ γₖ exp(−iωk) / 2π.
 
-    Its integral from −π to π is the variance, so it is σ²/2π for white noise. It is NaN unless the
-    system is stationary.
+    Its integral from −π to π is the variance, so it is σ²/2π for white noise. It is NaN for an
+    explosive system. For a variable that loads on a unit root it is the pseudo-spectrum, such as
+    σ²/(2π|1 − exp(−iω)|²) for a random walk, and is NaN at that root's frequency.
 
     Parameters
     ----------
@@ -77,23 +104,34 @@ def spectral_density(
         value = multiply(unit, guard(system.impact) ** 2)
     else:
         value = power(system, omega, variables, shocks, shock is None) / np.float64(2 * math.pi)
-    return requires_stationarity(system, value, axis, variables)
+    return finish(system, value, axis, variables)
 
 
 def _split_variance(
-    system: System, band: tuple[float, float], variables: Selection, shocks: Selection, noisy: bool
+    system: System,
+    edges: tuple[float, float, float, float],
+    variables: Selection,
+    shocks: Selection,
+    noisy: bool,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """Return the part that lies in the band and comes from the shocks, and the whole variance."""
+    """Return the shocks' part between the inner frequencies, and all between the outer ones."""
     # The size of an autoregression's shock cancels in a share, even where it is zero.
+    lags, design = system.lags, system.design
     impact = pt.constant(np.ones((1, 1))) if system.univariate else system.impact
-    design = variables.take(system.design, -2)
-    table = band_variances(system.lags, impact, design, system.roots, band)
+    removed = (edges[0] - system.unit_roots.resolution, edges[3] + system.unit_roots.resolution)
+    if system.unit_roots:
+        lags, impact, design = without_unit_roots(system, removed, impact)
+    table = band_variances(lags, impact, variables.take(design, -2), system.roots, edges, removed)
     inside, outside = table[..., INSIDE, :, :], table[..., OUTSIDE, :, :]
     part, whole = shocks.take(inside, -1).sum(axis=-1), inside.sum(axis=-1) + outside.sum(axis=-1)
+    if system.unit_roots:
+        part = pt.switch(
+            free_of_unit_roots(system, variables, shocks, removed).all(axis=-1), part, NAN
+        )
     if system.obs_cov is None:
         return part, whole
     noise = noise_variance(system, variables)
-    return part + noise * np.float64(noisy * (band[1] - band[0]) / math.pi), whole + noise
+    return part + noise * np.float64(noisy * (edges[2] - edges[1]) / math.pi), whole + noise
 
 
 def band_variance(
@@ -101,7 +139,9 @@ def band_variance(
 ) -> TensorVariable:
     """Variance due to cycles in a band of periods: twice the integral of the spectral density.
 
-    It lies between 0 and the variance, and is NaN unless the system is stationary.
+    It lies between 0 and the variance. It is NaN for an explosive system, and for a variable that
+    loads on a unit root whose frequency is in the band. So a trending variable has one for any band
+    that stops short of ``np.inf``.
 
     Parameters
     ----------
@@ -129,10 +169,12 @@ def band_variance(
         whole = variance(system, variable=[0])
         value = multiply(closed_form.variance_share(phi, *band)[..., None], whole)
     else:
-        value, _ = _split_variance(system, band, variables, shocks, shock is None)
+        value, _ = _split_variance(
+            system, (band[0], *band, band[1]), variables, shocks, shock is None
+        )
         if system.univariate:
             value = multiply(value, guard(system.impact[..., 0]) ** 2)
-    return requires_stationarity(system, guard(value), variables)
+    return finish(system, guard(value), variables)
 
 
 def variance_share(
@@ -140,9 +182,10 @@ def variance_share(
 ) -> TensorVariable:
     """Share of the variance that is due to cycles in a band of periods.
 
-    It is `band_variance` over `variance`, and lies in [0, 1]. It is NaN unless the system is
-    stationary, so a prior on it implies stationarity. It uses no fixed grid of frequencies, and
-    stays accurate however sharp a peak of the spectrum is.
+    It is `band_variance` over `variance`, and lies in [0, 1]. It is NaN wherever the variance
+    is, so a prior on it implies stationarity, apart from unit roots that the system has by
+    construction. It uses no fixed grid of frequencies, and stays accurate however sharp a peak of
+    the spectrum is.
 
     Parameters
     ----------
@@ -171,7 +214,9 @@ def variance_share(
     if (phi := closed_form.short_ar(system)) is not None:
         share = closed_form.variance_share(phi, *band)
         if variables.dropped:
-            return requires_stationarity(system, share)
-        return requires_stationarity(system, share[..., None], variables)
-    share = ratio(*_split_variance(system, band, variables, shocks, shock is None))
-    return requires_stationarity(system, at_most_one(share), variables)
+            return finish(system, share)
+        return finish(system, share[..., None], variables)
+    share = ratio(*_split_variance(system, (0, *band, math.pi), variables, shocks, shock is None))
+    if system.unit_roots:
+        share = pt.switch(is_transitory(system, variables, None), share, NAN)
+    return finish(system, at_most_one(share), variables)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.roots import DOMINANT, MODULUS, roots
+from pymc_sysprior.exceptions import ModelWarning, warn
+from pymc_sysprior.kernels.roots import DOMINANT, ESTIMATED, MODULUS, roots
 from pymc_sysprior.marks import Condition, Requires
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import Selection, drop_axes
@@ -40,14 +41,82 @@ class ARStationarity(Stationarity):
         return super().margin(pt.expand_dims(phi, -2))
 
 
-def requires_stationarity(
-    system: System, value: TensorVariable, *axes: Selection | None
-) -> TensorVariable:
-    """Finish a statistic that is undefined unless the system is stationary, and mark it so.
+@dataclass(frozen=True)
+class NoExplosiveRoot(Condition):
+    """The roots of ``[A₁ … Aₚ]`` lie inside the circle, but for its unit roots by construction.
+
+    The second operand is the number of those.
+    """
+
+    adjective = "stationary apart from its unit roots"
+    core_ndim = 2
+
+    def margin(self, *operands: TensorVariable) -> TensorVariable:
+        lags = with_core_shape(operands[0], "coefficients", ("variable", "state"))
+        return 1 - roots(lags, operands[1])[..., ESTIMATED, MODULUS]
+
+
+def stable(system: System) -> TensorVariable:
+    """Tell whether all roots lie inside the unit circle, for use inside other statistics."""
+    if (phi := closed_form.short_ar(system, pure=False)) is not None:
+        return closed_form.is_stationary(phi)
+    return system.roots[..., DOMINANT, MODULUS] < 1
+
+
+def not_explosive(system: System) -> TensorVariable:
+    """Tell the same of all roots but the unit roots by construction."""
+    return system.roots[..., ESTIMATED, MODULUS] < 1 if system.unit_roots else stable(system)
+
+
+def unit_root_count(system: System) -> int:
+    """Return the number of roots that lie on the unit circle for all values of the parameters."""
+    if not system.unit_roots.known:
+        warn(
+            "The system has no solution near the centres of its priors, so its unit roots cannot "
+            "be counted, and it is taken to have none. Move the priors to where it has one.",
+            ModelWarning,
+        )
+    if system.unit_roots.count.ndim:
+        raise ValueError(
+            "The members of the batch have different numbers of unit roots, "
+            f"{system.unit_roots.count.tolist()}. Make a system for each number."
+        )
+    return int(system.unit_roots.count)
+
+
+def require_stationarity(system: System, value: TensorVariable) -> TensorVariable:
+    """Mark a value that is NaN or False unless the system is stationary."""
+    if system.ar_coefficients is not None:
+        return Requires(ARStationarity())(value, system.ar_coefficients)
+    return Requires(Stationarity())(_require_stationary_blocks(system, value), system.lags)
+
+
+def require_no_explosive_root(system: System, value: TensorVariable) -> TensorVariable:
+    """Mark a value that is NaN or False unless `not_explosive`.
+
+    Without unit roots by construction, that is stationarity.
+    """
+    if not system.unit_roots:
+        return require_stationarity(system, value)
+    value = _require_stationary_blocks(system, value)
+    return Requires(NoExplosiveRoot())(value, system.lags, system.unit_roots.tensor)
+
+
+def _require_stationary_blocks(system: System, value: TensorVariable) -> TensorVariable:
+    """Add the narrower conditions, which a sampler can meet by a change of parameters."""
+    for phi in [] if system.univariate else system.autoregressions:
+        value = Requires(ARStationarity())(value, phi)
+    return value
+
+
+def has_no_explosive_root(system: System) -> TensorVariable:
+    """Return `not_explosive` as a statistic, with its marks."""
+    return finish(system, not_explosive(system))
+
+
+def finish(system: System, value: TensorVariable, *axes: Selection | None) -> TensorVariable:
+    """Shape and mark a statistic that is undefined unless `not_explosive`.
 
     ``axes`` describes the axes after the batch, with None for one that is never dropped.
     """
-    value = drop_axes(system.broadcast(value, len(axes)), *axes)
-    if system.ar_coefficients is not None:
-        return Requires(ARStationarity())(value, system.ar_coefficients)
-    return Requires(Stationarity())(value, system.lags)
+    return require_no_explosive_root(system, drop_axes(system.broadcast(value, len(axes)), *axes))

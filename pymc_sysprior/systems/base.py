@@ -11,6 +11,7 @@ from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.roots import roots
 from pymc_sysprior.kernels.schur import persistent_projector
 from pymc_sysprior.marks import Requirement, Requires
+from pymc_sysprior.systems.structure import UnitRoots, find_autoregressions, find_unit_roots
 
 MAX_STATES = 2_000
 
@@ -102,9 +103,19 @@ class System:
         return pt.constant(np.zeros((n, n))) if self.obs_cov is None else self.obs_cov
 
     @cached_property
+    def unit_roots(self) -> UnitRoots:
+        """The roots that lie on the unit circle for all values of the parameters."""
+        return find_unit_roots(self.lags, solved=bool(self.requirements))
+
+    @cached_property
+    def autoregressions(self) -> list[TensorVariable]:
+        """The coefficients of the estimated ARs that are blocks of the transition."""
+        return [] if self.requirements else find_autoregressions(self.companion[0])
+
+    @cached_property
     def roots(self) -> TensorVariable:
         """Table of the roots, which all statistics of the system share."""
-        return roots(self.lags)
+        return roots(self.lags, self.unit_roots.count)
 
     @cached_property
     def projector(self) -> TensorVariable:

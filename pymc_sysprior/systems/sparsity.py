@@ -13,13 +13,15 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.graphs import inline, rebuild, substitute
+from pymc_sysprior._compat.models import is_random
+from pymc_sysprior.systems.probes import probe
 
 _PROBES = 4
 _JITTER = 0.01
@@ -64,6 +66,28 @@ def possible_entries(
             "which cannot be read. Move the priors, or leave `states` out."
         )
     return possible
+
+
+def generic_values(tensor: Variable) -> list[np.ndarray]:
+    """Return values of a tensor whose entries agree only where they do whatever the parameters are.
+
+    Unlike `possible_entries` it needs no model. The list is empty if nothing in the tensor varies.
+    """
+    rng = np.random.default_rng(0)
+    random = [x for x in ancestors([tensor]) if is_random(x)]
+    sources = [
+        x
+        for x in ancestors([tensor], blockers=random)
+        if (x in random or not (x.owner or isinstance(x, Constant))) and hasattr(x.type, "dtype")
+    ]
+    if not sources:
+        return []
+    inputs = [x.type() for x in sources]
+    graphs = inline(substitute([tensor], dict(zip(sources, inputs, strict=True))))
+    # Data may be replaced later, so they too are moved off any special value.
+    moved = [(x + _JITTER * _noise(x, rng)).astype(x.dtype) if _is_real(x) else x for x in sources]
+    graphs = substitute(_analytic(graphs, inputs, rng), dict(zip(inputs, moved, strict=True)))
+    return [x for (x,) in probe(graphs)]
 
 
 def _function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> pytensor.compile.Function:
