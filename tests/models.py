@@ -5,10 +5,13 @@ package; ``tests/test_references.py`` recomputes them.
 """
 
 import functools
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytest
 import statsmodels.api as sm
 
 import pymc_sysprior as sysprior
@@ -66,3 +69,11 @@ def ar2_model(kind, data=True, *, scalars=False, **options):
             y = gdp_cycle()
             pm.Normal("y", phi[0] * y[1:-1] + phi[1] * y[:-2], sigma2**0.5, observed=y[2:])
     return model
+
+
+def shared_data(name):
+    """Return the path of a data file that cannot be distributed, or skip the test."""
+    path = Path(os.environ.get("SYSPRIOR_DATA", "")) / name
+    if not path.is_file():
+        pytest.skip(f"needs {name}, in the folder that SYSPRIOR_DATA names")
+    return path

@@ -16,6 +16,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from pymc_sysprior._compat.vectors import Intrinsic
+
 Vector = Annotated[np.ndarray, 1]
 Matrix = Annotated[np.ndarray, 2]
 Stack = Annotated[np.ndarray, 3]
@@ -114,7 +116,7 @@ def _compile(function: Callable[..., Any], liberties: tuple[str, ...]) -> Any:
     import numba
 
     used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
-    callees = {name: x for name, x in used.items() if isinstance(x, Compiled | Fortran)}
+    callees = {name: x for name, x in used.items() if isinstance(x, Compiled | Fortran | Intrinsic)}
     namespace = function.__globals__ | {name: callee.link() for name, callee in callees.items()}
     linked = types.FunctionType(function.__code__, namespace, function.__name__)
     # Numba names its cache files after the function and watches only the function's own file, so

@@ -5,16 +5,20 @@ or a registry, so it is still there after a model is cloned, pickled or transfor
 compilation.
 """
 
+from pymc_sysprior.marks.axes import HasAxes, NamedAxis, named_axes
 from pymc_sysprior.marks.base import Mark, ReadsData
 from pymc_sysprior.marks.conditions import Condition, Parameterization, Requirement, Requires
 from pymc_sysprior.marks.implication import implied_requirements
 
 __all__ = [
     "Condition",
+    "HasAxes",
     "Mark",
+    "NamedAxis",
     "Parameterization",
     "ReadsData",
     "Requirement",
     "Requires",
     "implied_requirements",
+    "named_axes",
 ]

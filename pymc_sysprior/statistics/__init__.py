@@ -2,7 +2,9 @@
 
 from pymc_sysprior.statistics.determinacy import is_determinate
 from pymc_sysprior.statistics.filters import coherence, filter_gain, gain, phase
-from pymc_sysprior.statistics.history import shock_contributions
+from pymc_sysprior.statistics.forecasts import forecast
+from pymc_sysprior.statistics.history import shock_contributions, smoothed, structural_shocks
+from pymc_sysprior.statistics.likelihood import log_likelihood
 from pymc_sysprior.statistics.long_run import (
     half_life,
     long_run_response,
@@ -31,20 +33,24 @@ __all__ = [
     "cycle_period",
     "fevd",
     "filter_gain",
+    "forecast",
     "gain",
     "half_life",
     "impulse_response",
     "is_determinate",
     "is_stationary",
+    "log_likelihood",
     "long_run_response",
     "peak_response",
     "phase",
     "sacrifice_ratio",
     "scenario",
     "shock_contributions",
+    "smoothed",
     "spectral_density",
     "spectral_radius",
     "steady_state",
+    "structural_shocks",
     "variance",
     "variance_share",
 ]

@@ -1,4 +1,4 @@
-"""What a system says about the shocks behind the data."""
+"""What a system says about the states and shocks behind the data."""
 
 from typing import Any
 
@@ -6,30 +6,40 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.cholesky import only_covariances
-from pymc_sysprior.kernels.covariance import stationary_covariance
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.residuals import residuals
 from pymc_sysprior.kernels.responses import propagate
-from pymc_sysprior.kernels.roots import MODULUS, TRANSITORY
-from pymc_sysprior.kernels.smoother import smoothed_shocks
-from pymc_sysprior.labels import Axis
-from pymc_sysprior.statistics.arguments import Selector, drop_axes, select_axes
-from pymc_sysprior.statistics.data import read_data
-from pymc_sysprior.statistics.guards import finite
-from pymc_sysprior.systems.base import System, pad
-from pymc_sysprior.systems.inputs import as_covariance, as_shaped, axis_of
-from pymc_sysprior.systems.multivariate import VAR
-from pymc_sysprior.systems.univariate import ARMA
+from pymc_sysprior.marks import NamedAxis
+from pymc_sysprior.statistics import filter_checks
+from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes
+from pymc_sysprior.statistics.filter_arguments import (
+    Problem,
+    as_switch,
+    is_autoregression,
+    time_axis,
+)
+from pymc_sysprior.systems.base import System
 
 
-def _shocks_from_residuals(system: System, data: TensorVariable) -> TensorVariable:
+def check_data(problem: Problem) -> None:
+    """Refuse data that give no history at any parameter values."""
+    if problem.values is not None:
+        filter_checks.check_series(problem.filter.outline, problem.values)
+        filter_checks.check_start(problem.filter, problem.values)
+        filter_checks.check_history(problem.filter)
+
+
+def _shocks(problem: Problem, scaled: bool) -> TensorVariable:
+    """Return the shocks from the residuals where there are any, and else from the smoother."""
+    system, (outline, _, data) = problem.system, problem.filter
     n, n_shocks = system.impact.type.shape[-2:]
-    if n_shocks < n:
+    if outline.lags and n_shocks < n:
         raise ValueError(
             f"The residuals of {n} variables do not reveal just {n_shocks} shocks. "
             "Give `impact` a column for every shock, and select with `shock=`."
         )
+    if not outline.complete or outline.blank or scaled:
+        return problem.filter.history().shocks
     intercept = pt.constant(np.zeros(n)) if system.intercept is None else system.intercept
     impact = system.impact
     if n_shocks == n:
@@ -39,35 +49,121 @@ def _shocks_from_residuals(system: System, data: TensorVariable) -> TensorVariab
     return product(residuals(system.lags, intercept, data), inverse)
 
 
-def _shocks_from_smoother(
-    system: System, data: TensorVariable, mean: Any, cov: Any
+def variable_or_state(
+    system: System, variable: Selector, state: Selector
+) -> tuple[NamedAxis, Selection]:
+    """Resolve ``variable=`` or else ``state=``."""
+    variables, _ = select_axes(system, variable, None)
+    if state is None:
+        return NamedAxis("variable", system.variables), variables
+    if variable is not None:
+        raise ValueError("Pass `variable` or `state`, not both.")
+    if not (names := getattr(system, "states", ())):
+        raise ValueError("An AR, ARMA or VAR has no named states. Select with `variable=`.")
+    return NamedAxis("state", names), select(state, names, "state", False)._replace(
+        length=system.n_states
+    )
+
+
+def smoothed(
+    system: System,
+    data: Any,
+    *,
+    variable: Selector = None,
+    state: Selector = None,
+    date: Any = None,
+    noise: bool = False,
+    initial_mean: Any = None,
+    initial_cov: Any = None,
+    shock_scale: Any = None,
 ) -> TensorVariable:
-    (transition, impact, _), n = system.companion, system.n_states
-    names = getattr(system, "states", ())
-    state = axis_of(system, "state", names) if len(names) == n else Axis("state", length=n)
-    if system.obs_intercept is not None:
-        # An infinite observation voids the result, whereas NaN would count as missing.
-        offset = system.obs_intercept[..., None, :]
-        data = pt.switch(finite(offset), data - offset, np.inf)
-    intercept = pt.constant(np.zeros(n))
-    if system.intercept is not None:
-        intercept = pad(system.intercept[..., None, :], n, -1)[..., 0, :]
-    if cov is not None:
-        flat, fading = pt.constant(np.zeros((n, n))), None
-        cov = only_covariances(as_covariance(cov, "initial_cov", state))
-    else:
-        flat = system.projector
-        fading = transition - product(transition, flat)
-        cov = stationary_covariance(fading, impact, system.roots[..., TRANSITORY, MODULUS])
-    if mean is not None:
-        mean = as_shaped(mean, "initial_mean", state)
-    elif system.intercept is None:
-        mean = intercept
-    elif fading is not None:
-        mean = solve(np.eye(n) - fading, intercept[..., None])[..., 0]
-    else:
-        raise ValueError("The system has an intercept: pass `initial_mean` with `initial_cov`.")
-    return smoothed_shocks(system.companion, system.noise, intercept, (mean, cov, flat), data)
+    """The mean of each variable, or of a state, at each date, given all data.
+
+    It fills in missing values and the variables that are not observed. It is NaN where
+    `log_likelihood` lacks a start, and for a level on which the data say nothing. A prior on it
+    depends on the data.
+
+    Parameters
+    ----------
+    system, data, initial_mean, initial_cov, shock_scale
+        As for `log_likelihood`.
+    variable, state : str, int or list, optional
+        A name or index drops that axis; a list keeps it. With ``state``, the result is of states.
+    date : optional
+        A date such as ``"2009Q2"`` drops the time axis. A longer span such as ``"2009"``, a list or
+        a slice of dates keeps it.
+    noise : bool, default False
+        Whether variables include their observation noise. With it, they equal the data.
+
+    Returns
+    -------
+    TensorVariable
+        Shape ``(..., time, variable)``.
+
+    See Also
+    --------
+    sample_paths : Draws in place of the mean, after a fit.
+
+    Examples
+    --------
+    >>> walk = sysprior.StateSpace([[1.0]], [[1.0]], states=["level"])
+    >>> sysprior.smoothed(walk, [1.0, np.nan, 3.0], state="level").eval()
+    array([1., 2., 3.])
+    """
+    axis = variable_or_state(system, variable, state)
+    problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
+    time, noise = time_axis(problem.dates, date), as_switch(noise, "noise")
+    check_data(problem)
+    history = problem.filter.history()
+    values = history.signal + history.noise if noise else history.signal
+    return problem.finish(values if state is None else history.states, time, axis)
+
+
+def structural_shocks(
+    system: System,
+    data: Any,
+    *,
+    shock: Selector = None,
+    date: Any = None,
+    initial_mean: Any = None,
+    initial_cov: Any = None,
+    shock_scale: Any = None,
+) -> TensorVariable:
+    """The mean of each shock at each date, given all data, in standard deviations.
+
+    A shock is dated when it first moves the variables. The shocks are zero at the dates that make
+    the initial condition: the first lags of an AR or VAR, and otherwise the first date. Under
+    ``shock_scale`` they stay in their usual standard deviations, so they are large where it is.
+
+    Parameters
+    ----------
+    system, data, initial_mean, initial_cov, shock_scale
+        As for `log_likelihood`.
+    shock : str, int or list, optional
+        A name or index drops that axis; a list keeps it.
+    date : optional
+        As for `smoothed`.
+
+    Returns
+    -------
+    TensorVariable
+        Shape ``(..., time, shock)``.
+
+    See Also
+    --------
+    shock_contributions : What these shocks have done to the variables.
+
+    Examples
+    --------
+    >>> sysprior.structural_shocks(sysprior.AR([0.5], sigma=2), [4.0, 3.0, 1.0]).eval()
+    array([ 0.  ,  0.5 , -0.25])
+    """
+    _, shocks = select_axes(system, None, shock)
+    problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
+    sizes, time = _shocks(problem, shock_scale is not None), time_axis(problem.dates, date)
+    if not problem.filter.outline.complete:
+        check_data(problem)
+    return problem.finish(sizes, time, (NamedAxis("shock", system.shocks), shocks))
 
 
 def shock_contributions(
@@ -76,31 +172,31 @@ def shock_contributions(
     *,
     variable: Selector = None,
     shock: Selector = None,
+    date: Any = None,
     initial_mean: Any = None,
     initial_cov: Any = None,
+    shock_scale: Any = None,
 ) -> TensorVariable:
     """Historical decomposition: what each shock has added to each variable at each date.
 
-    The contribution at date t is Σₛ ψₜ₋ₛ εₛ, with ψ the impulse response. For an AR or VAR the
-    ε come from the residuals, and the first ``lags`` dates are initial conditions. For an ARMA or a
-    state space they come from the Kalman smoother, and the state at the first date is the initial
-    condition. Contributions are zero at those dates. With the path that the intercepts and the
-    initial conditions give, and any observation noise, they add up to the data.
+    The contribution at date t is Σₛ ψₜ₋ₛ εₛ, with ψ the impulse response and ε the
+    `structural_shocks`. For an AR or VAR the first ``lags`` dates are initial conditions, and
+    otherwise the state at the first date is. Contributions are zero at those dates. With the path
+    that the intercepts and the initial conditions give, and any observation noise, they add up to
+    the data.
 
     The result is NaN if the impact matrix of a VAR is singular, or if no shocks can produce the
-    data. A prior on it depends on the data, unlike a prior on any other statistic.
+    data. A prior on it depends on the data.
 
     Parameters
     ----------
-    system : AR, ARMA, VAR or StateSpace
-        It needs its intercept, unless the data have had their mean removed.
-    data : tensor_like or table
-        Shape ``(time, variable)``, or ``(..., time)`` for an AR or ARMA. A table's rows are put in
-        the order of their dates. Its columns are matched to the variables by name or, if no name is
-        shared, by position; for a batch of ARs they are its members. The smoother takes NaN and
-        skipped dates as missing.
+    system, data, shock_scale
+        As for `log_likelihood`, but an AR or VAR takes no missing values. For a batch of ARs, a
+        table's columns are its members.
     variable, shock : str, int or list, optional
         A name or index drops that axis; a list keeps it.
+    date : optional
+        As for `smoothed`.
     initial_mean, initial_cov : tensor_like, optional
         Distribution of the state at the first date, for a state space. By default it is stationary
         along the roots that die out, and exactly diffuse along the others.
@@ -116,15 +212,16 @@ def shock_contributions(
     array([0., 1., 0.])
     """
     variables, shocks = select_axes(system, variable, shock)
-    if isinstance(system, VAR | ARMA) and not (initial_mean is None and initial_cov is None):
-        raise ValueError("`initial_mean` and `initial_cov` apply only to a StateSpace.")
-    smoothed = not (isinstance(system, VAR) or (isinstance(system, ARMA) and system.theta is None))
-    table = read_data(system, data, missing=smoothed, fewest=2 if smoothed else system.order + 1)
-    dates = table.tensor.type.shape[-2]
-    if smoothed:
-        sizes = _shocks_from_smoother(system, table.tensor, initial_mean, initial_cov)
-    else:
-        sizes = table.with_blank_ends(_shocks_from_residuals(system, table.trimmed))
-    impact = shocks.take(system.impact, -1)
-    paths = propagate(system.lags, impact, system.design, dates, shocks.take(sizes, -1))
-    return drop_axes(system.broadcast(variables.take(paths, -2), 3), variables, shocks)
+    start = (initial_mean, initial_cov)
+    missing = not is_autoregression(system)
+    problem = Problem(system, data, *start, shock_scale, fewest=2, missing=missing, any_roots=True)
+    sizes = shocks.take(_shocks(problem, shock_scale is not None), -1)
+    impact, dates = shocks.take(system.impact, -1), problem.filter.data.type.shape[-2]
+    paths = propagate(system.lags, impact, system.design, dates, sizes)
+    names, count = tuple(system.shocks[i] for i in shocks.positions), len(shocks.positions)
+    return problem.finish(
+        paths,
+        time_axis(problem.dates, date),
+        (NamedAxis("variable", system.variables), variables),
+        (NamedAxis("shock", names), Selection(tuple(range(count)), count, shocks.dropped)),
+    )

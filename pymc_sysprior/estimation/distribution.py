@@ -1,0 +1,78 @@
+"""The distribution of a system's data, as a PyMC random variable.
+
+The data are one of its parameters, because the likelihood conditions on some of them: the first
+lags, the presample, and the observations that resolve a diffuse start. A draw keeps those, and is
+the simulation smoother given just them. The log density reads its value alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_sysprior._compat.distributions import SymbolicDistribution, standard_normal
+from pymc_sysprior.statistics.guards import NAN, finite
+from pymc_sysprior.statistics.kalman import Filter, Matrices, Outline
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that is not a tensor. ``vector`` says that the data have no axis of variables."""
+
+    outline: Outline
+    relevant: tuple[int, ...]
+    presample: int
+    vector: bool
+
+
+class SystemRV(SymbolicDistribution):
+    """Its inputs are a random generator, the `Matrices` and the data."""
+
+    default_output = 1
+    _print_name = ("System", "\\operatorname{System}")
+    settings: Settings
+
+    def filter(self, inputs: Sequence[Variable], value: Variable | None = None) -> Filter:
+        """Return the system with its data, or with another value in their place."""
+        _, *matrices, data = inputs
+        if value is not None:
+            value = value[..., None] if self.settings.vector else value
+            width = len(self.settings.outline.observed)
+            data = pt.specify_shape(value, [None] * (value.ndim - 1) + [width]).astype("float64")
+        return Filter(self.settings.outline, Matrices(*matrices), data)
+
+    def log_density(self, value: Variable, inputs: Sequence[Variable]) -> TensorVariable:
+        """Return each date's term, which is −inf where the likelihood does not exist."""
+        settings = self.settings
+        terms = self.filter(inputs, value).log_densities(settings.relevant, settings.presample)
+        return pt.switch(finite(terms), terms, -np.inf)
+
+    def centre(self, inputs: Sequence[Variable]) -> TensorVariable:
+        """Return a value in the support."""
+        return inputs[-1][..., 0] if self.settings.vector else inputs[-1]
+
+
+def system_rv(subject: Filter, relevant: tuple[int, ...], presample: int, vector: bool) -> Any:
+    """Return the random variable."""
+    outer = [pytensor.shared(np.random.default_rng()), *subject.matrices, subject.data]
+    rng, *matrices, data = inner = [x.type() for x in outer]
+    outline, whole = subject.outline, Filter(subject.outline, Matrices(*matrices), data)
+    kept = pt.arange(data.shape[-2])[:, None] < max(presample, outline.blank + outline.lags)
+    if outline.diffuse:
+        kept = kept | (whole.resolution()[0] > 0)
+    given = pt.switch(kept, data, NAN)
+    given = pt.specify_shape(given, [None] * (given.ndim - 2) + list(data.type.shape[-2:]))
+    first_shape, later_shape = whole.normal_shapes()
+    rng, first = standard_normal(rng, first_shape)
+    rng, later = standard_normal(rng, later_shape)
+    history = whole._replace(data=given).history(normals=(first, later))
+    draw = (history.signal + history.noise)[..., np.array(outline.rows)]
+    draw = pt.switch(pt.isnan(given), draw, given)
+    op = SystemRV(inner, [rng, draw[..., 0] if vector else draw], ndim_supp=1 if vector else 2)
+    op.settings = Settings(outline, relevant, presample, vector)
+    return op(*outer)
