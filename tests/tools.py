@@ -36,23 +36,32 @@ def snapshot(model):
     )
 
 
+def effective_size(values):
+    """For the mean of draws shaped (chain, draw), with their serial dependence."""
+    values = np.asarray(values, dtype=float)
+    return min(float(np.asarray(az.ess(values, method="mean"))), values.size)
+
+
 def standard_error(values):
-    """Of the mean of draws shaped (chain, draw), with their serial dependence."""
+    return np.std(np.asarray(values, dtype=float)) / np.sqrt(effective_size(values))
+
+
+def assert_mean(values, expected, rounding=0.0, *, least=None):
+    """Within 4.5 standard errors, which about 1 in 150,000 correct runs would miss.
+
+    A poor run must not earn a wide tolerance, so its effective size must be ``least``: by default a
+    tenth of the draws, or 1,000 if that is less.
+    """
     values = np.asarray(values, dtype=float)
-    size = min(float(np.asarray(az.ess(values, method="mean"))), values.size)
-    return values.std() / np.sqrt(size)
+    size, least = effective_size(values), least or min(values.size / 10, 1000)
+    assert size >= least, f"an effective size of {size:.0f} is below {least:.0f}"
+    assert abs(values.mean() - expected) <= 4.5 * values.std() / np.sqrt(size) + rounding
 
 
-def assert_mean(values, expected, rounding=0.0):
-    """Within 4.5 standard errors, which about 1 in 150,000 correct runs would miss."""
+def assert_moments(values, mean, sd, rounding=0.0, *, least=None):
     values = np.asarray(values, dtype=float)
-    assert abs(values.mean() - expected) <= 4.5 * standard_error(values) + rounding
-
-
-def assert_moments(values, mean, sd, rounding=0.0):
-    values = np.asarray(values, dtype=float)
-    assert_mean(values, mean, rounding)
-    assert_mean((values - mean) ** 2, sd**2, 2 * sd * rounding)
+    assert_mean(values, mean, rounding, least=least)
+    assert_mean((values - mean) ** 2, sd**2, 2 * sd * rounding, least=least)
 
 
 def assert_matches(group, reference):

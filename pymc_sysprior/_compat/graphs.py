@@ -183,6 +183,11 @@ def differentiable(output: Variable) -> Variable:
     return _rewritten([output], ("lower_xtensor", "canonicalize", "stabilize"))[0]
 
 
+def fold_shapes(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a copy of a graph that finds shapes without computing their tensors."""
+    return _rewritten(outputs, ("ShapeOpt", "canonicalize"))
+
+
 def _rewritten(
     outputs: Sequence[Variable], include: Sequence[str], custom: Any = None
 ) -> list[Variable]:

@@ -264,6 +264,14 @@ class ModelCopy:
         return self.model
 
 
+def copy_model(model: pm.Model) -> pm.Model:
+    """Return an independent copy, which ``Model.copy`` refuses to a model with initial values."""
+    copy = ModelCopy(model)
+    for variable in model.named_vars.values():
+        copy.keep(variable)
+    return copy.finish()
+
+
 def _detach(transform: Any, variable: Variable, parameters: list[Variable]) -> Any:
     """Make a transform read its bounds from ``parameters``, to which they are appended."""
     if isinstance(transform, ChainedTransform):

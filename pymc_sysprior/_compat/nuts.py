@@ -10,10 +10,16 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.logprob.transforms import Transform
 from pymc.sampling import mcmc
+from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
 
+from pymc_sysprior._compat.graphs import tensor_of
+from pymc_sysprior._compat.models import copy_model
 from pymc_sysprior._compat.results import PYMC_6, data_groups, make_result, result_groups
 
 # The numbers of parameters at which nutpie adapts to correlations by default. Fewer gain little,
@@ -25,6 +31,40 @@ _ADAPTATIONS = {
     "transform_adapt",
     "use_grad_based_mass_matrix",
 }
+_NESTED = ("nuts", "nuts_sampler_kwargs")
+# Far below the rounding of any log density, so that it changes no draw's weight.
+_RIPPLE = 1e-30
+
+
+class _TakesTensors(Transform):
+    """A transform of ``pymc.dims`` that also takes the plain tensors which PyMC makes of starts."""
+
+    def __init__(self, transform: Transform, rv: Variable) -> None:
+        self.transform, self.type, self.name = transform, rv.type, transform.name
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        labelled = value if hasattr(value.type, "dims") else self.type.filter_variable(value)
+        return self.transform.forward(labelled, *inputs)
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        return self.transform.backward(value, *inputs)
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        return self.transform.log_jac_det(value, *inputs)
+
+
+def startable(model: pm.Model) -> pm.Model:
+    """Return the model, or a copy of it if ``pm.sample`` would fail on it or on its starts.
+
+    PyMC 5.28's ``sample_posterior_predictive`` leaves each observed variable listed twice.
+    """
+    labelled = [x for x in model.free_RVs if hasattr(x.type, "dims") and model.rvs_to_transforms[x]]
+    if not labelled and len(set(model.observed_RVs)) == len(model.observed_RVs):
+        return model
+    copy = copy_model(model)
+    for rv in (copy[x.name] for x in labelled):
+        copy.rvs_to_transforms[rv] = _TakesTensors(copy.rvs_to_transforms[rv], rv)
+    return copy
 
 
 def initial_points(
@@ -32,18 +72,18 @@ def initial_points(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Return each variable's unconstrained start for each chain, and which ones the user gave."""
     each = [initvals] * chains if isinstance(initvals, Mapping) else list(initvals)
-    keys = [{getattr(key, "name", key) for key in own or ()} for own in each]
+    each = [{getattr(key, "name", key): x for key, x in (own or {}).items()} for own in each]
     names = [(rv.name, model.rvs_to_values[rv].name) for rv in model.free_RVs]
-    if unknown := sorted(map(str, set().union(*keys).difference(*names))):
+    if unknown := sorted(map(str, set().union(*each).difference(*names))):
         raise ValueError(
             f"`initvals` names {unknown}, but the free variables are {[x for x, _ in names]}."
         )
     functions = make_initial_point_fns_per_chain(
-        model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+        model=startable(model), overrides=each, jitter_rvs=set(), chains=chains
     )
     points = [function(seed + chain) for chain, function in enumerate(functions)]
     values = [np.array([point[name] for point in points]) for _, name in names]
-    return values, np.array([[not own.isdisjoint(pair) for pair in names] for own in keys])
+    return values, np.array([[bool(own.keys() & pair) for pair in names] for own in each])
 
 
 def has_gradient(model: pm.Model) -> bool:
@@ -52,11 +92,11 @@ def has_gradient(model: pm.Model) -> bool:
         pytensor.grad(model.logp(), model.continuous_value_vars, disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return False
-    return True
+    return bool(model.continuous_value_vars)
 
 
-def _default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
-    """Choose nutpie where PyMC 6 would, had it not been given a start for each chain."""
+def default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
+    """Choose nutpie where PyMC 6 would for a differentiable model, but for the starts."""
     if not PYMC_6 or importlib.util.find_spec("nutpie") is None or model.discrete_value_vars:
         return "pymc"
     needs_pymc = (
@@ -67,9 +107,19 @@ def _default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
         or options.get("backend") not in (None, "numba", "jax")
         or (options.get("backend") is None and pytensor.config.linker not in ("auto", "numba"))
     )
-    if needs_pymc or not getattr(mcmc, "_nutpie_meets_min_version", lambda: True)():
-        return "pymc"
-    return "nutpie" if has_gradient(model) else "pymc"
+    usable = getattr(mcmc, "_nutpie_meets_min_version", lambda: True)()
+    return "nutpie" if usable and not needs_pymc else "pymc"
+
+
+def is_set(options: Mapping[str, Any], *keys: str) -> bool:
+    """Tell whether the user has set one of the sampler's options, at any of its places."""
+    places = (options, *(options.get(name) or () for name in _NESTED))
+    return any(key in place for place in places for key in keys)
+
+
+def check_convergence(result: Any, model: pm.Model) -> None:
+    """Log PyMC's own checks of a result."""
+    log_warnings(run_convergence_checks(result, model))
 
 
 def _with_defaults(options: dict[str, Any], **defaults: Any) -> None:
@@ -78,11 +128,49 @@ def _with_defaults(options: dict[str, Any], **defaults: Any) -> None:
     options[key] = defaults | (options.get(key) or {})
 
 
+def sample_from(
+    model: pm.Model, starts: Mapping[str, np.ndarray], *, in_order: bool, **options: Any
+) -> Any:
+    """Call ``pm.sample``. ``starts`` holds at least one value per chain of each free variable.
+
+    With ``in_order`` chain i starts at the i-th of them, and otherwise at any.
+    """
+    # PyMC writes into these.
+    options |= {key: dict(options[key]) for key in (*_NESTED, "idata_kwargs") if options.get(key)}
+    sampler, chains = options["nuts_sampler"], range(options["chains"])
+    if sampler != "nutpie":
+        if sampler != "pymc":
+            _with_defaults(options, jitter=False)
+        elif options.get("init", "auto") == "auto":
+            options["init"] = "adapt_diag"
+        initvals = [{model[name]: x[chain] for name, x in starts.items()} for chain in chains]
+        return pm.sample(model=model, initvals=initvals, **options)
+
+    if sum(x[0].size for x in starts.values()) in _LOW_RANK_SIZES:
+        _adapt_to_correlations(options)
+    if not in_order or all((x == x[0]).all() for x in starts.values()):
+        return _by_nutpie(model, starts, options)
+    # nutpie does not tell a chain which one it is, so each runs alone.
+    runs = []
+    for chain in chains:
+        own = {"chains": 1, "random_seed": options["random_seed"] + chain}
+        start = {name: x[chain, None] for name, x in starts.items()}
+        runs.append(result_groups(_by_nutpie(model, start, options | own)))
+        if runs[-1]["posterior"].sizes["draw"] < options["draws"]:
+            raise KeyboardInterrupt
+    groups = {
+        name: xr.concat([run[name] for run in runs], "chain").assign_coords(chain=chains)
+        for name, group in runs[0].items()
+        if "chain" in group.dims
+    }
+    return make_result(runs[0] | groups)
+
+
 def _adapt_to_correlations(options: dict[str, Any]) -> None:
     """Choose nutpie's low-rank mass matrix, unless the user has chosen an adaptation."""
     import nutpie
 
-    if _ADAPTATIONS & {*(options.get("nuts") or ()), *(options.get("nuts_sampler_kwargs") or ())}:
+    if is_set(options, *_ADAPTATIONS):
         return
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         _with_defaults(options, adaptation="low_rank")
@@ -90,65 +178,76 @@ def _adapt_to_correlations(options: dict[str, Any]) -> None:
         _with_defaults(options, low_rank_modified_mass_matrix=True)
 
 
-def sample_from(model: pm.Model, starts: Mapping[str, np.ndarray], **options: Any) -> Any:
-    """Call ``pm.sample``. ``starts`` holds at least one value per chain of each free variable."""
-    sampler = options["nuts_sampler"] = options.get("nuts_sampler") or _default_sampler(
-        model, options
-    )
-    if sampler == "nutpie":
-        # nutpie takes one expression for all chains, and evaluates it with a seed for each.
-        count = len(next(iter(starts.values())))
-        pick = pm.DiscreteUniform.dist(0, count - 1)
-        initvals: Any = {model[name]: pt.constant(x)[pick] for name, x in starts.items()}
-        if sum(x[0].size for x in starts.values()) in _LOW_RANK_SIZES:
-            _adapt_to_correlations(options)
-        if not PYMC_6:
-            return _nutpie_on_pymc_5(model, initvals, **options)
-        options["compile_kwargs"] = {"jitter_rvs": set(), **(options.get("compile_kwargs") or {})}
-    else:
-        chains = range(options["chains"])
-        initvals = [{model[name]: x[chain] for name, x in starts.items()} for chain in chains]
-        if sampler != "pymc":
-            _with_defaults(options, jitter=False)
-        elif options.get("init", "auto") == "auto":
-            options["init"] = "adapt_diag"
-    return pm.sample(model=model, initvals=initvals, **options)
+def with_ripple(model: pm.Model) -> pm.Model:
+    """Return a copy whose gradient is nowhere exactly zero, since nutpie will not start there."""
+    copy = copy_model(model)
+    ripple = sum(pt.sin(tensor_of(rv) + 1).sum() for rv in copy.free_RVs)
+    pm.Potential("ripple_for_nutpie", np.float64(_RIPPLE) * ripple, model=copy)
+    return copy
 
 
-def _nutpie_on_pymc_5(model: pm.Model, initvals: Mapping, **options: Any) -> Any:
+def _by_nutpie(model: pm.Model, starts: Mapping[str, np.ndarray], options: dict[str, Any]) -> Any:
+    # nutpie takes one expression for all chains, and evaluates it with a seed for each.
+    pick = pm.DiscreteUniform.dist(0, len(next(iter(starts.values()))) - 1)
+    initvals = {model[name]: pt.constant(x)[pick] for name, x in starts.items()}
+    compile_kwargs = {"jitter_rvs": set(), **(options.get("compile_kwargs") or {})}
+    options = options | {"compile_kwargs": compile_kwargs}
+    if PYMC_6:
+        return pm.sample(model=model, initvals=initvals, **options)
+    return _nutpie_on_pymc_5(model, initvals, **options)
+
+
+def _nutpie_on_pymc_5(
+    model: pm.Model,
+    initvals: Mapping,
+    *,
+    draws: int,
+    chains: int,
+    cores: int | None,
+    random_seed: int,
+    progressbar: Any,
+    compile_kwargs: dict[str, Any],
+    tune: int = 1000,
+    quiet: bool = False,
+    var_names: Any = None,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = False,
+    nuts: Mapping[str, Any] | None = None,
+    nuts_sampler: str = "nutpie",
+    nuts_sampler_kwargs: Mapping[str, Any] | None = None,
+    **others: Any,
+) -> Any:
     """Call nutpie directly, because PyMC 5 passes it neither starts nor a way to stop jitter."""
     import nutpie
 
-    extra = dict(options.get("nuts_sampler_kwargs") or {})
-    backends = {key: extra.pop(key) for key in ("backend", "gradient_backend") if key in extra}
+    settings = {k: others.pop(k) for k in list(others) if k in ("target_accept", "max_treedepth")}
+    settings |= {**(nuts or {}), **(nuts_sampler_kwargs or {})}
+    if "max_treedepth" in settings:
+        settings.setdefault("maxdepth", settings.pop("max_treedepth"))
+    defaults = inspect.signature(pm.sample).parameters
+    if unused := [k for k, x in others.items() if k not in defaults or x != defaults[k].default]:
+        raise TypeError(
+            f"nutpie cannot follow the options {unused}. Leave them out, or pass "
+            "`nuts_sampler='pymc'`."
+        )
+    backends = {k: settings.pop(k) for k in ("backend", "gradient_backend") if k in settings}
     compiled = nutpie.compile_pymc_model(
-        model,
-        var_names=options.get("var_names"),
-        initial_points=initvals,
-        jitter_rvs=set(),
-        **backends,
+        model, var_names=var_names, initial_points=initvals, **compile_kwargs, **backends
     )
-    nuts = options.get("nuts") or {}
-    if depth := options.get("max_treedepth", nuts.get("max_treedepth")):
-        extra.setdefault("maxdepth", depth)
-    settings = {
-        "draws": options["draws"],
-        "tune": options.get("tune", 1000),
-        "chains": options["chains"],
-        "cores": options.get("cores"),
-        "seed": options["random_seed"],
-        "target_accept": options.get("target_accept", nuts.get("target_accept", 0.8)),
-        "progress_bar": bool(options.get("progressbar", True)) and not options.get("quiet"),
-        "save_warmup": not options.get("discard_tuned_samples", True),
-    }
+    run = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "seed": random_seed}
+    shown = {"progress_bar": bool(progressbar) and not quiet}
     started = time.perf_counter()
-    groups = result_groups(nutpie.sample(compiled, **(settings | extra)))
+    raw = nutpie.sample(
+        compiled, **run | shown | {"save_warmup": not discard_tuned_samples} | settings
+    )
     # nutpie keeps the unconstrained values too, and attributes that netCDF cannot hold.
+    groups = result_groups(raw)
     transformed = [x.name for x in model.value_vars if x.name not in model.named_vars]
     for name, group in groups.items():
         groups[name] = group = group.drop_vars(transformed, errors="ignore")
         group.attrs = {k: v for k, v in group.attrs.items() if isinstance(v, str | int | float)}
-    groups["posterior"].attrs.update(
-        sampling_time=time.perf_counter() - started, tuning_steps=settings["tune"]
-    )
-    return make_result(groups | data_groups(model))
+    groups["posterior"].attrs.update(sampling_time=time.perf_counter() - started, tuning_steps=tune)
+    result = make_result(groups | data_groups(model))
+    if compute_convergence_checks:
+        check_convergence(result, model)
+    return result

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_sysprior._compat.graphs import substitute, widen_constants
+from pymc_sysprior._compat.graphs import fold_shapes, substitute, widen_constants
 from pymc_sysprior._compat.ops import plain_function
 from pymc_sysprior.evaluation.compiled import CompiledGraph, Pointwise
 from pymc_sysprior.evaluation.interpreter.blockwise import RaggedError
@@ -77,8 +77,8 @@ class BatchedFunction:
         self._dtypes = [x.type.dtype for x in inputs]
         examples = self._typed(examples)
         fixed = [pt.tensor(dtype=x.dtype, shape=x.shape[1:]) for x in examples]
-        replacements = dict(zip(inputs, fixed, strict=True)) | _shared_values(outputs, inputs)
-        graph = widen_constants(substitute(outputs, replacements))
+        graph = substitute(outputs, dict(zip(inputs, fixed, strict=True)))
+        graph = widen_constants(_with_shared_values(graph))
         self._run: Backend = Pointwise(fixed, graph)
         self.backend, self.chunk, self.elements = "pointwise", _POINTWISE_CHUNK, 0.0
         self.is_fast = self.is_cheap = False
@@ -127,20 +127,25 @@ class BatchedFunction:
         return results
 
 
-def _shared_values(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> dict:
-    shared = [x for x in graph_inputs(outputs, blockers=inputs) if isinstance(x, SharedVariable)]
-    if any(isinstance(x.type, RandomType) for x in shared):
+def _with_shared_values(graph: list[Variable]) -> list[Variable]:
+    def is_random(graph: list[Variable]) -> bool:
+        return any(isinstance(x.type, RandomType) for x in graph_inputs(graph))
+
+    # A transform may read the shape of a random variable, which takes no draw.
+    if is_random(graph) and is_random(graph := fold_shapes(graph)):
         raise RandomGraphError(
             "The model's log density or one of its Deterministics is itself random (pm.Minibatch, "
             "pm.Simulator, or a `.dist()` used as a value). Write it with named variables and "
             "the full data, leave it out with `var_names`, or use PyMC's own samplers."
         )
-    return {
+    values = {
         x: pt.constant(x.get_value(), dtype=x.dtype)
         if isinstance(x.type, pt.TensorType)
         else x.type.make_constant(x.get_value())
-        for x in shared
+        for x in graph_inputs(graph)
+        if isinstance(x, SharedVariable)
     }
+    return substitute(graph, values)
 
 
 def _check(

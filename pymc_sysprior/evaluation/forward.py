@@ -1,5 +1,6 @@
 """Drawing random variables forwards, parents first, for a whole batch at once."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -141,6 +142,11 @@ class Simulator:
     ) -> None:
         self._steps = [_plan(model, rv, variables, examples, vague.get(rv)) for rv in variables]
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether no Python code runs once for each draw."""
+        return all(getattr(step.draw, "resize", True) for step in self._steps)
+
     def __call__(
         self, count: int, rng: np.random.Generator, given: Mapping[str, np.ndarray] | None = None
     ) -> Simulated:
@@ -177,27 +183,31 @@ def _plan(
     own, expected, inputs = copy.clone(rv), examples[rv.name], list(parents.values())
     values = [examples[name] for name in parents]
     ops = [x.owner.op for x in ancestors([own]) if is_random(x)]
-    draw: Draw
-    if family is not None or (len(ops) == 1 and is_plain_distribution(own.owner.op)):
-        generate = own.owner.op.rng_fn if family is None else family.draw
-        draw = _Direct.of(own, generate, inputs, values, expected.shape[1:])
-    else:
-        resize = not parents and is_random(own) and all(map(is_builtin, ops))
-        draw = _ByPyMC(own, inputs, resize)
     checks = parameter_checks(own, inputs) if parents else []
     valid = BatchedFunction(inputs, [pt.all(checks)], values) if checks else None
     usable = np.ones(len(expected), bool) if valid is None else valid(*values)[0]
-    example = expected[0]
-    if usable.any():
-        try:
+
+    def tried(draw: Draw) -> _Step:
+        example = expected[0]
+        if usable.any():
             with np.errstate(all="ignore"):
                 trial = draw(usable.sum(), np.random.default_rng(0), *(x[usable] for x in values))
-        except NotImplementedError as error:
-            reason = str(error).partition("\n")[0]
-            raise CannotDrawError(f"PyMC cannot draw from {rv.name!r} ({reason})") from error
-        if family is None and np.shape(trial)[1:] != example.shape:
-            raise CannotDrawError(
-                f"PyMC cannot draw from {rv.name!r} (its draws have shape {np.shape(trial)[1:]})"
-            )
-        example = np.asarray(trial[0], example.dtype)
-    return _Step(rv.name, list(parents), example, draw, valid, family)
+            if family is None and np.shape(trial)[1:] != example.shape:
+                raise NotImplementedError(f"its draws have shape {np.shape(trial)[1:]}")
+            example = np.asarray(trial[0], example.dtype)
+        return _Step(rv.name, list(parents), example, draw, valid, family)
+
+    if family is not None:
+        return tried(_Direct.of(own, family.draw, inputs, values, expected.shape[1:]))
+    # Some of PyMC's own distributions fail on a leading axis. If the fault is the model's, the
+    # last way raises it again.
+    with contextlib.suppress(Exception):
+        if len(ops) == 1 and is_plain_distribution(own.owner.op):
+            return tried(_Direct.of(own, own.owner.op.rng_fn, inputs, values, expected.shape[1:]))
+        if not parents and all(map(is_builtin, ops)):
+            return tried(_ByPyMC(own, inputs, resize=True))
+    try:
+        return tried(_ByPyMC(own, inputs, resize=False))
+    except NotImplementedError as error:
+        reason = str(error).partition("\n")[0]
+        raise CannotDrawError(f"PyMC cannot draw from {rv.name!r} ({reason})") from error

@@ -89,7 +89,7 @@ class _Beta(Family):
 
     def _log_density(self, free: Variable, *parameters: Variable) -> Variable:
         a, b = parameters
-        return -a * pt.softplus(-free) - b * pt.softplus(free) - pt.betaln(a, b)
+        return -a * pt.softplus(-free) - b * pt.softplus(free) - pt.special.betaln(a, b)
 
     def censor(self, free: Any, xp: Any = np) -> Any:
         return xp.clip(free, -_EDGE, _LOG_ODDS_EDGE)

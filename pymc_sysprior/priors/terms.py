@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior.marks import Requirement, implied_requirements
+from pymc_sysprior.marks import Requirement, Requires, implied_requirements
 from pymc_sysprior.priors.marks import (
     AdoptionMark,
     CalibratedElement,
@@ -72,6 +72,13 @@ class SystemPrior:
         return not (self.has_density or self.soft)
 
     @property
+    def is_condition(self) -> bool:
+        """Whether it only requires a condition of a system, such as `is_stationary`."""
+        node = None if self.statistic is None else self.statistic.owner
+        marked = node is not None and isinstance(node.op, Requires)
+        return marked and self.is_indicator and node.outputs[0].dtype == "bool"  # type: ignore[union-attr]
+
+    @property
     def log_density_without_hard_bounds(self) -> Variable:
         """``log_density``, but −inf only where the statistic is NaN or its density is zero."""
         return self.smooth_log_density + self.correction
@@ -111,7 +118,8 @@ def model_terms(model: pm.Model) -> Terms:
     """Sort a model's random variables and Potentials by the term that they belong to."""
     ops = {potential: _op(potential) for potential in model.potentials}
     adopted = {op.prior_name: p for p, op in ops.items() if isinstance(op, AdoptionMark)}
-    marginal, system, likelihood = list(model.free_RVs), [], list(model.observed_RVs)
+    # PyMC 5.28's `sample_posterior_predictive` leaves each observed variable listed twice.
+    marginal, system, likelihood = list(model.free_RVs), [], list(dict.fromkeys(model.observed_RVs))
     for potential, op in ops.items():
         if isinstance(op, SystemPriorMark):
             fields = PriorGraphs(*potential.owner.inputs)._asdict()

@@ -1,49 +1,66 @@
-"""Telling the user when divergences come from a system prior's hard bound."""
+"""Telling the user when divergences come from a wall, and why it could not be removed."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import xarray as xr
 
-from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
-from pymc_sysprior.marks import Requires
-from pymc_sysprior.priors.terms import SystemPrior, model_terms
-from pymc_sysprior.sampling.feasibility import bound_margins
+from pymc_sysprior.marks import Requirement
+from pymc_sysprior.sampling.relaxation import margins_of
+
+# A wall counts as reached if a draw comes within this many standard deviations of it.
+_REACHED = 0.5
 
 
-def _is_reached(
-    space: Evaluator, prior: SystemPrior, walled: bool, points: np.ndarray | None
-) -> bool:
-    """Tell whether a draw comes within half a standard deviation of one of a prior's walls."""
-    margins = [x.margin for x in prior.requirements] if walled else []
-    if prior.hard and prior.statistic is not None and prior.statistic.dtype == "float64":
-        margins += bound_margins(prior)
-    elif prior.hard and not isinstance(prior.statistic.owner.op, Requires):  # type: ignore[union-attr]
-        return True
-    if not margins or points is None:
-        return bool(margins)
-    with np.errstate(invalid="ignore"):
-        values = space.evaluate(margins, points.reshape(-1, points.shape[-1]))
-        return any(np.any(x.min(axis=0) < x.std(axis=0) / 2) for x in values)
-
-
-def explain_divergences(result: Any, space: Evaluator, walled: set[str]) -> None:
-    """Warn if NUTS diverged near hard bounds. ``walled`` priors keep a stationarity wall."""
-    groups = result_groups(result)
-    statistics, draws = groups.get("sample_stats", {}), groups["posterior"]
+def explain_divergences(
+    groups: Mapping[str, xr.Dataset],
+    evaluator: Evaluator,
+    freed: set[Requirement],
+    relaxed: set[str],
+    reason: str,
+) -> None:
+    """Warn if NUTS diverged near walls: conditions that are not freed, and bounds not relaxed."""
+    statistics, draws = groups.get("sample_stats", xr.Dataset()), groups["posterior"]
     count = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     if not count:
         return
-    points = space.points(draws) if set(space.layout.names) <= set(draws) else None
-    priors = model_terms(space.model).system
-    if names := [p.name for p in priors if _is_reached(space, p, p.name in walled, points)]:
+    recorded = set(evaluator.layout.names) <= set(draws)
+    points = evaluator.points(draws).reshape(-1, evaluator.layout.size) if recorded else None
+
+    def is_reached(margins: list | None) -> bool:
+        if margins is None or points is None:
+            return True
+        with np.errstate(invalid="ignore"):
+            values = evaluator.evaluate(margins, points)
+            return any(np.any(x.min(axis=0) < _REACHED * x.std(axis=0)) for x in values)
+
+    edges: dict[str, list[str]] = {}
+    for prior in evaluator.terms.system:
+        if prior.name in relaxed and prior.statistic.dtype == "bool":  # type: ignore[union-attr]
+            continue
+        walls = [x for x in prior.requirements if x not in freed and is_reached([x.margin])]
+        kinds = {
+            f"the edge of the region where the system is {x.condition.adjective}" for x in walls
+        }
+        if (
+            prior.hard
+            and prior.name not in relaxed
+            and not prior.is_condition
+            and is_reached(margins_of(prior))
+        ):
+            kinds.add("hard bounds")
+        for kind in sorted(kinds):
+            edges.setdefault(kind, []).append(prior.name)
+    if edges:
+        found = " and ".join(f"{kind} (system priors {names})" for kind, names in edges.items())
         warn(
-            f"{count} divergences, with hard bounds from the system priors {names}. NUTS counts "
-            "every trajectory that runs into such a bound as a divergence. That alone does not "
-            "bias the draws, but it slows the chains and hides divergences from other causes, and "
-            "a higher `target_accept` will not cure it. Use `sample_smc`, or give the bound a "
-            "smooth edge with `softness=` (for stationarity, a soft upper bound a little under 1 "
-            "on `spectral_radius`). Otherwise check R-hat and the effective sample size.",
+            f"{count} divergences, and the draws reach {found}. That is a wall to NUTS, since "
+            f"{reason}. Every trajectory that runs into it counts as a divergence. That alone does "
+            "not bias the draws, but it slows the chains and hides divergences from other causes, "
+            "and a higher `target_accept` will not cure it. Use `sample_smc`, or keep the chains "
+            "away with a bound that has `softness=` (for stationarity, on `spectral_radius`). "
+            "Otherwise check R-hat and the effective sample size.",
             ConvergenceWarning,
         )

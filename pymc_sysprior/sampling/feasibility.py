@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_sysprior._compat.graphs import Identity
@@ -29,12 +29,14 @@ def shortfall(condition: Variable, true: bool = True) -> Variable:
     """Measure how far each element of a boolean tensor is from being ``true``."""
     node = condition.owner
     op = getattr(node and node.op, "scalar_op", None)
+    if node is not None and isinstance(
+        node.op, Mark | Identity | ScalarFromTensor | TensorFromScalar
+    ):
+        return shortfall(node.inputs[0], true)
     distance = pt.ones_like(condition, dtype="float64")
     logical = node is not None and all(getattr(x, "dtype", "") == "bool" for x in node.inputs)
     if isinstance(op, ps.GT | ps.GE | ps.LT | ps.LE | ps.EQ) and not logical:
         distance = pt.abs(node.inputs[0] - node.inputs[1]).astype("float64")
-    elif node is not None and isinstance(node.op, Mark | Identity):
-        return shortfall(node.inputs[0], true)
     elif logical and isinstance(op, ps.Invert):
         return shortfall(node.inputs[0], not true)
     elif logical and isinstance(node.op, DimShuffle):
@@ -68,7 +70,10 @@ def _wall_distance(log_density: Variable, stops: Sequence[Variable]) -> Variable
         elif isinstance(op, ps.Log):
             walls.append((node.inputs[0], True))
         elif isinstance(node.op, CheckParameterValue):
-            walls += [(pt.as_tensor(x), True) for x in node.inputs[1:]]
+            walls += [
+                (pt.tensor_from_scalar(x) if isinstance(x.type, ps.ScalarType) else x, True)
+                for x in node.inputs[1:]
+            ]
     distances = [shortfall(x, true).sum() for x, true in walls if x.dtype == "bool"]
     return pt.add(np.float64(0), *(pt.switch(pt.isnan(x), 0.0, x) for x in distances))
 

@@ -1,30 +1,32 @@
-"""``pm.sample`` with feasible starts, and without the stationarity wall where that is possible."""
+"""``pm.sample`` with feasible starts, and with no wall at conditions and hard bounds."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
+from pymc_sysprior._compat import nuts
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.nuts import has_gradient, sample_from
-from pymc_sysprior._compat.results import make_result, result_groups
-from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.evaluation import Evaluator, RandomGraphError
+from pymc_sysprior.exceptions import ConvergenceWarning, warn
+from pymc_sysprior.priors.selection import check_switches
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.divergences import explain_divergences
+from pymc_sysprior.sampling.nuts_runner import NutsRunner
+from pymc_sysprior.sampling.propriety import flag_drift, refuse_flat_directions
 from pymc_sysprior.sampling.refusals import refuse_point_masses
-from pymc_sysprior.sampling.reparameterization import (
-    Reparameterized,
-    find_blocks,
-    reparameterize,
-)
-from pymc_sysprior.sampling.starts import pilot_points, starting_points
+from pymc_sysprior.sampling.relaxation import Relaxation, relaxable
+from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
+from pymc_sysprior.sampling.rounds import TooFewInsideError
+from pymc_sysprior.sampling.starts import chain_starts, needs_no_starts
 
 # Towards a unit root, a density on a share narrows to a ridge at each end of its band. PyMC's 0.8
 # leaves the odd divergence there, above all with no data to keep the chain away.
 _TARGET_ACCEPT, _TARGET_ACCEPT_WITHOUT_DATA = 0.95, 0.998
+# Outside a relaxed bound the curvature is higher than inside, where most of the tuning happens.
+_TARGET_ACCEPT_RELAXED = 0.9
 
 
 def sample(
@@ -36,30 +38,35 @@ def sample(
     progressbar: Any = True,
     model: pm.Model | None = None,
     initvals: Any = None,
+    relax: bool = True,
     **options: Any,
 ) -> Any:
     """Sample the posterior with ``pm.sample``, prepared for system priors.
 
-    Chains start from dispersed points that satisfy every system prior. Where the priors imply that
-    an `AR` or `ARMA` is stationary, and its coefficients are free variables or elements of them,
-    the sampler works on its partial autocorrelations and never meets the boundary. The posterior
-    is the same, and the result holds the model's own variables. The model is not changed.
+    Chains start from dispersed points at which the posterior is positive. Where the priors imply
+    that an autoregression is stationary, and its coefficients are free variables or elements of
+    them, the sampler works on its partial autocorrelations and never meets the boundary. Other hard
+    bounds are relaxed outside only, and the draws inside are kept. The posterior is the same, and
+    the result holds the model's own variables. The model is not changed.
 
     Parameters
     ----------
     draws, chains, cores, random_seed, progressbar, model
         As in ``pm.sample``.
     initvals : dict or list of dict, optional
-        Starting values, which must satisfy the system priors.
+        Starting values, which must satisfy the system priors. They are not jittered.
+    relax : bool
+        If False, hard bounds are walls, and every trajectory that meets one diverges.
     **options
         Passed on to ``pm.sample``: ``tune``, ``target_accept``, ``nuts_sampler`` and so on. With
-        ``step``, ``trace`` or ``return_inferencedata=False`` the parameters stay as they are.
-        Where partial autocorrelations are sampled, ``target_accept`` defaults to 0.95, and to 0.998
-        in a model with no data.
+        ``step``, ``trace`` or ``return_inferencedata=False`` parameters and bounds stay as they
+        are. ``target_accept`` defaults to 0.9 with relaxed bounds; where partial autocorrelations
+        are sampled, to 0.95, and to 0.998 in a model with no data.
 
     Returns
     -------
     InferenceData or DataTree
+        With relaxed bounds, ``sample_stats`` has the ``kept_share`` of each chain's draws.
 
     Examples
     --------
@@ -74,95 +81,68 @@ def sample(
     draws = arguments.count(draws, "draws")
     chains = arguments.count(4 if chains is None else chains, "chains")
     model = current_model(model, "sample")
+    check_switches(relax=relax)
     if options.get("step") is None:
         refuse_point_masses(model)
+        model = nuts.startable(model)
     rng = np.random.default_rng(arguments.root_seed(random_seed))
     options.update(draws=draws, chains=chains, cores=cores, progressbar=progressbar)
     options["random_seed"] = int(rng.integers(2**31))
-    if not model_terms(model).system:
+    try:
+        evaluator = Evaluator(model)
+        plain = initvals is None and needs_no_starts(evaluator, rng)
+    except RandomGraphError:
+        # PyMC's own samplers take a simulator.
+        if model_terms(model).system:
+            raise
+        plain = True
+    if plain:
         return pm.sample(model=model, initvals=initvals, **options)
 
-    space = Evaluator(model)
-    arguments.check_size(draws, chains, len(space.start))
-    groups = find_blocks(model, space.layout)
-    walled = {p.name for p in model_terms(model).system if not groups and p.requirements}
+    arguments.check_size(draws, chains, evaluator.layout.size)
+    differentiable = nuts.has_gradient(model)
+    if options.get("nuts_sampler") is None:
+        options["nuts_sampler"] = nuts.default_sampler(model, options) if differentiable else "pymc"
     as_arviz = options.get("return_inferencedata", True)
-    starts: Any = None
-    if initvals is None and model_terms(model).likelihood:
-        points = pilot_points(space, chains, rng)
-        starts = None if points is None else space.values(points, model.free_RVs)
-    if groups and as_arviz and options.get("step") is None and options.get("trace") is None:
-        copy = reparameterize(model, space.layout, groups)
-        if initvals is None and starts is None:
-            # In the copy every point is stationary, however rare that is under the marginal prior.
-            starts = _starts(Evaluator(copy.model), None, chains, rng)
-        else:
-            starts = copy.starts(starts or _starts(space, initvals, chains, rng))
-        result = _sample_reparameterized(space, copy, starts, options)
+    # These options refer to the model's own variables, and to every draw.
+    bound = not as_arviz or any(options.get(key) is not None for key in ("step", "trace"))
+    blocks = [] if bound else find_blocks(model, evaluator.layout)
+    copy = reparameterize(model, evaluator.layout, blocks) if blocks else None
+    starts = chain_starts(evaluator, copy, initvals, chains, rng)
+    if not evaluator.terms.likelihood:
+        refuse_flat_directions(evaluator, starts)
+    freed = {x for block in blocks for x in block.requirements}
+    walls = [
+        p for p in evaluator.terms.system if not (p.is_condition and freed >= {*p.requirements})
+    ]
+    may_relax = relax and differentiable and not bound
+    relaxed = relaxable(evaluator, walls, starts) if may_relax else []
+    if differentiable and (blocks or relaxed) and not nuts.is_set(options, "target_accept"):
+        on_blocks = _TARGET_ACCEPT if evaluator.terms.likelihood else _TARGET_ACCEPT_WITHOUT_DATA
+        options["target_accept"] = on_blocks if blocks else _TARGET_ACCEPT_RELAXED
+
+    sampler = NutsRunner(evaluator, copy, options, rng, in_order=initvals is not None)
+    reason = "the rest of the model does not exist beyond it, or it has no distance to follow"
+    reason = reason if may_relax else "with these options it is not relaxed"
+    if bound:
+        result = nuts.sample_from(model, evaluator.values(starts), in_order=True, **options)
     else:
-        result = sample_from(model, starts or _starts(space, initvals, chains, rng), **options)
+        try:
+            result = sampler.sample(starts, Relaxation(evaluator, relaxed) if relaxed else None)
+        except TooFewInsideError as error:
+            reason, names = (
+                "too few draws fell inside when it was relaxed",
+                [p.name for p in relaxed],
+            )
+            warn(
+                f"The hard bounds of {names} are left as walls: when they were relaxed, {error}. "
+                "The posterior may have a mode beyond them. Compare with `sample_smc`.",
+                ConvergenceWarning,
+            )
+            result, relaxed = sampler.sample(starts, None), []
     if as_arviz:
-        explain_divergences(result, space, walled)
+        groups = result_groups(result)
+        if not evaluator.terms.likelihood:
+            flag_drift(evaluator, groups["posterior"])
+        explain_divergences(groups, evaluator, freed, {p.name for p in relaxed}, reason)
     return result
-
-
-def _starts(
-    space: Evaluator, initvals: Any, chains: int, rng: np.random.Generator
-) -> Mapping[str, np.ndarray]:
-    return space.values(starting_points(space, initvals, chains, rng), space.model.free_RVs)
-
-
-def _sample_reparameterized(
-    space: Evaluator, copy: Reparameterized, starts: Any, options: dict[str, Any]
-) -> Any:
-    model = space.model
-    # These groups must be computed from the user's model, not from the copy.
-    extras = dict(options.pop("idata_kwargs", None) or {})
-    log_prior, log_likelihood = extras.pop("log_prior", False), extras.pop("log_likelihood", False)
-    if extras:
-        options["idata_kwargs"] = extras
-    # PyMC would write `target_accept` into the user's own dicts.
-    nested = {
-        key: dict(options[key]) for key in ("nuts", "nuts_sampler_kwargs") if options.get(key)
-    }
-    options.update(nested)
-    if not any("target_accept" in x for x in (options, *nested.values())) and has_gradient(model):
-        has_data = bool(model_terms(model).likelihood)
-        options["target_accept"] = _TARGET_ACCEPT if has_data else _TARGET_ACCEPT_WITHOUT_DATA
-    raw = sample_from(copy.model, starts, **options)
-
-    datasets = result_groups(raw)
-    order = [x.name for x in arguments.recorded_variables(model, None)]
-    for group, dataset in datasets.items():
-        if group.endswith("posterior"):
-            names = [name for name in dataset.data_vars if name not in copy.twins.values()]
-            names.sort(key=lambda name: order.index(name) if name in order else len(order))
-            datasets[group] = dataset[names]
-    for prefix in ("", "warmup_"):
-        if f"{prefix}sample_stats" in datasets:
-            _restate_log_density(
-                space, datasets[f"{prefix}posterior"], datasets[f"{prefix}sample_stats"]
-            )
-    result = make_result(datasets)
-    result.attrs.update(raw.attrs)
-    for wanted, compute in (
-        (log_prior, pm.stats.compute_log_prior),
-        (log_likelihood, pm.stats.compute_log_likelihood),
-    ):
-        if wanted:
-            compute(
-                result, var_names=None if wanted is True else wanted, model=model, progressbar=False
-            )
-    return result
-
-
-def _restate_log_density(space: Evaluator, draws: xr.Dataset, statistics: xr.Dataset) -> None:
-    """Replace the log density that the sampler recorded, which is the copy's, by the model's."""
-    names = space.layout.names
-    for key in {"lp", "logp"} & set(statistics):
-        shape = statistics[key].shape
-        if set(names) <= set(draws) and 0 not in shape:
-            restated = space.posterior(space.points(draws)).reshape(shape)
-            statistics[key] = statistics[key].copy(data=restated)
-        else:
-            del statistics[key]

@@ -8,10 +8,10 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.models import current_model, is_improper
+from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import data_groups, make_dataset, make_result, result_groups
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
-from pymc_sysprior.exceptions import ModelWarning, warn
+from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.priors.selection import select_terms
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments, smc
@@ -26,7 +26,6 @@ _METHODS = ("auto", "rejection", "smc", "nuts")
 # "auto" turns from rejection to SMC below this acceptance rate: one draw of SMC costs about so
 # many evaluations.
 _LOWEST_RATE = 1 / 300
-_RUNAWAY = 1e12
 
 
 def sample_prior_predictive(
@@ -99,6 +98,8 @@ def sample_prior_predictive(
             method = "nuts"
     record = evaluator.recorder(variables)
     if method == "nuts":
+        if executor is not None:
+            warn("NUTS runs on local cores, so `executor` is not used.", InputWarning)
         options = {"chains": chains, "cores": cores, "progressbar": progressbar, **nuts_options}
         points, statistics = _by_nuts(evaluator, draws, seed, options)
     else:
@@ -182,22 +183,9 @@ def _by_smc(
 def _by_nuts(
     evaluator: Evaluator, draws: int, seed: np.random.SeedSequence, options: dict[str, Any]
 ) -> tuple[np.ndarray, xr.Dataset]:
-    model = evaluator.model
-    reached = set(ancestors([prior.log_density for prior in model_terms(model).system]))
-    improper = [rv for rv in model.free_RVs if is_improper(rv)]
-    unreached = [rv.name for rv in improper if rv not in reached]
-    if not unreached:
-        composite = select_terms(model, likelihood=False)
-        result = sample(draws, model=composite, random_seed=seed, **options)
-        groups = result_groups(result)
-        values = groups["posterior"]
-        unreached = [rv.name for rv in improper if np.abs(values[rv.name]).max() > _RUNAWAY]
-    if unreached:
-        raise ValueError(
-            f"The composite prior is improper, so it has no draws: no system prior confines "
-            f"{unreached}, whose marginal priors are improper. Give them proper priors."
-        )
-    return evaluator.points(values), groups["sample_stats"]
+    composite = select_terms(evaluator.model, likelihood=False)
+    groups = result_groups(sample(draws, model=composite, random_seed=seed, **options))
+    return evaluator.points(groups["posterior"]), groups["sample_stats"]
 
 
 def _predict(
@@ -208,7 +196,7 @@ def _predict(
         return {}
     model, rows = evaluator.model, points.reshape(-1, points.shape[-1])
     needed = set(ancestors(observed))
-    drawn = [rv for rv in model.observed_RVs if rv in needed]
+    drawn = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in needed]
     try:
         rng = np.random.default_rng(seed)
         values = evaluator.simulate(drawn, evaluator.values(rows), len(rows), rng)

@@ -75,7 +75,7 @@ def sample_rejection(
     ``exact`` says that the system priors are zero or one. `TooRareError` is raised as soon as the
     acceptance rate is seen to be below ``lowest_rate``, or too low for ``max_proposals``.
     """
-    size = max(100, min(20_000 if target.system.is_fast else 1000, 400_000 // target.layout.size))
+    size = max(100, min(20_000 if target.is_fast else 1000, 400_000 // target.layout.size))
     wanted = draws if exact else max(draws, _FEWEST)
     lowest_rate = max(lowest_rate, wanted / max_proposals)
     batches: list[_Batch] = []

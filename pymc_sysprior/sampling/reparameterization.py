@@ -19,7 +19,7 @@ from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import ModelCopy, transform_bounds
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior.evaluation import Layout
-from pymc_sysprior.marks import Parameterization
+from pymc_sysprior.marks import Parameterization, Requirement
 from pymc_sysprior.priors.operands import as_tensor, fixed_value
 from pymc_sysprior.priors.terms import model_terms
 
@@ -29,10 +29,11 @@ _PROBE_SCALES = (1.0, -1e9, 1e9, -1.0)
 
 
 class Block(NamedTuple):
-    """Columns of the point, shaped like a condition's operand, and the map onto its region."""
+    """Columns of the point, shaped like an operand, and the map that meets its requirements."""
 
     columns: np.ndarray
     parameterization: Parameterization
+    requirements: list[Requirement]
 
 
 def _columns(operand: Variable, model: pm.Model, layout: Layout) -> np.ndarray | None:
@@ -76,13 +77,17 @@ def find_blocks(model: pm.Model, layout: Layout) -> list[Block]:
     """Return the blocks of parameters that can be freed of a wall."""
     found: list[Block] = []
     priors = model_terms(model).system
-    for condition, operands in dict.fromkeys(x for prior in priors for x in prior.requirements):
-        if condition.parameterization is None:
+    for requirement in dict.fromkeys(x for prior in priors for x in prior.requirements):
+        parameterization = requirement.condition.parameterization
+        if parameterization is None:
             continue
-        columns = _columns(operands[0], model, layout)
-        if columns is None or any(np.isin(columns, other.columns).any() for other in found):
+        if (columns := _columns(requirement.operands[0], model, layout)) is None:
             continue
-        if _is_unobstructed(block := Block(columns, condition.parameterization), model, layout):
+        block = Block(columns, parameterization, [requirement])
+        shared = [other for other in found if np.isin(columns, other.columns).any()]
+        if shared and np.array_equal(shared[0].columns, columns):
+            shared[0].requirements.append(requirement)
+        elif not shared and _is_unobstructed(block, model, layout):
             found.append(block)
     return found
 
@@ -99,7 +104,7 @@ class Reparameterized:
     def starts(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Map values of the original's free variables to values of the copy's."""
         flat = self.layout.join([values[name] for name in self.layout.names])
-        for columns, parameterization in self.blocks:
+        for columns, parameterization, _ in self.blocks:
             flat[:, columns] = parameterization.unconstrain(flat[:, columns])
         pairs = zip(self.layout.names, self.layout.split(flat), strict=True)
         return {self.twins.get(name, name): x.astype(values[name].dtype) for name, x in pairs}
@@ -117,7 +122,7 @@ def reparameterize(model: pm.Model, layout: Layout, blocks: list[Block]) -> Repa
             [pm.Flat(twins[rv.name], shape=s).ravel() for rv, s in replaced.items()]
         )
     log_prior = []
-    for columns, parameterization in blocks:
+    for columns, parameterization, _ in blocks:
         places = np.searchsorted(own_columns, columns)
         values, log_jacobian = parameterization.constrain(flat[places], columns.shape[-1])
         flat = pt.set_subtensor(flat[places.ravel()], values.ravel())

@@ -15,6 +15,7 @@ from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.particles import Term
+from pymc_sysprior.sampling.reparameterization import Reparameterized
 from pymc_sysprior.sampling.target import Target
 from pymc_sysprior.sampling.tempering import Chain, SearchError, Settings
 
@@ -35,7 +36,7 @@ _PILOT_PARAMETERS, _PILOT_RUNS, _PILOT_POWER = 20, 4, 0.25
 _PILOT = Settings(400, threshold=0.4, correlation_threshold=0.4, max_moves=12)
 
 
-def jitter(
+def _jitter(
     center: np.ndarray, real: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return points around the centre, as PyMC jitters its starts."""
@@ -59,7 +60,7 @@ def _search(
         ruled_out = np.isnan(evaluator.draw_marginal(_CANDIDATES, rng)[:, 0]).mean()
         draw = evaluator.draw_marginal if ruled_out < _MOST_RULED_OUT else None
     if draw is None:
-        draw = functools.partial(jitter, evaluator.start, ~layout.discrete)  # type: ignore[assignment]
+        draw = functools.partial(_jitter, evaluator.start, ~layout.discrete)  # type: ignore[assignment]
         if np.isinf(base(draw(_CANDIDATES, rng))).mean() > _MOST_RULED_OUT:  # type: ignore[misc]
             base, others = LogDensity(), [*evaluator.terms.marginal, *others]
         base += LogDensity((functools.partial(_tether, evaluator.start),))
@@ -99,7 +100,7 @@ def candidate_starts(
     The others are jittered as PyMC does, and if that fails the search takes in every term.
     """
     layout, start = evaluator.layout, evaluator.start
-    points = jitter(start, ~layout.discrete, _CANDIDATES, rng)
+    points = _jitter(start, ~layout.discrete, _CANDIDATES, rng)
 
     def some(found: np.ndarray) -> np.ndarray:
         return found[np.resize(rng.permutation(len(found)), _CANDIDATES)]
@@ -138,7 +139,7 @@ def pilot_points(evaluator: Evaluator, chains: int, rng: np.random.Generator) ->
     with suppress(NotImplementedError, SearchError):
         weakened = LogDensity((functools.partial(_weakened, likelihood),))
         target = replace(Target.of(evaluator, likelihood=False), likelihood=weakened)
-        if target.system.is_fast:
+        if target.is_fast:
             runs = []
             for _ in range(min(chains, _PILOT_RUNS)):
                 chain = Chain(target, _PILOT, rng)
@@ -181,3 +182,32 @@ def starting_points(
             f"At `initvals`, {kind} {zero} are zero. Change them, or leave `initvals` out."
         )
     return given
+
+
+def needs_no_starts(evaluator: Evaluator, rng: np.random.Generator) -> bool:
+    """Tell whether a model has no system prior, and no wall where PyMC's own starts would fall."""
+    if evaluator.terms.system:
+        return False
+    points = _jitter(evaluator.start, ~evaluator.layout.discrete, _CANDIDATES, rng)
+    values = evaluator.posterior(points)
+    return bool(np.isfinite(values).all() and np.ptp(values) > 0)
+
+
+def chain_starts(
+    evaluator: Evaluator,
+    copy: Reparameterized | None,
+    initvals: Any,
+    chains: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return starts for NUTS, as points of the user's model, by the best route that it allows."""
+    if initvals is not None:
+        return starting_points(evaluator, initvals, chains, rng)
+    if (points := pilot_points(evaluator, chains, rng)) is not None:
+        return points
+    if copy is None:
+        return starting_points(evaluator, None, chains, rng)
+    # In the copy the conditions always hold, however rare that is under the marginal prior.
+    free = Evaluator(copy.model)
+    originals = [copy.model[name] for name in evaluator.layout.names]
+    return evaluator.points(free.values(starting_points(free, None, chains, rng), originals))

@@ -37,6 +37,12 @@ class Target:
         data = evaluator.likelihood if likelihood else LogDensity()
         return cls(evaluator.layout, draw, evaluator.marginal, system, data, infeasibility)
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether draws and system priors come for many points at once."""
+        simulator = getattr(self.draw, "simulator", None)
+        return self.system.is_fast and (simulator is None or simulator.is_fast)
+
 
 def flag_overflow(evaluator: Evaluator) -> None:
     """Warn of marginal priors that have mass where floats cannot follow."""

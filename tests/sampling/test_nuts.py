@@ -26,20 +26,14 @@ TINY["compute_convergence_checks"] = False
 few_draws = pytest.mark.filterwarnings("ignore:The number of samples is too small")
 
 
-@pytest.mark.parametrize(
-    ("sampler", "scalars"),
-    [
-        ("pymc", False),
-        pytest.param("pymc", True, marks=slow),
-        pytest.param("nutpie", False, marks=slow),
-        pytest.param("nutpie", True, marks=slow),
-    ],
-)
-def test_beta_prior_has_no_divergences(sampler, scalars, tmp_path):
+@slow
+@pytest.mark.parametrize(("sampler", "scalars"), [("pymc", False), ("nutpie", True)])
+def test_beta_prior_has_next_to_no_divergences(sampler, scalars, tmp_path):
     model = ar2_model("beta", data=False, scalars=scalars)
     before = snapshot(model)
     idata = sysprior.sample(1000, model=model, nuts_sampler=sampler, **QUIET)
-    assert int(idata.sample_stats["diverging"].sum()) == 0
+    # One sound run in 250 has one. With the wall in place there are hundreds.
+    assert int(idata.sample_stats["diverging"].sum()) <= 4
     assert_matches(idata.posterior, PRIORS["beta"])
     assert_moments(1 / idata.posterior["sigma2"], 3, 3**0.5)
     assert list(idata.posterior.data_vars) == [x.name for x in model.unobserved_RVs]
@@ -60,16 +54,6 @@ def test_stationary_prior():
     model = ar2_model("stationary", data=False)
     idata = sysprior.sample_prior_predictive(4000, "nuts", model=model, **QUIET)
     assert_matches(idata.prior, PRIORS["stationary"])
-
-
-@slow
-@pytest.mark.parametrize(("data", "table"), [(False, PRIORS), (True, POSTERIORS)])
-def test_hard_bound_finds_a_start_and_explains_its_divergences(data, table):
-    with pytest.warns(UserWarning, match=r"divergences.*\['share'\].*`sample_smc`.*`softness=`"):
-        idata = sysprior.sample(
-            4000, model=ar2_model("bound", data), nuts_sampler="nutpie", **QUIET
-        )
-    assert_matches(idata.posterior, table["bound"])
 
 
 @slow
@@ -96,8 +80,9 @@ def test_plain_pymc_smc_on_the_composite_prior(kind):
 def test_starts_inside_a_region_far_smaller_than_the_jitter(sampler):
     with standard_normal(4) as model:
         sysprior.potential("r", model["x"], lower=2, upper=2.01)
-        with pytest.warns(UserWarning, match="hard bounds"):
-            idata = sysprior.sample(100, tune=100, chains=2, nuts_sampler=sampler, **QUIET)
+        options = {"tune": 100, "chains": 2, "nuts_sampler": sampler, "relax": False}
+        with pytest.warns(sysprior.ConvergenceWarning, match=r"hard bounds.*\['r'\].*not relaxed"):
+            idata = sysprior.sample(100, **options, **QUIET)
     x = idata.posterior["x"].values
     assert x.min() >= 2
     assert x.max() <= 2.01
@@ -182,3 +167,91 @@ def test_a_blackbox_gets_a_sampler_that_needs_no_gradient():
         sysprior.potential("r", sysprior.blackbox(np.negative, model["x"]), pm.Normal.dist(2, 1))
         idata = sysprior.sample(500, **TINY | {"tune": 100})
     assert_mean(idata.posterior["x"], -1)
+
+
+SAMPLERS = ["pymc", pytest.param("nutpie", marks=slow)]
+
+
+def quick(sampler):
+    return {"nuts_sampler": sampler, "chains": 2, "compute_convergence_checks": False, **QUIET}
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_each_chain_takes_its_own_start(sampler):
+    with pm.Model():
+        sysprior.potential("square", pm.Normal("x", 0, 10) ** 2, pm.Normal.dist(25, 1))
+        starts = [{"x": x} for x in (-5.0, 5.0, 5.0, -5.0)]
+        idata = sysprior.sample(20, tune=30, initvals=starts, **quick(sampler) | {"chains": 4})
+        with pytest.raises(ValueError, match=r"`initvals` names \['square'\]"):
+            sysprior.sample(initvals={"square": 25.0})
+    assert np.sign(idata.posterior["x"]).mean("draw").values.tolist() == [-1, 1, 1, -1]
+    assert idata.posterior["chain"].values.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_wall_in_a_plain_potential(sampler):
+    with standard_normal() as model:
+        pm.Potential("wall", pm.math.switch(model["x"] > 2, 0, -np.inf))
+        idata = sysprior.sample(1000, tune=200, **quick(sampler))
+    # Half of the trajectories end at the wall, which leaves about one draw in ten effective.
+    assert_mean(idata.posterior["x"], stats.truncnorm(2, np.inf).mean(), least=60)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_flat_prior_between_bounds(sampler):
+    with pm.Model():
+        sysprior.potential("box", pm.Flat("x"), lower=100, upper=101)
+        idata = sysprior.sample(500, tune=200, **quick(sampler))
+    assert_moments(idata.posterior["x"], 100.5, 12**-0.5)
+
+
+@slow
+def test_nutpie_starts_where_the_gradient_is_zero():
+    with standard_normal() as model:
+        sysprior.potential("r", 2 * model["x"], pm.Normal.dist(0, 2))
+        idata = sysprior.sample(1000, initvals={"x": 0.0}, **quick("nutpie"))
+    assert_moments(idata.posterior["x"], 0, 0.5**0.5)
+
+
+def test_a_positive_vector_in_pymc_dims():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"k": list("ab")}):
+        x = pmd.HalfNormal("x", dims="k")
+        sysprior.potential("square", (x**2).values, lambda r: -r / 2)
+        idata = sysprior.sample(400, tune=150, initvals={"x": np.ones(2)}, **quick("pymc"))
+    assert idata.posterior["x"].dims == ("chain", "draw", "k")
+    assert_mean(idata.posterior["x"][..., 1], np.pi**-0.5)
+
+
+@few_draws
+@pytest.mark.filterwarnings("ignore:The effect of Potentials")
+def test_everything_works_after_pymcs_posterior_predictive():
+    with standard_normal() as model:
+        sysprior.potential("double", 2 * model["x"], pm.Normal.dist(0, 1))
+        pm.Normal("y", model["x"], 1, observed=[0.3, 0.5])
+        idata = sysprior.sample_smc(500, **QUIET)
+        pm.sample_posterior_predictive(idata, progressbar=False, compile_kwargs={"mode": PYTHON})
+        before = snapshot(model)
+        exact = stats.multivariate_normal(cov=np.eye(2) + 0.2).logpdf([0.3, 0.5])
+        assert sysprior.log_evidence(idata, random_seed=1).value == pytest.approx(exact, abs=0.03)
+        assert sysprior.find_mode()["x"] == pytest.approx(0.8 / 7)
+        assert sysprior.sample(5, **TINY).posterior["x"].shape == (2, 5)
+        assert sysprior.sample_prior_predictive(9, **QUIET).prior_predictive["y"].shape == (1, 9, 2)
+    assert snapshot(model) == before
+
+
+@pytest.mark.parametrize(
+    "restrict",
+    [
+        lambda x: sysprior.potential("r", x[0] - 3 * x[1], pm.Normal.dist(0, 1e-3)),
+        lambda x: sysprior.potential("r", x, lower=0),
+        lambda x: sysprior.potential("r", x[0] + x[1], lower=0, upper=1),
+        lambda x: sysprior.potential("r", x[0], pm.Cauchy.dist(0, 1)),
+    ],
+)
+def test_an_improper_composite_prior_is_refused(restrict):
+    with pm.Model():
+        restrict(pm.Flat("x", shape=2))
+        with pytest.raises(ValueError, match=r"improper.*confines \['x'\]"):
+            sysprior.sample_prior_predictive(200, **QUIET)

@@ -89,3 +89,22 @@ def test_no_pilot_runs_from_an_improper_prior_or_through_a_long_likelihood(prior
     with pm.Model() as model:
         pm.Normal("y", prior("x"), observed=np.linspace(0, 1, observations))
     assert pilot_points(Evaluator(model), 4, np.random.default_rng(0)) is None
+
+
+WALLS = {
+    "a potential": lambda x: pm.Potential("y", pm.math.switch(x.sum() < 12, -np.inf, 0)),
+    "a logarithm": lambda x: pm.Potential("y", pm.math.log(x.sum() >= 12)),
+    "a support": lambda x: pm.Uniform("y", 0, x.sum(), observed=[3.0, 12.0]),
+    "a parameter": lambda x: pm.Normal("y", 0, x.sum() - 12, observed=1.0),
+    "a marginal prior": lambda x: pm.Normal("y", 0, x.sum() - 12),
+}
+
+
+@pytest.mark.parametrize("prior", [pm.Normal, pm.Flat])
+@pytest.mark.parametrize("wall", WALLS)
+def test_starts_are_found_whichever_term_holds_the_wall(wall, prior):
+    with pm.Model() as model:
+        WALLS[wall](prior("x", shape=3))
+    sums = starts(model)["x"].sum(axis=1)
+    assert sums.min() >= 12
+    assert len(np.unique(sums[:4])) == 4

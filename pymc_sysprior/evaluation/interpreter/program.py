@@ -1,6 +1,5 @@
 """A graph as a list of NumPy calls. It has no state, so it pickles and runs in any thread."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -130,11 +129,6 @@ def vectorize(
     return [batched.get(x, x) for x in inputs], inline(results)
 
 
-def _detached(node: Apply) -> Apply:
-    """Cut a node loose from its graph, which is too deep to pickle."""
-    return Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
-
-
 def _as_output(value: Any, output: Variable) -> np.ndarray:
     """Convert a result to an array. A solver that fails may give one NaN in place of a matrix."""
     value = np.asarray(value)
@@ -149,22 +143,40 @@ def _is_solver(op: Op) -> bool:
     return type(op).__module__.startswith(("pytensor.tensor.", "gEconpy.", "pymc_extras."))
 
 
-def _perform(node: Apply, *arrays: Any) -> Any:
-    inputs = list(arrays)
-    for destroyed in node.op.destroy_map.values():
-        inputs[destroyed[0]] = np.array(inputs[destroyed[0]])
-    storage: list[list[Any]] = [[None] for _ in node.outputs]
-    try:
-        node.op.perform(node, inputs, storage)
-    except np.linalg.LinAlgError:
-        if not _is_solver(node.op) or any(None in x.type.shape for x in node.outputs):
-            raise
-        storage = [[np.array(np.nan if "float" in x.dtype else 0, x.dtype)] for x in node.outputs]
-    results = [
-        _as_output(cell[0], x) if isinstance(x.type, pt.TensorType) else cell[0]
-        for cell, x in zip(storage, node.outputs, strict=True)
-    ]
-    return results if len(results) > 1 else results[0]
+class _Perform:
+    """The Op's own Python code, on a node cut loose from its graph, which is too deep to pickle."""
+
+    def __init__(self, node: Apply) -> None:
+        self.__setstate__((node.op, [x.type for x in node.inputs], [x.type for x in node.outputs]))
+
+    def __getstate__(self) -> tuple:
+        return self._signature
+
+    def __setstate__(self, signature: tuple) -> None:
+        op, inputs, outputs = self._signature = signature
+        self._node = Apply(op, [x() for x in inputs], [x() for x in outputs])
+        if isinstance(op, Elemwise):
+            # Without this, NumPy takes a function of small integers in half precision.
+            op.prepare_node(self._node, None, None, "py")
+
+    def __call__(self, *arrays: Any) -> Any:
+        node, inputs = self._node, list(arrays)
+        for destroyed in node.op.destroy_map.values():
+            inputs[destroyed[0]] = np.array(inputs[destroyed[0]])
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        try:
+            node.op.perform(node, inputs, storage)
+        except np.linalg.LinAlgError:
+            if not _is_solver(node.op) or any(None in x.type.shape for x in node.outputs):
+                raise
+            storage = [
+                [np.array(np.nan if "float" in x.dtype else 0, x.dtype)] for x in node.outputs
+            ]
+        results = [
+            _as_output(cell[0], x) if isinstance(x.type, pt.TensorType) else cell[0]
+            for cell, x in zip(storage, node.outputs, strict=True)
+        ]
+        return results if len(results) > 1 else results[0]
 
 
 def _choose(condition: np.ndarray, *branches: np.ndarray) -> Any:
@@ -203,7 +215,7 @@ def _blockwise(node: Apply) -> Rule:
     ):
         return np.matmul
     if node.op.gufunc_spec or getattr(op, "gufunc_spec", None):
-        return functools.partial(_perform, _detached(node))
+        return _Perform(node)
     members = [pt.tensor(dtype=x.dtype, shape=x.type.shape[depth:]) for x in node.inputs]
     core_node = op.make_node(*members)
     return batch_rule(node, core_node, _rule(core_node))
@@ -223,4 +235,4 @@ def _rule(node: Apply) -> Rule:
         rule = reduction_rule(node)
     else:
         rule = linear_algebra_rule(op, node)
-    return rule or functools.partial(_perform, _detached(node))
+    return rule or _Perform(node)
