@@ -1,7 +1,7 @@
 """System priors for PyMC: priors on how a model behaves."""
 
 from pymc_sysprior.checks import Summary, calibrate, sensitivity, summary
-from pymc_sysprior.estimation import likelihood
+from pymc_sysprior.estimation import evaluate, likelihood, sample_paths
 from pymc_sysprior.evidence import (
     Average,
     BayesFactor,
@@ -26,7 +26,15 @@ from pymc_sysprior.exceptions import (
     ReliabilityWarning,
     SysPriorWarning,
 )
-from pymc_sysprior.plots import plot_impulse_response, plot_joint, plot_spectrum, plot_statistic
+from pymc_sysprior.plots import (
+    plot_fevd,
+    plot_impulse_response,
+    plot_joint,
+    plot_paths,
+    plot_shock_contributions,
+    plot_spectrum,
+    plot_statistic,
+)
 from pymc_sysprior.priors import blackbox, mark_as_prior, potential, select_terms
 from pymc_sysprior.sampling import Mode, find_mode, sample, sample_prior_predictive, sample_smc
 from pymc_sysprior.statistics import (
@@ -95,6 +103,7 @@ __all__ = [
     "compute_log_terms",
     "cycle_amplitude",
     "cycle_period",
+    "evaluate",
     "expect",
     "fevd",
     "filter_gain",
@@ -115,14 +124,18 @@ __all__ = [
     "mark_as_prior",
     "peak_response",
     "phase",
+    "plot_fevd",
     "plot_impulse_response",
     "plot_joint",
+    "plot_paths",
+    "plot_shock_contributions",
     "plot_spectrum",
     "plot_statistic",
     "potential",
     "reweight",
     "sacrifice_ratio",
     "sample",
+    "sample_paths",
     "sample_prior_predictive",
     "sample_smc",
     "scenario",

@@ -5,7 +5,7 @@ thus be evaluated at the draws of a copy with other priors.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,11 +73,6 @@ def _inputs(
             f"The draws lack the parameters {missing}; they hold {list(draws.data_vars)}. "
             "Pass a result of the model that the statistic or system was built in."
         )
-    if not inputs:
-        raise ValueError(
-            "The statistic or system depends on no parameter of a model. Build it from the "
-            "model's random variables, not from their values."
-        )
     return inputs
 
 
@@ -85,8 +80,27 @@ def evaluate_at(
     graphs: Sequence[Variable], draws: xr.Dataset, model: pm.Model | None
 ) -> list[np.ndarray]:
     """Return each graph's values, with one leading axis for all chains and draws."""
-    graphs = [tensor_of(graph) for graph in graphs]
+    function, arrays = function_of(graphs, draws, model)
+    return function(*arrays)
+
+
+def function_of(
+    graphs: Sequence[Variable],
+    draws: xr.Dataset,
+    model: pm.Model | None,
+    others: Mapping[Variable, np.ndarray] | None = None,
+) -> tuple[BatchedFunction, list[np.ndarray]]:
+    """Return the graphs as a function of the parameters that they read, and the draws of those.
+
+    ``others`` are further inputs, each with one example, which the function takes last.
+    """
+    graphs, others = [tensor_of(graph) for graph in graphs], others or {}
     inputs = _inputs(graphs, draws, model)
+    if not inputs and not others:
+        raise ValueError(
+            "The statistic or system depends on no parameter of a model. Build it from the "
+            "model's random variables, not from their values."
+        )
     arrays = [flat(draws[x.name]) for x in inputs]
     for x, array in zip(inputs, arrays, strict=True):
         if (shape := shape_of(tensor_of(x))) != array.shape[1:]:
@@ -97,9 +111,9 @@ def evaluate_at(
     tensors = {x: tensor_of(x).type() for x in inputs}
     stand_ins = {x: x.type.filter_variable(tensor) for x, tensor in tensors.items()}
     graphs = substitute(graphs, observations(graphs, model) | stand_ins)
-    rows = np.linspace(0, len(arrays[0]) - 1, 4).astype(int)
-    function = BatchedFunction(list(tensors.values()), graphs, [x[rows] for x in arrays])
-    return function(*arrays)
+    rows = np.linspace(0, draws.sizes["chain"] * draws.sizes["draw"] - 1, 4).astype(int)
+    examples = [x[rows] for x in arrays] + [np.stack([x] * len(rows)) for x in others.values()]
+    return BatchedFunction([*tensors.values(), *others], graphs, examples), arrays
 
 
 def element_labels(values: xr.DataArray) -> list[str]:

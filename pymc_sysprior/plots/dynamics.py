@@ -96,7 +96,7 @@ def plot_spectrum(
         panel.set_yscale("log" if log else "linear")
         named = variables.dropped and not system.univariate
         _entitle(panel, [*title, *([system.variables[variables.positions[0]]] if named else [])])
-    _label_edges(axes, "Period", "Spectral density" + (" / variance" if normalize else ""))
+    layout.label_edges(axes, "Period", "Spectral density" + (" / variance" if normalize else ""))
     return layout.finish(axes, legend)
 
 
@@ -174,7 +174,7 @@ def plot_impulse_response(
         panel.axhline(0, color="black", linewidth=0.6, zorder=1)
         panel.set_xmargin(0)
         panel.locator_params(axis="x", integer=True, steps=[1, 2, 4, 5, 10])
-    _label_edges(axes, "Horizon", "Cumulative response" if cumulative else "Response")
+    layout.label_edges(axes, "Horizon", "Cumulative response" if cumulative else "Response")
     return layout.finish(axes, legend)
 
 
@@ -186,16 +186,6 @@ def _names(selection: Selection, names: Sequence[str]) -> list[list[str]]:
 def _entitle(ax: Any, parts: Sequence[str]) -> None:
     if parts:
         ax.set_title(", ".join(parts), fontsize="medium")
-
-
-def _label_edges(axes: np.ndarray, xlabel: str, ylabel: str) -> None:
-    """Label the lowest panel of each column, and the first of each row."""
-    corners = np.round([ax.get_position(original=True).p0 for ax in axes.flat], 2)
-    for ax, (left, bottom) in zip(axes.flat, corners, strict=True):
-        if not np.any((corners[:, 0] == left) & (corners[:, 1] < bottom)):
-            ax.set_xlabel(xlabel)
-        if not np.any((corners[:, 1] == bottom) & (corners[:, 0] < left)):
-            ax.set_ylabel(ylabel)
 
 
 def _period_axis(ax: Any, band: list[float], longest: float) -> None:

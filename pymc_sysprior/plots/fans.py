@@ -14,6 +14,8 @@ from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.sampling.arguments import count
 
 _REMEDY = "Select with `variable=` or `shock=`, or build the system for fewer members of a batch."
+# Of one band. Narrower bands lie on top of wider ones, and so look darker.
+OPACITY = 0.17
 
 
 class Request(NamedTuple):
@@ -55,7 +57,7 @@ def draw_fans(
                 f"None of the {len(array)} draws in {name!r} is {word}, so there is nothing to "
                 "plot. For a system with a unit root, build one of its stationary block."
             )
-    batch = _batch_labels(curves, shape[: len(shape) - len(kept)], draws.dataset)
+    batch = batch_labels(curves, shape[: len(shape) - len(kept)], draws.dataset)
 
     axes = layout.panels(request.ax, shape)
     for name, style in layout.styles(names, request.label, request.color, axes.flat[0]).items():
@@ -63,11 +65,11 @@ def draw_fans(
         finite = np.isfinite(array).all(axis=-1)
         text = style.label_for(finite.mean(), word)
         for i, panel in enumerate(axes.flat):
-            _fan(panel, grid, array[finite[:, i], i], levels, paths, style, text)
+            fan(panel, grid, array[finite[:, i], i], levels, paths, style, text)
     return axes, list(itertools.product(*batch, *kept))
 
 
-def _batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -> list[list[str]]:
+def batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -> list[list[str]]:
     """Label batch axes as the parameters are labelled, where that leaves no doubt."""
     recorded = [draws[x.name] for x in parameters_of([curves], None) if x.name in draws]
     labels = []
@@ -78,16 +80,17 @@ def _batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -
     return labels
 
 
-def _fan(
+def fan(
     ax: Any, x: np.ndarray, rows: np.ndarray, levels: list, paths: int, style: Style, text: str
 ) -> None:
+    """Draw the rows' median and central bands, and a few of the rows themselves."""
     line = {"color": style.color, "linestyle": style.linestyle, "linewidth": 1.6, "label": text}
     if not len(rows):
         ax.plot([], [], **line)
         return
     for level in levels:
         low, high = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        ax.fill_between(x, low, high, color=style.color, alpha=0.17, linewidth=0)
+        ax.fill_between(x, low, high, color=style.color, alpha=OPACITY, linewidth=0)
     if shown := min(paths, len(rows)):
         chosen = rows[np.arange(shown) * len(rows) // shown]
         ax.plot(x, chosen.T, color=style.color, linewidth=0.5, alpha=0.35)

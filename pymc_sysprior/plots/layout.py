@@ -99,6 +99,16 @@ def panels(ax: Any, shape: tuple[int, ...]) -> np.ndarray:
     return axes.reshape(shape)
 
 
+def label_edges(axes: np.ndarray, xlabel: str, ylabel: str) -> None:
+    """Label the lowest panel of each column, and the first of each row."""
+    corners = np.round([ax.get_position(original=True).p0 for ax in axes.flat], 2)
+    for ax, (left, bottom) in zip(axes.flat, corners, strict=True):
+        if not np.any((corners[:, 0] == left) & (corners[:, 1] < bottom)):
+            ax.set_xlabel(xlabel)
+        if not np.any((corners[:, 1] == bottom) & (corners[:, 0] < left)):
+            ax.set_ylabel(ylabel)
+
+
 def finish(axes: np.ndarray, legend: bool) -> Any:
     """Add the legend; return the array of axes, or its one member if it has no axis."""
     first = axes.flat[0]

@@ -104,6 +104,9 @@ class StateSpace(System):
     variables, shocks, states : list of str, optional
         Names for selection. They default to ``y0, …``, ``shock0, …`` and ``x0, …``. Without
         ``design``, the names of the states serve for the variables, and conversely.
+    observed : list of str, optional
+        The variables that data hold, in the order in which the filter takes them. By default all.
+        Others, such as an output gap, are there for statistics and paths.
 
     Examples
     --------
@@ -125,6 +128,7 @@ class StateSpace(System):
         variables: Iterable[str] | None = None,
         shocks: Iterable[str] | None = None,
         states: Iterable[str] | None = None,
+        observed: Iterable[str] | None = None,
     ) -> None:
         variable, shock = named_axis("variable", variables), named_axis("shock", shocks)
         state = named_axis("state", states)
@@ -143,6 +147,13 @@ class StateSpace(System):
         else:
             self.design = as_shaped(design, "design", variable, state)
         self.variables = settle_names(variable, "y")
+        if observed is not None:
+            self._observed = named_axis("observed variable", observed).names
+            if not self._observed or not set(self._observed) <= set(self.variables):
+                raise ValueError(
+                    f"`observed` must name some of the variables {list(self.variables)}, got "
+                    f"{list(self.observed)}."
+                )
         if shock_cov is not None:
             shock_cov = as_covariance(shock_cov, "shock_cov", shock)
             self.impact = product(selection, cholesky(shock_cov))

@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_sysprior as sysprior
+from pymc_sysprior._compat.results import make_dataset, make_result
 
 DATES = pd.period_range("2001Q1", periods=30, freq="Q")
 
@@ -33,3 +34,11 @@ def trend_model(data=None, **options):
         system = trend_and_cycle(pm.Normal("rho", 0, 1))
         sysprior.likelihood("y", system, walk_data() if data is None else data, **options)
     return model
+
+
+def result_of(model, log_weights=None, **draws):
+    """Return a result whose prior holds these draws."""
+    groups = {"prior": make_dataset(draws, model).assign_attrs(method="rejection")}
+    if log_weights is not None:
+        groups["sample_stats_prior"] = make_dataset({"log_weights": log_weights}, model)
+    return make_result(groups)

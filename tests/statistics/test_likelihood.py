@@ -299,3 +299,15 @@ def test_smets_and_wouters_at_their_mode():
     data, system = pd.read_csv(shared_data("smets_wouters_data.csv")), smets_wouters()
     results = value([sysprior.log_likelihood(system, data, presample=k) for k in (4, 0)])
     assert_allclose(results, [-820.4932221844, -840.1135060534], rtol=0, atol=1e-6)
+
+
+def test_variables_that_are_not_observed_are_left_out_of_the_data():
+    t, r, z, factor = random_matrices(np.random.default_rng(9))
+    data, rows = pd.DataFrame(noisy_data(30), columns=["y0", "y1", "y2"]), [2, 0]
+    system = noisy_state_space(t, r, z, factor, observed=["y2", "y0"])
+    h = factor[rows] @ factor[rows].T
+    expected = by_statsmodels(t, r, z[rows], h, data.to_numpy()[:, rows])
+    assert_allclose(value(sysprior.log_likelihood(system, data)), expected.llf)
+    assert_allclose(value(sysprior.smoothed(system, data)), (z @ expected.smoothed_state).T)
+    with pytest.raises(ValueError, match="must name some of the variables"):
+        noisy_state_space(t, r, z, factor, observed=["gdp"])

@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.dates import date2num
+from numpy.testing import assert_allclose
+
+import pymc_sysprior as sysprior
+from tests.estimation.models import trend_model, walk_data
+from tests.plots.tools import curve, labels, line
+from tests.statistics.support import value
+
+DATA = pd.DataFrame(
+    np.random.default_rng(0).normal(size=(12, 2)),
+    pd.period_range("2010Q1", periods=12, freq="Q"),
+    ["output", "inflation"],
+)
+
+
+@pytest.fixture(scope="module")
+def paths():
+    with trend_model():
+        idata = sysprior.sample_prior_predictive(100, random_seed=1)
+        return sysprior.sample_paths(idata, horizon=4, group="prior", random_seed=1)
+
+
+def bars(ax):
+    """Return the feet and the heights of each part's bars."""
+    return {
+        x.get_label(): np.array([(b.get_y(), b.get_height()) for b in x]).T for x in ax.containers
+    }
+
+
+def test_a_fan_shows_the_quantiles_by_date_with_the_data(paths):
+    output, cycle, demand = sysprior.plot_paths(paths, ["output", "cycle", "demand"], prob=0.8)
+    assert labels(output) == ["Median", "80% band", "Data"]
+    assert demand.get_title() == "demand shock"
+    draws = paths["states"].sel(state="cycle")
+    assert_allclose(curve(cycle, "Median"), [date2num(paths["time"]), draws.median(axis=(0, 1))])
+    band = cycle.collections[0].get_paths()[0].vertices
+    last = band[band[:, 0] == band[:, 0].max(), 1]
+    assert_allclose([last.min(), last.max()], np.quantile(draws[..., -1], [0.1, 0.9]))
+    [data] = [x for x in output.get_lines() if x.get_gid() == "Data"]
+    assert_allclose(data.get_ydata()[:30], walk_data()["output"])
+    assert len(output.patches) == 1
+
+
+def test_runs_share_axes_and_any_draws_with_dates_can_be_shown(paths):
+    ax = sysprior.plot_paths(paths, "output", date=slice("2007", None), label="one")
+    sysprior.plot_paths(paths + 1, "output", date=slice("2007", None), label="two", ax=ax)
+    assert sorted(labels(ax)) == ["Data", "one", "two"]
+    assert line(ax, "one").get_color() != line(ax, "two").get_color()
+    assert len(curve(ax, "one")[0]) == 10
+    growth = paths["states"].diff("time")
+    assert [x.get_title() for x in sysprior.plot_paths(growth)] == ["trend", "cycle"]
+    one = growth.sel(state="trend")
+    weights = np.where(np.arange(100) == 7, 0, -np.inf)[None]
+    ax = sysprior.plot_paths(one.assign_coords(log_weights=(("chain", "draw"), weights)))
+    assert_allclose(curve(ax, "Median")[1], one[0, 7])
+    ax = sysprior.plot_paths(one.where(one["draw"] < 75))
+    assert labels(ax)[0] == "Median (75% defined)"
+
+
+def test_faults_of_a_fan_are_named(paths):
+    with pytest.raises(ValueError, match=r"no variable 'gap'.*states \['trend', 'cycle'\]"):
+        sysprior.plot_paths(paths, "gap")
+    with pytest.raises(ValueError, match="nothing to plot"):
+        sysprior.plot_paths(paths * np.nan, "trend")
+    with pytest.raises(TypeError, match="result of `sample_paths`"):
+        sysprior.plot_paths(paths["variables"].values)
+
+
+def test_contributions_are_means_that_stack_up_to_the_data(var):
+    options = {"variable": "inflation", "date": slice("2011", None), "baseline": True}
+    ax = sysprior.plot_shock_contributions(var.result, var.system, DATA, **options)
+    parts = bars(ax)
+    assert list(parts) == ["output", "inflation", "Start and intercepts"]
+    each = sysprior.shock_contributions(sysprior.VAR(var.draws), DATA.to_numpy(), variable=1)
+    assert_allclose(parts["output"][1], value(each).mean(axis=(0, 1))[4:, 0])
+    assert_allclose(curve(ax, "Smoothed variable")[1], DATA["inflation"][4:])
+    (_, first), (foot, second) = parts["output"], parts["inflation"]
+    assert_allclose(foot, np.where(first * second > 0, first, 0))
+
+
+def test_shares_fill_each_bar_also_when_shocks_are_grouped_or_left_out(var):
+    axes = sysprior.plot_fevd(var.result, var.system, 6, shock={"Demand": ["output"]})
+    parts = bars(axes[1])
+    assert list(parts) == ["Demand", "Other shocks"]
+    expected = value(sysprior.fevd(sysprior.VAR(var.draws), 6, variable=1, shock=0))
+    assert_allclose(parts["Demand"][1], expected.mean(axis=(0, 1)))
+    assert_allclose(parts["Other shocks"].sum(axis=0), 1)
+    with pytest.raises(ValueError, match="several groups"):
+        sysprior.plot_fevd(var.result, var.system, shock={"a": 0, "b": [0, 1]})
+
+
+def test_plain_numbers_need_no_draws_and_a_batch_has_a_panel_for_each_member():
+    panel = sysprior.AR([[0.5], [0.0]])
+    axes = sysprior.plot_shock_contributions(None, panel, np.array([[4.0, 3, 1], [1, 2, 3]]))
+    assert_allclose([curve(x, "Sum of the shocks")[1] for x in axes], [[0, 1, 0], [0, 2, 3]])
+    with pytest.raises(ValueError, match="NaN at every draw"):
+        sysprior.plot_fevd(None, sysprior.AR([0.5], 0.0))
