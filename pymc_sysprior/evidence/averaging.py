@@ -69,14 +69,28 @@ def _read(name: Any, values: Any, log_weights: Any) -> tuple[np.ndarray, np.ndar
     return w.finite_where_weighted(array, logs, what), logs
 
 
+def _element_labels(template: Any) -> list[tuple[Any, list[str]]]:
+    return [
+        (dim, [str(x).strip().casefold() for x in template.indexes.get(dim, [])])
+        for dim in template.dims
+    ]
+
+
+def _contradict(first: tuple[Any, list[str]], second: tuple[Any, list[str]]) -> bool:
+    """Labels must agree along one dimension, and along two that have a label in common."""
+    (dim, labels), (other_dim, other) = first, second
+    named = not all(x.isdigit() for x in labels + other)
+    comparable = dim == other_dim or (named and set(labels) & set(other))
+    return bool(labels and other and comparable and labels != other)
+
+
 def _check_labels(values: Mapping[Any, Any]) -> None:
     templates = [x for x in map(w.labels_of, values.values()) if x is not None]
     for other in templates[1:]:
-        shared = set(other.indexes) & set(templates[0].indexes)
-        same_order = set(other.dims) != set(templates[0].dims) or other.dims == templates[0].dims
-        if not (
-            same_order and all(other.indexes[d].equals(templates[0].indexes[d]) for d in shared)
-        ):
+        first = templates[0]
+        transposed = set(other.dims) == set(first.dims) and other.dims != first.dims
+        pairs = zip(_element_labels(first), _element_labels(other), strict=True)
+        if transposed or any(_contradict(*pair) for pair in pairs):
             raise ValueError(
                 "The models order or label the quantity's elements differently. Select the same "
                 "elements, in the same order, from each."

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from pymc_sysprior import labels
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.factors import BayesFactor
 
@@ -28,9 +29,18 @@ def _estimate(value: Any, name: Any) -> Estimate:
 
 
 def _per_model(given: Any, names: Sequence[Any], what: str, default: float | None) -> np.ndarray:
-    """Read a mapping by name, or a sequence in the order of the models."""
-    if isinstance(given, Mapping | pd.Series):
+    """Read a mapping or a labelled vector by name, or a sequence in the order of the models."""
+    array = None if isinstance(given, Mapping) else labels.unpack(given, what)
+    if isinstance(given, pd.Series) and set(given.index) == set(names) and given.index.is_unique:
         given = dict(given)
+    elif array is not None:
+        models = labels.Axis("model", tuple(names))
+        if any(array.labels) and not any(models.shared(x or []) for x in array.labels):
+            raise ValueError(
+                f"`{what}` is for {array.labels[-1]}, but the models are {list(names)}."
+            )
+        given = labels.align(given, [models], what, default)
+    if isinstance(given, Mapping):
         missing = [name for name in names if name not in given and default is None]
         if missing or set(given) - set(names):
             raise ValueError(f"`{what}` is for {list(given)}, but the models are {list(names)}.")
@@ -61,9 +71,9 @@ def compare(
     ----------
     evidences : mapping
         For each model's name, its `log_evidence`, or a number that is taken as exact.
-    prior_odds : mapping or sequence, optional
+    prior_odds : mapping, Series or sequence, optional
         For every model, a number proportional to its prior probability. By default even.
-    log_jacobians : mapping or sequence, optional
+    log_jacobians : mapping, Series or sequence, optional
         For a model of transformed data z = g(y), Σ log |g′(y)|, which makes its evidence a
         density of y; for z = log y that is −Σ z. Zero for models that a mapping leaves out.
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_sysprior.evidence import weights as w
 from pymc_sysprior.evidence.estimates import with_error
@@ -63,7 +64,10 @@ def labelled_like(array: np.ndarray, values: Any) -> Any:
     if np.ndim(array) == 0:
         return float(array)
     template = w.labels_of(values)
-    return array if template is None else template.copy(data=array)
+    if template is None:
+        return array
+    result = template.copy(data=array)
+    return result if isinstance(values, xr.DataArray) else result.to_series().rename_axis(None)
 
 
 def expect(values: Any, log_weights: Any = None) -> Expectation:
@@ -75,12 +79,14 @@ def expect(values: Any, log_weights: Any = None) -> Expectation:
 
     Parameters
     ----------
-    values : array_like or DataArray
-        Shaped ``(chain, draw, ...)``; a vector is one chain. Booleans give a probability. If the
-        event never or always occurs, there is a warning and ``mean ± 2 nse`` is a 95% bound.
+    values : array_like, DataArray or table
+        Shaped ``(chain, draw, ...)``; a vector is one chain. A table has a row for each draw, and
+        gives a Series with an entry for each column. Booleans give a probability. If the event
+        never or always occurs, there is a warning and ``mean ± 2 nse`` is a 95% bound.
     log_weights : array_like, DataArray or the result of `reweight`, optional
         Shaped ``(chain, draw)``, up to any constant. At −inf a draw is dropped, and its value may
-        be NaN. Booleans keep the draws where they are true.
+        be NaN. Booleans keep the draws where they are true. Labelled weights are matched to the
+        draws by their labels.
 
     Returns
     -------

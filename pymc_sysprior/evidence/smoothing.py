@@ -111,7 +111,7 @@ def _read(values: Any, log_weights: Any) -> tuple[list[str], np.ndarray, np.ndar
     parts = [values]
     if isinstance(values, tuple | list) and len(values) == 2 and np.ndim(values[0]):
         parts = list(values)
-    arrays = [w.by_chain(part, "values") for part in parts]
+    arrays = [w.paired_with(part, parts[0], "values") for part in parts]
     shapes = [x.shape for x in arrays]
     if len(arrays) == 1 and shapes[0][2:] == (2,):
         sample = arrays[0]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_sysprior import labels
 from pymc_sysprior._compat.diagnostics import pareto_k, serial_size
-from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.evidence.estimates import Estimate
 
 MAX_PARETO_K = 0.7
@@ -20,9 +20,8 @@ def by_chain(values: Any, name: str) -> np.ndarray:
             f"`{name}` must be the draws of one quantity, such as `idata.posterior['x']`, not a "
             f"{type(values).__name__}."
         )
-    if isinstance(values, xr.DataArray):
-        values = _sample_dims_first(values, name)
-    array = np.asarray(values)
+    labelled = labels.as_draws(values, name)
+    array = np.asarray(values if labelled is None else labelled)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"`{name}` must hold real numbers, not {array.dtype} values.")
     array = array[None] if array.ndim == 1 else array
@@ -33,21 +32,21 @@ def by_chain(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _sample_dims_first(values: xr.DataArray, name: str) -> xr.DataArray:
-    if "sample" in values.dims and "draw" not in values.dims:
-        values = values.drop_vars(["sample", *SAMPLE_DIMS], errors="ignore").rename(sample="draw")
-    if "draw" not in values.dims:
-        raise ValueError(f"`{name}` has dimensions {values.dims}, and needs 'chain' and 'draw'.")
-    if "chain" not in values.dims:
-        values = values.drop_vars("chain", errors="ignore").expand_dims("chain")
-    return values.transpose(*SAMPLE_DIMS, ...)
+def paired_with(values: Any, reference: Any, name: str) -> np.ndarray:
+    """Return one number for each draw, as `by_chain` does, in the order of the reference's."""
+    array, order = by_chain(values, name), labels.order_of_draws(values, reference, name)
+    if array.shape[2:] == (1,) and not isinstance(values, np.ndarray | xr.DataArray):
+        array = array[..., 0]
+    if order is None or array.ndim > 2:
+        return array
+    return array.ravel()[order].reshape(by_chain(reference, "values").shape[:2])
 
 
 def labels_of(values: Any) -> xr.DataArray | None:
     """Return one draw of labelled values that have further dimensions, as a template."""
-    if not isinstance(values, xr.DataArray):
+    if (labelled := labels.as_draws(values, "values")) is None:
         return None
-    one = _sample_dims_first(values, "values").isel(chain=0, draw=0, drop=True)
+    one = labelled.isel(chain=0, draw=0, drop=True)
     return one if one.ndim else None
 
 
@@ -56,9 +55,9 @@ def read_log_weights(log_weights: Any, values: Any) -> np.ndarray:
     shape = by_chain(values, "values").shape[:2]
     if log_weights is None:
         return np.zeros(shape)
-    if not isinstance(log_weights, xr.DataArray):
+    if not labels.is_labelled(log_weights):
         log_weights = getattr(log_weights, "log_weights", log_weights)
-    array = by_chain(log_weights, "log_weights")
+    array = paired_with(log_weights, values, "log_weights")
     if array.dtype.kind == "b":
         array = np.where(array, 0.0, -np.inf)
     if array.shape != shape:
@@ -66,13 +65,6 @@ def read_log_weights(log_weights: Any, values: Any) -> np.ndarray:
             f"`log_weights` has shape {array.shape}, but the values have (chain, draw) = {shape}. "
             "Give one log weight for each draw, from the same group."
         )
-    if isinstance(values, xr.DataArray) and isinstance(log_weights, xr.DataArray):
-        for dim in set(SAMPLE_DIMS) & set(values.indexes) & set(log_weights.indexes):
-            if not values.indexes[dim].equals(log_weights.indexes[dim]):
-                raise ValueError(
-                    f"The values and `log_weights` label {dim!r} differently, so they belong to "
-                    "different draws. Select the same draws from both."
-                )
     check_log_weights(array, "`log_weights`")
     if array.max() == -np.inf:
         raise ValueError(

@@ -6,8 +6,9 @@ names the cause. It is never read by position against its labels.
 
 from pymc_sysprior.labels.arrays import align
 from pymc_sysprior.labels.calendars import as_timestamps, extend, format_date
-from pymc_sysprior.labels.containers import is_labelled
+from pymc_sysprior.labels.containers import is_labelled, unpack
 from pymc_sysprior.labels.names import Axis, match
+from pymc_sysprior.labels.samples import as_draws, order_of_draws
 from pymc_sysprior.labels.selection import lay_out, locate
 from pymc_sysprior.labels.tables import Table, check_values, read_symbolic, read_table, span_of
 
@@ -15,6 +16,7 @@ __all__ = [
     "Axis",
     "Table",
     "align",
+    "as_draws",
     "as_timestamps",
     "check_values",
     "extend",
@@ -23,7 +25,9 @@ __all__ = [
     "lay_out",
     "locate",
     "match",
+    "order_of_draws",
     "read_symbolic",
     "read_table",
     "span_of",
+    "unpack",
 ]

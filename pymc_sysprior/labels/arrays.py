@@ -48,10 +48,11 @@ def align(
         x if isinstance(x, Axis) else Axis("axis", None if x is None else tuple(x)) for x in axes
     ]
     if isinstance(value, list | tuple) and _holds_labels(value):
-        return [align(entry, wanted[1:] or wanted, what, fill) for entry in value]
+        return [align(x, wanted[1:] or wanted, what, fill, broadcast=broadcast) for x in value]
     array = unpack(value, what)
     if array is None or not wanted:
-        for axis in wanted:
+        has_axes = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        for axis in wanted if has_axes else []:
             axis.ordered_by_plain_input |= not axis.aliases
         return value if array is None else array.values
     if len(wanted) == 1 and len(array.labels) == 2:

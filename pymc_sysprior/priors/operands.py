@@ -12,6 +12,11 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.labels import Axis, align, unpack
+from pymc_sysprior.marks import named_axes
+
+# Systems that were given no names call their entries y0, y1, … and the like.
+_DEFAULT_STEMS = ("y", "x", "shock")
 
 
 def _holds_tensors(value: Any) -> bool:
@@ -64,6 +69,42 @@ def check_fits(what: str, shape: tuple[int, ...], target: tuple[int, ...]) -> No
             f"`{what}` has shape {shape}, which does not broadcast to the shape {target} of the "
             "statistic. Give one value for all elements, or one for each."
         )
+
+
+def axes_of(statistic: Any, tensor: Variable, dims: Any, model: pm.Model) -> list[Axis]:
+    """Return the axes of a statistic, named by ``dims`` or else by what it knows of itself."""
+    with model:
+        own = unpack(statistic, "statistic") if isinstance(statistic, Variable) else None
+    known = list(zip(own.dims, own.labels, strict=True)) if own else named_axes(tensor)
+    dims = [None] * tensor.ndim if dims is None else [dims] if isinstance(dims, str) else dims
+    axes = []
+    for dim, (name, labels) in zip(dims, (x or ("axis", None) for x in known), strict=True):
+        coords = model.coords.get(dim)
+        if coords is not None and labels is not None:
+            _check_same_order(dim, coords, labels)
+        names = labels if coords is None else coords
+        numbered = [[f"{stem}{i}" for i in range(len(names or ()))] for stem in _DEFAULT_STEMS]
+        default = list(names or ()) in numbered
+        axes.append(
+            Axis(dim or name or "axis", None if names is None else tuple(names), not default)
+        )
+    return axes
+
+
+def _check_same_order(dim: str, coords: Any, labels: Any) -> None:
+    stated, own = ([str(x).strip().casefold() for x in side] for side in (coords, labels))
+    if stated != own and sorted(stated) == sorted(own):
+        raise ValueError(
+            f"The statistic's entries are {list(labels)}, but the dimension {dim!r} labels them "
+            f"{list(coords)}. Put the coords in that order, or select the entries in theirs."
+        )
+
+
+def aligned(value: Any, what: str, axes: list[Axis], fill: float | None = None) -> Any:
+    """Put a labelled bound, softness or weight in the order of the statistic's entries."""
+    result = align(value, axes, what, fill, broadcast=True)
+    holds_variables = isinstance(result, np.ndarray) and result.dtype == object
+    return result.tolist() if holds_variables else result
 
 
 def operand(value: Any, what: str, shape: tuple[int, ...]) -> tuple[Variable, np.ndarray | None]:

@@ -13,7 +13,14 @@ from pymc_sysprior._compat.graphs import Identity, substitute, widen_constants
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.priors import densities
 from pymc_sysprior.priors.marks import FiniteGradient, PriorGraphs, SystemPriorMark, guard_gradients
-from pymc_sysprior.priors.operands import as_tensor, check_variables, operand, shape_of
+from pymc_sysprior.priors.operands import (
+    aligned,
+    as_tensor,
+    axes_of,
+    check_variables,
+    operand,
+    shape_of,
+)
 
 POTENTIAL_SUFFIX = "_potential"
 # Stands for a weight of zero, which would turn −inf into NaN or be simplified to no prior at all.
@@ -50,6 +57,7 @@ def potential(
         PreliZ distribution; or a callable that maps the statistic to a log density.
     lower, upper : array_like or tensor, optional
         Inclusive bounds, broadcast to the statistic. Use ``±np.inf`` for elements with none.
+        Labelled ones, such as ``{"rate": 0}``, go by the coords of ``dims`` or the system's names.
     softness : array_like, optional
         Replaces each bound's step by the smooth edge ``sigmoid(distance inside / softness)``,
         which NUTS can cross. It is in the units of the statistic.
@@ -75,9 +83,13 @@ def potential(
     model = current_model(model, "potential", root=False)
     root = model.root
     _check_name(name, model)
-    statistic = _as_statistic(statistic, root)
+    given, statistic = statistic, _as_statistic(statistic, root)
     shape = shape_of(statistic)
     _check_shape(shape, dims, model)
+    axes = axes_of(given, statistic, dims, model)
+    with model:
+        lower, upper = aligned(lower, "lower", axes, -np.inf), aligned(upper, "upper", axes, np.inf)
+        softness, weight = aligned(softness, "softness", axes), aligned(weight, "weight", axes)
 
     # The graph is built on a stand-in, so that the model is touched only once all is checked.
     boolean = statistic.dtype == "bool"

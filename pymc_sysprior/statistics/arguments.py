@@ -1,14 +1,16 @@
 """Arguments that statistics have in common: selections, horizons, frequencies and bands."""
 
+import itertools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior.marks import HasAxes, NamedAxis
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import as_array
 
@@ -20,11 +22,12 @@ Selector = str | int | Sequence[str | int] | None
 
 
 class Selection(NamedTuple):
-    """Positions along an axis of this length, and whether the result drops the axis."""
+    """Positions along an axis of this length, whether the result drops the axis, and its name."""
 
     positions: tuple[int, ...]
     length: int
     dropped: bool
+    axis: NamedAxis | None = None
 
     def take(self, tensor: TensorVariable, axis: int) -> TensorVariable:
         """Select along a negative axis, and keep it."""
@@ -43,7 +46,9 @@ class Selection(NamedTuple):
 def select(selector: Selector, names: tuple[str, ...], kind: str, dropped: bool) -> Selection:
     """Resolve a name, an index or a list of them."""
     if selector is None:
-        return Selection(tuple(range(len(names))), len(names), dropped)
+        return Selection(
+            tuple(range(len(names))), len(names), dropped, NamedAxis(kind, tuple(names))
+        )
     single = np.ndim(selector) == 0
     entries: Any = [selector] if single else selector
     positions = []
@@ -68,7 +73,19 @@ def select(selector: Selector, names: tuple[str, ...], kind: str, dropped: bool)
         raise ValueError(f"The list of {kind}s is empty. Choose among {list(names)}.")
     if len(set(positions)) < len(positions):
         raise ValueError(f"The list of {kind}s names one of them twice: {list(entries)}.")
-    return Selection(tuple(positions), len(names), single)
+    axis = NamedAxis(kind, tuple(names[i] for i in positions))
+    return Selection(tuple(positions), len(names), single, axis)
+
+
+def whole_axis(name: str, labels: Iterable[Any], dropped: bool = False) -> Selection:
+    """Describe an axis from which nothing is selected, such as the horizons."""
+    labels = tuple(labels)
+    return Selection(tuple(range(len(labels))), len(labels), dropped, NamedAxis(name, labels))
+
+
+def renamed(selection: Selection, name: str) -> Selection:
+    """Give a second axis of the same entries a name of its own."""
+    return selection._replace(axis=selection.axis and selection.axis._replace(name=name))
 
 
 def check_system(system: Any) -> None:
@@ -90,9 +107,12 @@ def select_axes(system: System, variable: Selector, shock: Selector) -> tuple[Se
 
 
 def drop_axes(tensor: TensorVariable, *selections: Selection | None) -> TensorVariable:
-    """Drop those of the last axes for which a single entry was asked."""
+    """Drop those of the last axes for which a single entry was asked, and name the rest."""
     axes = [i - len(selections) for i, one in enumerate(selections) if one and one.dropped]
-    return pt.squeeze(tensor, axes) if axes else tensor
+    tensor = pt.squeeze(tensor, axes) if axes else tensor
+    kept = [one and one.axis for one in selections if not (one and one.dropped)]
+    named = list(itertools.takewhile(bool, reversed(kept)))[::-1]
+    return HasAxes(*named)(tensor) if named else tensor  # type: ignore[arg-type]
 
 
 def check_size(system: System, count: int, name: str, columns: int = 1) -> None:
@@ -157,7 +177,7 @@ def as_frequencies(system: System, frequencies: Any) -> tuple[np.ndarray, Select
             "A cycle of τ periods has frequency 2π/τ."
         )
     check_size(system, values.size, "frequencies")
-    return np.atleast_1d(values), Selection((), count, values.ndim == 0)
+    return np.atleast_1d(values), whole_axis("frequency", values.ravel().tolist(), values.ndim == 0)
 
 
 def as_band(periods: Any) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from pymc_sysprior.statistics.arguments import (
     check_size,
     check_system,
     drop_axes,
+    renamed,
     select,
     select_axes,
 )
@@ -53,7 +54,7 @@ def _response(
         return frequency_response(system, omega, variables, shocks), (axis, variables, shocks)
     if shock is not None:
         raise ValueError("Pass `shock` or `reference`, not both: each names what is responded to.")
-    references, _ = select_axes(system, reference, None)
+    references = renamed(select_axes(system, reference, None)[0], "reference")
     own = power(system, omega, references, shocks, True)[..., None, :]
     re, im = _cross_power(system, omega, variables, references)
     return (ratio(re, own), ratio(im, own)), (axis, variables, references)
@@ -166,7 +167,7 @@ def coherence(
     array([0.5, 0.5])
     """
     variables, shocks = select_axes(system, variable, None)
-    references, _ = select_axes(system, reference, None)
+    references = renamed(select_axes(system, reference, None)[0], "reference")
     omega, axis = as_frequencies(system, frequencies)
     re, im = _cross_power(system, omega, variables, references)
     rows, columns = (power(system, omega, x, shocks, True) for x in (variables, references))
@@ -185,7 +186,9 @@ def _smoother_gain(system: System, omega: np.ndarray, states: Selection) -> Tens
         transition = product(product(pt.constant(chosen), transition), pt.constant(chosen.T))
         impact, design = product(pt.constant(chosen), impact), pt.constant(chosen.T[observed])
         noise = pt.constant(np.zeros((len(observed),) * 2))
-        states = Selection(tuple(map(kept.index, states.positions)), len(kept), states.dropped)
+        states = states._replace(
+            positions=tuple(map(kept.index, states.positions)), length=len(kept)
+        )
     re, im = smoother_response((transition, impact, design), noise, omega)
     return states.take(square_root(re**2 + im**2), -2)
 

@@ -12,7 +12,14 @@ from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.kernels.roots import ESTIMATED, MODULUS
 from pymc_sysprior.statistics import closed_form
-from pymc_sysprior.statistics.arguments import Selection, Selector, as_lags, select_axes
+from pymc_sysprior.statistics.arguments import (
+    Selection,
+    Selector,
+    as_lags,
+    renamed,
+    select_axes,
+    whole_axis,
+)
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
 from pymc_sysprior.statistics.stationarity import finish, not_explosive
 from pymc_sysprior.statistics.unit_roots import is_transitory, without_unit_roots
@@ -91,6 +98,10 @@ def _at_lags(value: TensorVariable, lags: np.ndarray) -> TensorVariable:
     return Selection(tuple(lags.tolist()), int(lags.max()) + 1, False).take(value, -3)
 
 
+def _axes(lags: np.ndarray, variables: Selection) -> tuple[Selection, ...]:
+    return whole_axis("lag", lags.tolist()), variables, renamed(variables, "lagged_variable")
+
+
 def autocovariance(
     system: System, lags: Any, *, variable: Selector = None, shock: Selector = None
 ) -> TensorVariable:
@@ -123,7 +134,7 @@ def autocovariance(
     variables, shocks = select_axes(system, variable, shock)
     lags = as_lags(system, lags)
     value = _autocovariances(system, int(lags.max()), variables, shocks, shock is None)
-    return finish(system, _at_lags(value, lags), None, variables, variables)
+    return finish(system, _at_lags(value, lags), *_axes(lags, variables))
 
 
 def autocorrelation(
@@ -160,7 +171,7 @@ def autocorrelation(
     diagonal = np.eye(len(variables.positions), dtype=bool)
     sd = square_root(pt.switch(diagonal, value[..., :1, :, :], 0.0).sum(axis=-1))
     value = ratio(_at_lags(value, lags), multiply(sd[..., None], sd[..., None, :]))
-    return finish(system, at_most_one(value), None, variables, variables)
+    return finish(system, at_most_one(value), *_axes(lags, variables))
 
 
 def steady_state(system: System, *, variable: Selector = None) -> TensorVariable:

@@ -10,6 +10,7 @@ from pymc_sysprior.statistics.arguments import (
     as_horizon,
     drop_axes,
     select_axes,
+    whole_axis,
 )
 from pymc_sysprior.statistics.guards import ratio
 from pymc_sysprior.systems.base import System
@@ -55,7 +56,8 @@ def impulse_response(
     responses = propagate(
         system.lags, shocks.take(system.impact, -1), system.design, steps, staying
     )
-    return drop_axes(system.broadcast(variables.take(responses, -2), 3), variables, shocks)
+    value = system.broadcast(variables.take(responses, -2), 3)
+    return drop_axes(value, whole_axis("horizon", range(steps)), variables, shocks)
 
 
 def fevd(
@@ -91,4 +93,5 @@ def fevd(
     responses = variables.take(propagate(system.lags, system.impact, system.design, steps), -2)
     parts = pt.cumsum(responses**2, axis=-3)
     shares = ratio(shocks.take(parts, -1), parts.sum(axis=-1, keepdims=True))
-    return drop_axes(pt.swapaxes(system.broadcast(shares, 3), -3, -2), variables, None, shocks)
+    value = pt.swapaxes(system.broadcast(shares, 3), -3, -2)
+    return drop_axes(value, variables, whole_axis("horizon", range(1, steps + 1)), shocks)

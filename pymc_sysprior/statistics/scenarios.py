@@ -18,6 +18,7 @@ from pymc_sysprior.statistics.arguments import (
     drop_axes,
     select,
     select_axes,
+    whole_axis,
 )
 from pymc_sysprior.statistics.guards import NAN
 from pymc_sysprior.systems.base import System
@@ -239,7 +240,9 @@ def scenario(
         sizes = _holding_shocks(system, held, free, gaps, foreseen)
         path = path + _spread(system, _Cells(free[0], free[1], sizes), dates)
     result = variables.take(_simulate(system, path, dates, foreseen)[..., :steps, :], -1)
-    return drop_axes(system.broadcast(result, 2), variables)
+    return drop_axes(
+        system.broadcast(result, 2), whole_axis("horizon", range(result.type.shape[-2])), variables
+    )
 
 
 def _check_size(count: int) -> None:
