@@ -67,7 +67,7 @@ def _cancelled(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     """Bound the change in ZΠR, to first order, when each entry of T, R and Z changes by its size.
 
     With S = (I − T + TΠ)⁻¹(I − Π), the projector changes by S dT Π + Π dT S. The term Π dT Π moves
-    the unit roots themselves.
+    the unit roots themselves. The rounding of the product ZΠR comes on top.
     """
     seen, lasting = times(z, False, projector, False), times(projector, False, r, False)
     left, right, matrix = copy(z, True), copy(r, False), _multiplier(t, projector)
@@ -87,6 +87,8 @@ def _cancelled(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     add(after, 1.0, _absolute(r))
     total = times(before, False, lasting, False)
     gemm(1.0, seen, False, after, False, 1.0, total)
+    direct = times(_absolute(z), False, _absolute(projector), False)
+    gemm(1.0, direct, False, _absolute(r), False, 1.0, total)
     return total
 
 

@@ -20,13 +20,18 @@ _SETTLED = 1e-7
 
 
 @Compiled
-def _trace(lags: Matrix, design: Matrix, impact: Vector, stays: bool, path: Matrix) -> Vector:
+def _trace(
+    lags: Matrix, design: Matrix, impact: Vector, offset: Vector, stays: bool, path: Matrix
+) -> Vector:
     """Write the responses to an impulse, or to a shock that stays, and return their history."""
     sizes = np.empty(path.shape[0] if stays else 1)
     for t in range(sizes.size):
         sizes[t] = 1.0
     history = start_history(lags, design, impact, sizes, path.shape[0])
     advance(lags, design, history, path)
+    for t in range(path.shape[0]):
+        for i in range(path.shape[1]):
+            path[t, i] += offset[i]
     return history
 
 
@@ -67,6 +72,7 @@ def _peaks(
     lags: Stack,
     impact: Stack,
     design: Stack,
+    offset: Stack,
     limit: Stack,
     noise: Stack,
     radius: Stack,
@@ -79,6 +85,7 @@ def _peaks(
         a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
         if not (all_finite(a) and all_finite(b) and all_finite(z)):
             continue
+        offsets = copy(member(offset, m), True)
         first, limits = options[0, 0, 0] + 1, member(limit, m)
         if endless:
             dying = -_TIME_CONSTANTS / math.log(max(member(radius, m)[0, 0], 1e-300))
@@ -89,7 +96,7 @@ def _peaks(
                 pending |= math.isfinite(limits[i, s])
             while pending:
                 path, pending = np.empty((steps, variables)), False
-                _trace(a, z, b[s], stays, path)
+                _trace(a, z, b[s], offsets[s], stays, path)
                 path = copy(path, True)
                 for i in range(variables):
                     if math.isfinite(limits[i, s]) and math.isnan(out[m, PEAK, i * shocks + s]):
@@ -120,6 +127,7 @@ def _peaks_adjoint(
     lags: Stack,
     impact: Stack,
     design: Stack,
+    offset: Stack,
     limit: Stack,
     noise: Stack,
     radius: Stack,
@@ -129,6 +137,7 @@ def _peaks_adjoint(
     lags_bar: Stack,
     impact_bar: Stack,
     design_bar: Stack,
+    offset_bar: Stack,
 ) -> None:
     n, variables, shocks = lags.shape[1], design.shape[1], impact.shape[2]
     stays = options[0, 0, 1] > 0
@@ -136,6 +145,7 @@ def _peaks_adjoint(
         if all_zero(out_bar[m]):
             continue
         a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
+        offsets = copy(member(offset, m), True)
         found, bar = copy(out[m], True), copy(out_bar[m], True)
         for s in range(shocks):
             steps = 0
@@ -144,10 +154,12 @@ def _peaks_adjoint(
                     if math.isfinite(found[column, row]):
                         steps = max(steps, int(found[column, row]) + 2)
             path, path_bar = np.empty((steps, variables)), np.zeros((steps, variables))
-            history = _trace(a, z, b[s], stays, path)
+            history = _trace(a, z, b[s], offsets[s], stays, path)
             for i in range(variables):
                 if math.isfinite(found[i * shocks + s, PEAK]):
                     _measure_adjoint(path, found[i * shocks + s], bar[i * shocks + s], i, path_bar)
+                    for t in range(steps):
+                        offset_bar[m, i, s] += path_bar[t, i]
             history_bar = retreat(a, z, history, path_bar, lags_bar[m], design_bar[m])
             for t in range(steps if stays else min(steps, 1)):
                 for i in range(n):
@@ -160,11 +172,13 @@ def peaks(
     design: TensorVariable,
     cumulative: bool,
     reach: int | tuple[TensorVariable, TensorVariable, TensorVariable],
+    offset: TensorVariable | None = None,
 ) -> TensorVariable:
     """Return a table ``(row, variable, shock)`` with rows `PEAK` and `HALF_LIFE`.
 
     ``reach`` is the last horizon. To search all horizons, it is the limits of the responses, their
-    rounding noise, and the largest modulus of the roots that die out.
+    rounding noise, and the largest modulus of the roots that die out. ``offset`` is added to the
+    responses at every horizon.
     """
     shape = (design.type.shape[-2], impact.type.shape[-1])
     horizon, limit, noise, radius = -1, np.zeros(shape), np.zeros(shape), np.zeros(())
@@ -173,5 +187,6 @@ def peaks(
     else:
         limit, noise, radius = reach
     options = [[horizon, int(cumulative)]]
-    inputs = (lags, impact, design, limit, noise, radius[..., None, None], options)
+    offset = np.zeros(shape) if offset is None else offset
+    inputs = (lags, impact, design, offset, limit, noise, radius[..., None, None], options)
     return Kernel(_peaks, _peaks_adjoint)(*inputs, shape=(4, *shape))

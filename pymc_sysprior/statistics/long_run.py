@@ -20,6 +20,7 @@ from pymc_sysprior.statistics.arguments import (
 from pymc_sysprior.statistics.guards import NAN, ratio
 from pymc_sysprior.statistics.responses import impulse_response
 from pymc_sysprior.statistics.stationarity import finish, stable
+from pymc_sysprior.statistics.unit_roots import without_unit_roots
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.univariate import ARMA
 
@@ -89,7 +90,14 @@ def _peak_statistic(
     else:
         limit = _limit(system, cumulative, variables, shocks)
         reach = limit, _from_limits(system, NOISE, *axes), system.roots[..., TRANSITORY, MODULUS]
-        value = peaks(*parts, cumulative, reach)[..., row, :, :]
+        offset = None
+        if system.unit_roots:
+            # A response that has a limit is that limit plus what dies out. Followed in the whole
+            # system, its rounding errors would grow with the unit roots.
+            transition, impact, design = without_unit_roots(system)
+            parts = (transition, shocks.take(impact, -1), variables.take(design, -2))
+            offset = None if cumulative else limit
+        value = peaks(*parts, cumulative, reach, offset)[..., row, :, :]
         if row == PEAK:
             value = pt.switch(pt.abs(limit) > pt.abs(value), limit, value)
     return drop_axes(system.broadcast(value, 2), variables, shocks)
