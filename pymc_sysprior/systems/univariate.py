@@ -12,6 +12,9 @@ from pymc_sysprior.labels import Axis, align
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import as_tensor, is_symbolic, with_core_shape
 
+# The gradient has the fourth power of a sum of coefficients, which must not overflow.
+_HUGE = np.float64(1e70)
+
 
 def _as_coefficients(value: Any, name: str, members: Axis) -> TensorVariable:
     lag = Axis("lag", given=False)
@@ -103,10 +106,14 @@ class ARMA(System):
             self.intercept = constant
             return
         ar, ma = 1 - self.lags.sum(axis=-1), self.design.sum(axis=-1)
-        norm = ar**2 + ma**2
-        size = constant / pt.switch(norm > 0, norm, 1)
-        lost = pt.switch(pt.eq(norm, 0) & pt.neq(constant, 0), np.nan, 0.0)
-        self.intercept, self.obs_intercept = size * ma + lost, size * ar + lost
+        # Inputs are replaced where the result is NaN, so that the gradient is zero there.
+        usable = (ar > -_HUGE) & (ar < _HUGE) & (ma > -_HUGE) & (ma < _HUGE)
+        usable &= pt.neq(ar, 0) | pt.neq(ma, 0)
+        ar, ma = pt.switch(usable, ar, 1.0), pt.switch(usable, ma, 1.0)
+        size = constant / (ar**2 + ma**2)
+        defined = usable | pt.eq(constant, 0)
+        self.intercept = pt.switch(defined, size * ma, np.nan)
+        self.obs_intercept = pt.switch(defined, size * ar, np.nan)
 
     def __repr__(self) -> str:
         orders = [x.type.shape[-1] for x in (self.phi, self.theta) if x is not None]
