@@ -7,6 +7,7 @@ Run as ``python -m examples.paper``.
 """
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -14,6 +15,8 @@ import pymc_sysprior as sysprior
 from examples.report import save
 
 STATIONARY, BOUND, BETA = PRIORS = ("stationary", "share ≥ 0.6", "share ~ Beta(15, 5)")
+# The corner of the stationarity triangle that holds the business cycles.
+CORNER = {"xlim": (0.8, 2.05), "ylim": (-1.05, -0.15)}
 
 
 def build_model(prior):
@@ -41,6 +44,16 @@ def moments(draws):
     return {name: f"{float(x.mean()):.3f} ({float(x.std()):.3f})" for name, x in values.items()}
 
 
+def outline_bound(ax):
+    """Draw the curve on which the share is 0.6, and cut the smoothed density off there."""
+    grid = np.meshgrid(*(np.linspace(*limits, 400) for limits in CORNER.values()))
+    share = sysprior.variance_share(sysprior.AR(np.stack(grid, axis=-1)), periods=(8, 32)).eval()
+    regions = list(ax.collections)
+    curve = ax.contour(*grid, np.nan_to_num(share), [0.6], colors="black", linewidths=0.8)
+    for region in regions:
+        region.set_clip_path(curve.get_paths()[0], ax.transData)
+
+
 def plot_coefficients(results, models):
     """The paper's Figure 1: the joint density of the coefficients under each prior."""
     figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
@@ -48,11 +61,18 @@ def plot_coefficients(results, models):
     for ax, (prior, group) in zip(axes.flat, panels, strict=True):
         model = models[prior]
         cycle = sysprior.AR(model["phi"])
-        style = {"smoothing": 2.5 if prior == STATIONARY else 1.5, "legend": False}
+        style = {"smoothing": 1.5 if prior == BETA else 2.5, "legend": False}
         sysprior.plot_joint(results[prior], cycle, groups=group, ax=ax, model=model, **style)
-        reach = 2 if group == "marginal" else 1
-        ax.set(xlim=(-2.2 * reach, 2.2 * reach), ylim=(-1.2 * reach**1.7, 1.2 * reach**1.7))
-        ax.set(title="marginal prior" if group == "marginal" else prior, xlabel="φ₁", ylabel="φ₂")
+        ax.set(title=prior, xlabel="φ₁", ylabel="φ₂", **CORNER)
+    axes[0, 0].set(title="marginal prior", xlim=(-4.4, 4.4), ylim=(-3.9, 3.9))
+    axes[0, 1].set(xlim=(-2.2, 2.2), ylim=(-1.2, 1.2))
+    outline_bound(axes[1, 0])
+    (left, right), (bottom, top) = CORNER.values()
+    box = plt.Rectangle((left, bottom), right - left, top - bottom, fill=False, linestyle="--")
+    axes[0, 1].add_patch(box)
+    axes[0, 1].annotate(
+        "enlarged\nbelow", (right, top), (0, 3), textcoords="offset points", ha="right"
+    )
     figure.suptitle(
         "Regions that hold 25, 50, 75 and 95% of the prior; stationary inside the triangle"
     )
