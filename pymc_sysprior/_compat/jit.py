@@ -8,6 +8,7 @@ Numba's calling convention, which is not public.
 
 import contextlib
 import hashlib
+import logging
 import threading
 import types
 import typing
@@ -23,6 +24,8 @@ Matrix = Annotated[np.ndarray, 2]
 Stack = Annotated[np.ndarray, 3]
 
 _LOCK = threading.RLock()
+_log = logging.getLogger("pymc.sysprior")
+_announced: set[bool] = set()
 
 
 def digest(*parts: object) -> str:
@@ -128,12 +131,36 @@ def _compile(function: Callable[..., Any], liberties: tuple[str, ...]) -> Any:
     *arguments, result = map(_numba_type, function.__annotations__.values())
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(fastmath=set(liberties), **options)(linked)
-    # Numba raises if it can write to none of its cache folders; the function then works uncached.
+    # Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder, and raises if it
+    # can write to none. The function then works uncached.
     with contextlib.suppress(RuntimeError):
         dispatcher.enable_caching()
-    dispatcher.compile(result(*arguments))
+    with _announcing(cached=dispatcher.stats.cache_path is not None):
+        dispatcher.compile(result(*arguments))
     dispatcher.disable_compile()
     return dispatcher
+
+
+def _announcing(cached: bool) -> contextlib.AbstractContextManager:
+    """Explain the wait, once, if Numba starts to compile instead of loading from its cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, event: Any) -> None:
+            if cached not in _announced:
+                _announced.add(cached)
+                _log.log(
+                    logging.INFO if cached else logging.WARNING,
+                    "Compiling the kernels of pymc_sysprior, which can take a few minutes. %s",
+                    "They are kept for later runs."
+                    if cached
+                    else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",
+                )
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Announcer())
 
 
 def _call_by_symbol(symbol: str, signature: Any) -> Any:

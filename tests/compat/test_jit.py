@@ -91,3 +91,30 @@ def test_no_cache_serves_an_outdated_function(tmp_path):
         environment = os.environ | {"PYTHONPATH": path}
         run = subprocess.run(command, env=environment, capture_output=True, check=True)
         assert float(run.stdout) == 2 * factor
+
+
+@pytest.mark.slow
+def test_a_read_only_installation_is_cached_and_compiling_is_announced_once(tmp_path):
+    """A file in the place of a folder makes it unwritable, even for root."""
+    (tmp_path / "inner.py").write_text(INNER.format(1.5))
+    (tmp_path / "outer.py").write_text(OUTER)
+    (tmp_path / "__pycache__").touch()
+    path = os.pathsep.join([str(tmp_path), str(Path(pymc_sysprior.__file__).parents[1])])
+
+    def messages(home):
+        environment = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": ""}
+        # The home folder moves only after the imports, since other packages write there too.
+        code = (
+            "import os, outer\n"
+            f"os.environ['HOME'] = os.environ['XDG_CACHE_HOME'] = {str(home)!r}\n"
+            "outer.outer.link()"
+        )
+        run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+        assert run.returncode == 0, run.stderr
+        return [line for line in run.stderr.decode().splitlines() if "Compiling" in line]
+
+    [first] = messages(tmp_path / "home")
+    assert first.endswith("They are kept for later runs.")
+    assert messages(tmp_path / "home") == []
+    [homeless] = messages(tmp_path / "__pycache__")
+    assert "NUMBA_CACHE_DIR" in homeless
