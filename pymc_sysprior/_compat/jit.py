@@ -62,7 +62,7 @@ class Compiled:
     IEEE rules for NaN and for division by zero. Sums may be reordered, so that they vectorise.
     """
 
-    liberties: tuple[str, ...] = ("contract", "reassoc")
+    fastmath: tuple[str, ...] = ("contract", "reassoc")
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -92,7 +92,7 @@ class Compiled:
 
         with _LOCK:
             if self._caller is None:
-                self._dispatcher = _compile(self.function, self.liberties)
+                self._dispatcher = _compile(self.function, self.fastmath)
                 [result] = self._dispatcher.overloads.values()
                 address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
                 llvmlite.binding.add_symbol(self.symbol, address)
@@ -103,7 +103,7 @@ class Compiled:
 class Exact(Compiled):
     """Like `Compiled`, but every operation is rounded as it is written."""
 
-    liberties = ()
+    fastmath = ()
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -115,7 +115,7 @@ def _numba_type(annotation: Any) -> Any:
     return scalars[annotation]
 
 
-def _compile(function: Callable[..., Any], liberties: tuple[str, ...]) -> Any:
+def _compile(function: Callable[..., Any], fastmath: tuple[str, ...]) -> Any:
     import numba
 
     used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
@@ -126,13 +126,13 @@ def _compile(function: Callable[..., Any], liberties: tuple[str, ...]) -> Any:
     # what the function takes from other files goes into the name.
     constants = [x for x in used.values() if isinstance(x, int | float)]
     symbols = [callee.symbol for callee in callees.values()]
-    linked.__qualname__ = f"{function.__name__}_{digest(symbols, constants, liberties)}"
+    linked.__qualname__ = f"{function.__name__}_{digest(symbols, constants, fastmath)}"
 
     *arguments, result = map(_numba_type, function.__annotations__.values())
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(fastmath=set(liberties), **options)(linked)
-    # Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder, and raises if it
-    # can write to none. The function then works uncached.
+    dispatcher = numba.njit(fastmath=set(fastmath), **options)(linked)
+    # Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder, and raises if
+    # it can write to none. The function then works uncached.
     with contextlib.suppress(RuntimeError):
         dispatcher.enable_caching()
     with _announcing(cached=dispatcher.stats.cache_path is not None):

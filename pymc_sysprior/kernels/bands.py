@@ -12,13 +12,13 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.lanes import LANES
+from pymc_sysprior.kernels.complex_lu import CHUNK
 from pymc_sysprior.kernels.linalg import all_finite, all_zero, balance, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
+from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS, TINY
 from pymc_sysprior.kernels.transfer import powers, respond, respond_adjoint
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(LANES)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(CHUNK)
 # The major axis of the ellipse over the width of the panel. It gives an error of 1.7⁻⁶⁴ = 2e-15.
 _ELLIPSE = (1.7 + 1 / 1.7) / 2
 # Radians of the fastest oscillation that fit in one panel, for roots at or near zero.
@@ -35,7 +35,7 @@ def _panel_width(roots: Matrix, removed: Vector, start: float) -> float:
     for i in range(FIRST_ROOT, roots.shape[0]):
         if roots[i, MODULUS] == 1.0 and removed[0] <= roots[i, ANGLE] <= removed[1]:
             continue
-        along, across = roots[i, ANGLE] - start, math.log(max(roots[i, MODULUS], 1e-300))
+        along, across = roots[i, ANGLE] - start, math.log(max(roots[i, MODULUS], TINY))
         distance = math.sqrt(along * along + across * across)
         width = min(width, 2.0 * (_ELLIPSE * distance - along) / (_ELLIPSE * _ELLIPSE - 1.0))
     return max(width, _NARROWEST)
@@ -56,9 +56,9 @@ def _integrate(
 ) -> None:
     """Add the variances to ``values`` or, going backward, read their cotangents from there."""
     n, variables, shocks = lags.shape[0], design.shape[0], impact.shape[1]
-    lu, pivots, scale = np.empty((n, n, 2 * LANES)), np.empty((n, LANES)), balance(lags)
-    x, h = np.empty((variables, n, 2 * LANES)), np.empty((variables, shocks, 2 * LANES))
-    omega, weights = np.empty(LANES), np.empty(2 * LANES)
+    lu, pivots, scale = np.empty((n, n, 2 * CHUNK)), np.empty((n, CHUNK)), balance(lags)
+    x, h = np.empty((variables, n, 2 * CHUNK)), np.empty((variables, shocks, 2 * CHUNK))
+    omega, weights = np.empty(CHUNK), np.empty(2 * CHUNK)
     widest = _OSCILLATION / (lags.shape[1] + design.shape[1] // n)
     for section in range(3):
         start, row = edges[section], INSIDE if section == 1 else OUTSIDE
@@ -68,9 +68,9 @@ def _integrate(
             end = min(
                 start + min(widest, _panel_width(roots, edges[4:], start)), edges[section + 1]
             )
-            for k in range(LANES):
+            for k in range(CHUNK):
                 omega[k] = start + 0.5 * (end - start) * (1.0 + _NODES[k])
-                weights[k] = weights[LANES + k] = 0.5 * (end - start) * _WEIGHTS[k] / math.pi
+                weights[k] = weights[CHUNK + k] = 0.5 * (end - start) * _WEIGHTS[k] / math.pi
             z = powers(lags, design, omega)
             respond(lags, impact, design, scale, z, lu, pivots, x, h)
             for v in range(variables):

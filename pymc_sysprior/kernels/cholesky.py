@@ -10,6 +10,10 @@ from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
 from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, assign
 from pymc_sysprior.kernels.op import Kernel
 
+# How far a correlation matrix may be from symmetric, as after a round trip in single precision, and
+# how far below zero a variance may come out, as in a product that is singular by construction.
+ASYMMETRY, NEGATIVE_VARIANCE = 1e-6, 1e-10
+
 
 @Compiled
 def _factor(cov: Matrix, factor: Matrix) -> bool:
@@ -17,18 +21,18 @@ def _factor(cov: Matrix, factor: Matrix) -> bool:
     for j in range(cov.shape[0]):
         for i in range(j, cov.shape[0]):
             scale = math.sqrt(abs(cov[i, i])) * math.sqrt(abs(cov[j, j]))
-            if abs(cov[i, j] - cov[j, i]) > 1e-6 * scale:
+            if abs(cov[i, j] - cov[j, i]) > ASYMMETRY * scale:
                 return False
             rest = 0.5 * (cov[i, j] + cov[j, i])
             for c in range(j):
                 rest -= factor[i, c] * factor[j, c]
             if i == j:
-                if rest < -1e-10 * scale:
+                if rest < -NEGATIVE_VARIANCE * scale:
                     return False
                 factor[j, j] = math.sqrt(rest) if rest > CANCELLED * scale else 0.0
             elif factor[j, j] > 0.0:
                 factor[i, j] = rest / factor[j, j]
-            elif abs(rest) > 1e-6 * scale:
+            elif abs(rest) > ASYMMETRY * scale:
                 return False
             else:
                 factor[i, j] = 0.0

@@ -15,6 +15,11 @@ from pymc_sysprior.kernels.linalg import balance
 # The states that one state reaches are the bits of an integer.
 SMALL = 63
 _EPSILON = 2.0**-52
+# A root takes two or three sweeps. Like LAPACK, try an exceptional shift at every tenth; after six
+# of those, leave the matrix to LAPACK.
+_EXCEPTIONAL, _MAX_SWEEPS = 10, 60
+# Nothing here guards against overflow or underflow, so entries must lie within this factor of 1.
+_RANGE = 1e30
 
 
 @Compiled
@@ -49,7 +54,9 @@ def _hessenberg(h: Matrix) -> None:
 
 
 @Compiled
-def _chase(h: Matrix, low: int, high: int, shift_1: float, shift_2: float, square: float) -> None:
+def _francis_step(
+    h: Matrix, low: int, high: int, shift_1: float, shift_2: float, square: float
+) -> None:
     """Do one QR step on rows ``low`` to ``high``, for the roots of (λ − s₁)(λ − s₂) − square."""
     x = (h[low, low] - shift_1) * (h[low, low] - shift_2) - square
     x += h[low, low + 1] * h[low + 1, low]
@@ -81,7 +88,7 @@ def _chase(h: Matrix, low: int, high: int, shift_1: float, shift_2: float, squar
 def _iterate(h: Matrix, real: Vector, imaginary: Vector) -> bool:
     """Find the eigenvalues of a Hessenberg matrix; False if they do not converge."""
     high, sweeps = h.shape[0] - 1, 0
-    while high >= 0 and sweeps < 60:
+    while high >= 0 and sweeps < _MAX_SWEEPS:
         low = high
         while low > 0:
             if abs(h[low, low - 1]) <= _EPSILON * (abs(h[low, low]) + abs(h[low - 1, low - 1])):
@@ -102,11 +109,11 @@ def _iterate(h: Matrix, real: Vector, imaginary: Vector) -> bool:
             high, sweeps = high - 2, 0
             continue
         sweeps += 1
-        if sweeps % 10 == 0:
+        if sweeps % _EXCEPTIONAL == 0:
             # Arbitrary shifts break the symmetry of roots on a circle.
             size = abs(h[high, high - 1]) + abs(h[high - 1, high - 2])
             before, last, square = last + 0.7 * size, last + 0.7 * size, -0.4 * size * size
-        _chase(h, low, high, before, last, square)
+        _francis_step(h, low, high, before, last, square)
     return high < 0
 
 
@@ -143,8 +150,7 @@ def small_eigenvalues(lags: Matrix, values: Matrix) -> bool:
         for j in range(size if i < n else 0):
             if lags[i, j] != 0.0:
                 reach[i] |= 1 << j
-                # Nothing here guards against overflow or underflow.
-                if not 1e-30 < abs(lags[i, j]) < 1e30:
+                if not 1 / _RANGE < abs(lags[i, j]) < _RANGE:
                     return False
     for j in range(size):
         for i in range(size):

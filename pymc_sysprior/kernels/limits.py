@@ -63,7 +63,7 @@ def _absolute(matrix: Matrix) -> Matrix:
 
 
 @Compiled
-def _cancelled(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
+def _sensitivity(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     """Bound the change in ZΠR, to first order, when each entry of T, R and Z changes by its size.
 
     With S = (I − T + TΠ)⁻¹(I − Π), the projector changes by S dT Π + Π dT S. The term Π dT Π moves
@@ -75,12 +75,8 @@ def _cancelled(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     add(right, -1.0, lasting)
     eliminate(copy(matrix, True), left)
     eliminate(matrix, right)
-    seen, lasting, left, right = (
-        _absolute(seen),
-        _absolute(lasting),
-        _absolute(left),
-        _absolute(right),
-    )
+    seen, lasting = _absolute(seen), _absolute(lasting)
+    left, right = _absolute(left), _absolute(right)
     add(right, 1.0, lasting)
     before, after = times(left, True, _absolute(t), False), times(_absolute(t), False, right, False)
     add(before, 1.0, _absolute(z))
@@ -98,7 +94,7 @@ def _noise(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     transitory = copy(t, False)
     gemm(-1.0, t, False, projector, False, 1.0, transitory)
     # The size of a response leaves out its persistent part after impact, which may explode.
-    size, noise = _largest_response(transitory, r, z, t.shape[0]), _cancelled(t, r, z, projector)
+    size, noise = _largest_response(transitory, r, z, t.shape[0]), _sensitivity(t, r, z, projector)
     limit = times(times(z, False, projector, False), False, r, False)
     for i in range(size.shape[0]):
         common = 0.0
@@ -113,6 +109,7 @@ def _noise(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
 @Compiled
 def _largest_persistent(t: Matrix, start: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     """Follow a start in the projector's range for as many dates as it takes to show."""
+    # The trace of a projector is its rank; a half rounds it.
     rank = 0.5
     for i in range(t.shape[0]):
         rank += projector[i, i]
@@ -138,7 +135,7 @@ def _add_limits(t: Matrix, r: Matrix, z: Matrix, projector: Matrix, out: Matrix)
 
 
 @Compiled
-def _unmoved(
+def _free_of_roots(
     transition: Stack, impact: Stack, design: Stack, projector: Stack, part: Stack, out: Stack
 ) -> None:
     for m in range(out.shape[0]):
@@ -224,4 +221,4 @@ def free_of_roots(
 ) -> TensorVariable:
     """Tell which responses hold none of some persistent roots, whose projector is ``part``."""
     shape = (design.type.shape[-2], impact.type.shape[-1])
-    return Kernel(_unmoved)(transition, impact, design, projector, part, shape=shape) > 0
+    return Kernel(_free_of_roots)(transition, impact, design, projector, part, shape=shape) > 0

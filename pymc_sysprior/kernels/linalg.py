@@ -16,6 +16,8 @@ _dgemm = Fortran("blas", "dgemm", 13)
 
 # A pivot that cancels to this fraction of its terms is rounding error.
 CANCELLED = 1e-13
+# A pass of `balance` doubles or halves each scale, so these undo units that differ by 2⁴⁰⁰.
+_BALANCING_PASSES = 200
 
 
 @Compiled
@@ -125,13 +127,14 @@ def balance(lags: Matrix) -> Vector:
         for start in range(0, lags.shape[1], n):
             for j in range(n):
                 sizes[i, j] += abs(lags[i, start + j]) * (i != j)
-    for _ in range(200):
+    for _ in range(_BALANCING_PASSES):
         settled = True
         for i in range(n):
             row = column = 1.0
             for j in range(n):
                 row += sizes[i, j] * scale[j] / scale[i]
                 column += sizes[j, i] * scale[i] / scale[j]
+            # Doubling a scale changes the ratio of its row to its column by four.
             if row > 4.0 * column or column > 4.0 * row:
                 scale[i] *= 2.0 if row > column else 0.5
                 settled = False

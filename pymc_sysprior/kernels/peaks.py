@@ -8,23 +8,30 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
 from pymc_sysprior.kernels.linalg import all_finite, all_zero, copy, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.responses import advance, retreat, start_history
+from pymc_sysprior.kernels.responses import advance, advance_adjoint, start_history
+from pymc_sysprior.kernels.roots import TINY
 
 # Rows of the result. The crossing is the last date at which a response exceeds half its peak.
 PEAK, HALF_LIFE, _PEAK_DATE, _CROSSING = 0, 1, 2, 3
+# Thirty thousand years of quarters, and a megabyte for each variable.
 MAX_STEPS = 2**17
 # A response is followed for at least this many time constants of the slowest root that dies out.
 _TIME_CONSTANTS = 8.0
 # A response that only approaches its peak has reached it within this fraction.
 _SETTLED = 1e-7
+# The later half of a path has settled if it stays within this share of the distance from its limit
+# at which it would change the peak or the half-life.
+_SAFETY = 0.25
+# When time runs out, a response within this share of its peak from its limit is taken to reach it.
+_NEAR_LIMIT = 0.1
 
 
 @Compiled
-def _trace(
-    lags: Matrix, design: Matrix, impact: Vector, offset: Vector, stays: bool, path: Matrix
+def _responses(
+    lags: Matrix, design: Matrix, impact: Vector, offset: Vector, cumulative: bool, path: Matrix
 ) -> Vector:
     """Write the responses to an impulse, or to a shock that stays, and return their history."""
-    sizes = np.empty(path.shape[0] if stays else 1)
+    sizes = np.empty(path.shape[0] if cumulative else 1)
     for t in range(sizes.size):
         sizes[t] = 1.0
     history = start_history(lags, design, impact, sizes, path.shape[0])
@@ -37,7 +44,7 @@ def _trace(
 
 @Compiled
 def _measure(
-    path: Vector, limit: float, noise: float, endless: bool, out: Matrix, column: int
+    path: Vector, limit: float, noise: float, all_horizons: bool, out: Matrix, column: int
 ) -> bool:
     """Fill one column of the result; False if later dates might change it."""
     date, tail = 0, 0.0
@@ -49,11 +56,10 @@ def _measure(
         if 2 * t >= path.size:
             tail = max(tail, abs(path[t] - limit))
     peak, settled = abs(path[date]), True
-    if endless:
+    if all_horizons:
         margin = min(peak - abs(limit), abs(0.5 * peak - abs(limit)))
-        settled = tail <= max(0.25 * margin, _SETTLED * peak, noise)
-    # When time runs out, the peak is known if it lies well back or the response nears its limit.
-    known = 2 * date < path.size or tail < 0.1 * peak <= 0.1 * abs(limit)
+        settled = tail <= max(_SAFETY * margin, _SETTLED * peak, noise)
+    known = 2 * date < path.size or (tail < _NEAR_LIMIT * peak and peak <= abs(limit))
     if settled or (path.size >= MAX_STEPS and known):
         out[PEAK, column], out[_PEAK_DATE, column] = path[date], date
     crossing = date
@@ -80,15 +86,16 @@ def _peaks(
     out: Stack,
 ) -> None:
     variables, shocks = design.shape[1], impact.shape[2]
-    endless, stays = options[0, 0, 0] < 0, options[0, 0, 1] > 0
+    all_horizons, cumulative = options[0, 0, 0] < 0, options[0, 0, 1] > 0
     for m in range(out.shape[0]):
         a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
         if not (all_finite(a) and all_finite(b) and all_finite(z)):
             continue
         offsets = copy(member(offset, m), True)
         first, limits = options[0, 0, 0] + 1, member(limit, m)
-        if endless:
-            dying = -_TIME_CONSTANTS / math.log(max(member(radius, m)[0, 0], 1e-300))
+        if all_horizons:
+            dying = -_TIME_CONSTANTS / math.log(max(member(radius, m)[0, 0], TINY))
+            # A delay can hide a response for as many dates as there are states.
             first = 8 + 2 * (a.shape[1] + z.shape[1]) + dying
         for s in range(shocks):
             steps, pending = int(first) if first < MAX_STEPS else MAX_STEPS, False
@@ -96,14 +103,14 @@ def _peaks(
                 pending |= math.isfinite(limits[i, s])
             while pending:
                 path, pending = np.empty((steps, variables)), False
-                _trace(a, z, b[s], offsets[s], stays, path)
+                _responses(a, z, b[s], offsets[s], cumulative, path)
                 path = copy(path, True)
                 for i in range(variables):
                     if math.isfinite(limits[i, s]) and math.isnan(out[m, PEAK, i * shocks + s]):
                         # Rounding errors add up in a cumulative response.
-                        floor = member(noise, m)[i, s] * (steps if stays else 1)
+                        floor = member(noise, m)[i, s] * (steps if cumulative else 1)
                         pending |= not _measure(
-                            path[i], limits[i, s], floor, endless, out[m], i * shocks + s
+                            path[i], limits[i, s], floor, all_horizons, out[m], i * shocks + s
                         )
                 pending &= steps < MAX_STEPS
                 steps = min(2 * steps, MAX_STEPS)
@@ -140,7 +147,7 @@ def _peaks_adjoint(
     offset_bar: Stack,
 ) -> None:
     n, variables, shocks = lags.shape[1], design.shape[1], impact.shape[2]
-    stays = options[0, 0, 1] > 0
+    cumulative = options[0, 0, 1] > 0
     for m in range(out.shape[0]):
         if all_zero(out_bar[m]):
             continue
@@ -154,14 +161,14 @@ def _peaks_adjoint(
                     if math.isfinite(found[column, row]):
                         steps = max(steps, int(found[column, row]) + 2)
             path, path_bar = np.empty((steps, variables)), np.zeros((steps, variables))
-            history = _trace(a, z, b[s], offsets[s], stays, path)
+            history = _responses(a, z, b[s], offsets[s], cumulative, path)
             for i in range(variables):
                 if math.isfinite(found[i * shocks + s, PEAK]):
                     _measure_adjoint(path, found[i * shocks + s], bar[i * shocks + s], i, path_bar)
                     for t in range(steps):
                         offset_bar[m, i, s] += path_bar[t, i]
-            history_bar = retreat(a, z, history, path_bar, lags_bar[m], design_bar[m])
-            for t in range(steps if stays else min(steps, 1)):
+            history_bar = advance_adjoint(a, z, history, path_bar, lags_bar[m], design_bar[m])
+            for t in range(steps if cumulative else min(steps, 1)):
                 for i in range(n):
                     impact_bar[m, i, s] += history_bar[(steps - 1 - t) * n + i]
 

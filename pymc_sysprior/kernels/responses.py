@@ -33,7 +33,7 @@ def advance(lags: Matrix, design: Matrix, history: Vector, path: Matrix) -> None
 
 
 @Compiled
-def retreat(
+def advance_adjoint(
     lags: Matrix,
     design: Matrix,
     history: Vector,
@@ -117,7 +117,7 @@ def _propagate_adjoint(
                 continue
             history = start_history(a, z, b[column], e[column], steps)
             advance(a, z, history, path)
-            history_bar = retreat(a, z, history, path_bar, lags_bar[m], design_bar[m])
+            history_bar = advance_adjoint(a, z, history, path_bar, lags_bar[m], design_bar[m])
             for t in range(min(steps, e.shape[1])):
                 for i in range(n):
                     bar = history_bar[(steps - 1 - t) * n + i]

@@ -14,6 +14,8 @@ from pymc_sysprior.kernels.op import Kernel
 
 _dgeev = Fortran("lapack", "dgeev", 14)
 
+# Stands in for a modulus of zero, whose logarithm is needed.
+TINY = 1e-300
 # A root this close to the unit circle is on it.
 UNIT_ROOT_MARGIN = 1e-13
 # Rounding splits a repeated real root into a complex pair; below this angle a root is real.
@@ -32,6 +34,8 @@ _SUSPECT = 0.999
 _SINGULAR = 1e14
 # The eigenvectors of a double root that rounding has split overlap by the root of the precision.
 _DEFECTIVE = 1e-7
+# LAPACK's work space for each row, at which its blocked routines run at full speed.
+WORK = 64
 # Rows and columns of the table that `roots` returns.
 DOMINANT, CYCLE, ESTIMATED, TRANSITORY, CUT, FIRST_ROOT = 0, 1, 2, 3, 4, 5
 MODULUS, ANGLE = 0, 1
@@ -63,7 +67,7 @@ def _eigen(lags: Matrix, vectors: bool, values: Matrix, matrices: Stack, work: V
 
 
 @Compiled
-def _vanishes(lags: Matrix, angle: float) -> bool:
+def _is_singular(lags: Matrix, angle: float) -> bool:
     """Tell whether rounding the coefficients can make the polynomial singular at ``exp(i angle)``.
 
     A unit root beside other large roots is computed with an error far above the margin. This test
@@ -135,7 +139,7 @@ def _tabulate(
         if (
             structural
             or 1.0 - UNIT_ROOT_MARGIN <= modulus < 1.0
-            or (count == 0 and _SUSPECT < modulus < 1.0 and _vanishes(lags, angle))
+            or (count == 0 and _SUSPECT < modulus < 1.0 and _is_singular(lags, angle))
         ):
             modulus = 1.0
         out[FIRST_ROOT + i, MODULUS] = modulus
@@ -160,7 +164,7 @@ def _tabulate(
 @Compiled
 def _roots(lags: Stack, count: Stack, out: Stack) -> None:
     size = lags.shape[2]
-    values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(64 * size)
+    values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(WORK * size)
     for m in range(out.shape[0]):
         _tabulate(member(lags, m), int(member(count, m)[0, 0]), values, matrices, work, out[m])
 
@@ -169,7 +173,7 @@ def _roots(lags: Stack, count: Stack, out: Stack) -> None:
 def _roots_adjoint(lags: Stack, count: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> None:
     """Use dλ = uᴴ dT v / uᴴv, with u and v the left and right eigenvectors of the root."""
     n, size = lags.shape[1:]
-    values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(64 * size)
+    values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(WORK * size)
     left, right = np.empty(size, np.complex128), np.empty(size, np.complex128)
     for m in range(out.shape[0]):
         if all_zero(out_bar[m]) or not _eigen(member(lags, m), True, values, matrices, work):

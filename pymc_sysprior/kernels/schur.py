@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack
 from pymc_sysprior.kernels.linalg import all_zero, assign, balance, block, copy, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import CUT, DOMINANT, MODULUS
+from pymc_sysprior.kernels.roots import CUT, DOMINANT, MODULUS, WORK
 
 _dgees = Fortran("lapack", "dgees", 15)
 _dtrsen = Fortran("lapack", "dtrsen", 18)
@@ -37,7 +37,7 @@ def _schur(transition: Matrix, leading: float, low: float, high: float, parts: S
     for i in range(n):
         for j in range(n):
             parts[FORM, i, j] = transition[i, j] * scale[j] / scale[i]
-    values, work, chosen = np.empty((2, n)), np.empty(64 * n), np.zeros(n + 2, np.int32)
+    values, work, chosen = np.empty((2, n)), np.empty(WORK * n), np.zeros(n + 2, np.int32)
     integers = np.zeros(7, np.int64)
     integers[0], integers[1], integers[2], integers[3] = ord("V"), ord("N"), n, work.size
     yes, no, order = integers.ctypes, integers[1:].ctypes, integers[2:].ctypes

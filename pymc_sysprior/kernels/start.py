@@ -12,7 +12,6 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
-from pymc_sysprior.kernels.covariance import _lyapunov as lyapunov
 from pymc_sysprior.kernels.linalg import (
     CANCELLED,
     add,
@@ -26,6 +25,7 @@ from pymc_sysprior.kernels.linalg import (
     member,
     times,
 )
+from pymc_sysprior.kernels.lyapunov import solve_lyapunov
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.roots import CUT, DOMINANT, FIRST_ROOT, MODULUS, TRANSITORY
 from pymc_sysprior.kernels.schur import BASIS, FORM, INVERSE, schur
@@ -70,13 +70,13 @@ def _covariance(fading: Matrix, flip: bool, source: Matrix, radius: float) -> Ma
                 select[count, j], count = 1.0, count + 1
                 break
     if count == 0 or count == n:
-        return lyapunov(fading, flip, source, radius)
+        return solve_lyapunov(fading, flip, source, radius)
     # With F = CS, P is Q + C(SPS')C', or if flipped Q + S'(C'PC)S.
     select = select[:count]
     columns = times(select, False, fading, True)
     inner, outer = (columns, select) if flip else (select, columns)
     seen = times(inner, False, times(source, False, inner, True), False)
-    seen = lyapunov(times(select, False, columns, True), flip, seen, radius)
+    seen = solve_lyapunov(times(select, False, columns, True), flip, seen, radius)
     total = copy(source, False)
     gemm(1.0, outer, True, times(seen, False, outer, False), False, 1.0, total)
     return total

@@ -1,6 +1,6 @@
 """The transfer function H(z) = Z(z) M(z)⁻¹ B, with M(z) = I − Σ Aₗ zˡ and z = exp(−iω).
 
-Arrays are laid out as in `lanes`. X stands for Z(z) M(z)⁻¹.
+Arrays are laid out as in `complex_lu`. X stands for Z(z) M(z)⁻¹.
 """
 
 import math
@@ -9,13 +9,16 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Exact, Matrix, Stack, Vector
-from pymc_sysprior.kernels.lanes import LANES, factor_lanes, solve_lanes
+from pymc_sysprior.kernels.complex_lu import CHUNK, lu_factor, lu_solve
 from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, balance, gemm, member
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
 
 # Below this pivot, as at repeated roots near the unit circle, a solution is refined.
 _SMALL_PIVOT = 1e-5
+# Each refinement regains about as many digits as the first solution had.
+_REFINEMENTS = 3
+# Veltkamp's factor, which splits a double into two halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
 # Stands in for the frequency of a unit root, whose NaN would reach the gradient. It is no rational
 # multiple of π, so no seasonal root has it.
@@ -25,14 +28,14 @@ _REGULAR = math.sqrt(2)
 @Compiled
 def powers(lags: Matrix, design: Matrix, omega: Vector) -> Matrix:
     """Return z⁰, z¹, … up to the highest power that the system needs."""
-    z = np.zeros((max(lags.shape[1], design.shape[1]) // lags.shape[0] + 1, 2 * LANES))
+    z = np.zeros((max(lags.shape[1], design.shape[1]) // lags.shape[0] + 1, 2 * CHUNK))
     for k in range(omega.size):
-        z[0, k], z[1, k], z[1, LANES + k] = 1.0, math.cos(omega[k]), -math.sin(omega[k])
+        z[0, k], z[1, k], z[1, CHUNK + k] = 1.0, math.cos(omega[k]), -math.sin(omega[k])
     for p in range(2, z.shape[0]):
         for k in range(omega.size):
-            re, im = z[p - 1, k], z[p - 1, LANES + k]
-            z[p, k] = re * z[1, k] - im * z[1, LANES + k]
-            z[p, LANES + k] = re * z[1, LANES + k] + im * z[1, k]
+            re, im = z[p - 1, k], z[p - 1, CHUNK + k]
+            z[p, k] = re * z[1, k] - im * z[1, CHUNK + k]
+            z[p, CHUNK + k] = re * z[1, CHUNK + k] + im * z[1, k]
     return z
 
 
@@ -70,9 +73,9 @@ def _residual(lags: Matrix, design: Vector, z: Matrix, x: Matrix, out: Matrix) -
     """Compute a row of Z(z) − X M(z) by Horner's rule, in twice the working precision."""
     n, total = x.shape[0], np.empty(4)
     for j in range(n):
-        for k in range(LANES):
+        for k in range(CHUNK):
             re = re_low = im = im_low = 0.0
-            cos, sin = z[1, k], z[1, LANES + k]
+            cos, sin = z[1, k], z[1, CHUNK + k]
             for p in range(z.shape[0] - 1, -1, -1):
                 total[0], total[1] = 0.0, re_low * cos - im_low * sin
                 total[2], total[3] = 0.0, re_low * sin + im_low * cos
@@ -86,9 +89,9 @@ def _residual(lags: Matrix, design: Vector, z: Matrix, x: Matrix, out: Matrix) -
                     value = lags[i, (p - 1) * n + j] if p > 0 else -1.0 * (i == j)
                     if value != 0.0:
                         _accumulate(total, 0, x[i, k], value)
-                        _accumulate(total, 2, x[i, LANES + k], value)
+                        _accumulate(total, 2, x[i, CHUNK + k], value)
                 re, re_low, im, im_low = total[0], total[1], total[2], total[3]
-            out[j, k], out[j, LANES + k] = re + re_low, im + im_low
+            out[j, k], out[j, CHUNK + k] = re + re_low, im + im_low
 
 
 @Compiled
@@ -106,13 +109,13 @@ def respond(
     """Fill in the factors of M(z), then X and H."""
     _polynomial(lags, z, 1, lu)
     _polynomial(design, z, 0, x)
-    refinements = 3 if factor_lanes(lu, pivots, scale) < _SMALL_PIVOT else 0
+    refinements = _REFINEMENTS if lu_factor(lu, pivots, scale) < _SMALL_PIVOT else 0
     for v in range(x.shape[0]):
-        solve_lanes(lu, pivots, x[v], True)
+        lu_solve(lu, pivots, x[v], True)
         for _ in range(refinements):
             correction = np.empty(x.shape[1:])
             _residual(lags, design[v], z, x[v], correction)
-            solve_lanes(lu, pivots, correction, True)
+            lu_solve(lu, pivots, correction, True)
             add(x[v], 1.0, correction)
         gemm(1.0, impact, True, x[v], False, 0.0, h[v])
 
@@ -130,30 +133,30 @@ def respond_adjoint(
     design_bar: Matrix,
 ) -> None:
     """Add to the gradients, by dH = (dZ − X dM) M⁻¹B + X dB."""
-    n, lanes = pivots.shape
-    y, shifted = np.empty((n, 2 * lanes)), np.empty((lags_bar.shape[1], 2 * lanes))
+    n, chunk = pivots.shape
+    y, shifted = np.empty((n, 2 * chunk)), np.empty((lags_bar.shape[1], 2 * chunk))
     for v in range(x.shape[0]):
         if all_zero(h_bar[v]):
             continue
         gemm(1.0, x[v], False, h_bar[v], True, 1.0, impact_bar)
         gemm(1.0, impact, False, h_bar[v], False, 0.0, y)
         for j in range(n):
-            for k in range(lanes):
-                y[j, LANES + k] = -y[j, LANES + k]
-        solve_lanes(lu, pivots, y, False)
+            for k in range(chunk):
+                y[j, CHUNK + k] = -y[j, CHUNK + k]
+        lu_solve(lu, pivots, y, False)
         for j in range(n):
             for p in range(design_bar.shape[1] // n):
                 total = 0.0
-                for k in range(lanes):
-                    total += y[j, k] * z[p, k] - y[j, LANES + k] * z[p, LANES + k]
+                for k in range(chunk):
+                    total += y[j, k] * z[p, k] - y[j, CHUNK + k] * z[p, CHUNK + k]
                 design_bar[v, p * n + j] += total
             # With the conjugates of zᵖy, a real dot product gives the real part of x zᵖ y.
             for p in range(1, lags_bar.shape[1] // n + 1):
                 row = (p - 1) * n + j
-                for k in range(lanes):
-                    re, im, cos, sin = y[j, k], y[j, LANES + k], z[p, k], z[p, LANES + k]
+                for k in range(chunk):
+                    re, im, cos, sin = y[j, k], y[j, CHUNK + k], z[p, k], z[p, CHUNK + k]
                     shifted[row, k] = re * cos - im * sin
-                    shifted[row, LANES + k] = -re * sin - im * cos
+                    shifted[row, CHUNK + k] = -re * sin - im * cos
         gemm(1.0, x[v], False, shifted, True, 1.0, lags_bar)
 
 
@@ -181,28 +184,25 @@ def _sweep(
 ) -> None:
     """Write H into ``values`` or, going backward, read its cotangent from there."""
     n, variables, shocks = lags.shape[0], design.shape[0], impact.shape[1]
-    lu, pivots, scale = np.empty((n, n, 2 * LANES)), np.empty((n, LANES)), balance(lags)
-    x, h = np.empty((variables, n, 2 * LANES)), np.empty((variables, shocks, 2 * LANES))
-    omega, wanted = np.empty(LANES), np.zeros(LANES, np.bool_)
-    for start in range(0, frequencies.size, LANES):
-        count = min(LANES, frequencies.size - start)
-        for k in range(LANES):
+    lu, pivots, scale = np.empty((n, n, 2 * CHUNK)), np.empty((n, CHUNK)), balance(lags)
+    x, h = np.empty((variables, n, 2 * CHUNK)), np.empty((variables, shocks, 2 * CHUNK))
+    omega, wanted = np.empty(CHUNK), np.zeros(CHUNK, np.bool_)
+    for start in range(0, frequencies.size, CHUNK):
+        count = min(CHUNK, frequencies.size - start)
+        for k in range(CHUNK):
             omega[k] = frequencies[start + min(k, count - 1)]
             singular = _at_unit_root(roots, resolution, omega[k])
             omega[k], wanted[k] = _REGULAR if singular else omega[k], k < count and not singular
         z = powers(lags, design, omega)
         respond(lags, impact, design, scale, z, lu, pivots, x, h)
-        for k in range(LANES):
+        for k in range(CHUNK):
             for entry in range(2 * variables * shocks):
-                part, v, s = (
-                    entry // (variables * shocks),
-                    entry // shocks % variables,
-                    entry % shocks,
-                )
+                part = entry // (variables * shocks)
+                v, s = entry // shocks % variables, entry % shocks
                 if backward:
-                    h[v, s, part * LANES + k] = values[start + k, entry] if wanted[k] else 0.0
+                    h[v, s, part * CHUNK + k] = values[start + k, entry] if wanted[k] else 0.0
                 elif wanted[k]:
-                    values[start + k, entry] = h[v, s, part * LANES + k]
+                    values[start + k, entry] = h[v, s, part * CHUNK + k]
         if backward:
             respond_adjoint(impact, z, lu, pivots, x, h, lags_bar, impact_bar, design_bar)
 

@@ -1,6 +1,6 @@
 """The frequency response W of the Kalman smoother far from the ends of the sample.
 
-At frequency ω, with z = exp(−iω), the equations of `filtering` become the Hermitian system
+At frequency ω, with z = exp(−iω), the smoother is the Wiener–Kolmogorov filter. It solves
 
     (Tz − I)x + Qr = 0,    Zx + Hu = y,    (Tz − I)ᴴr + Z'u = 0,
 
@@ -60,10 +60,8 @@ def _assemble(
 @Compiled
 def _equations(t: Matrix, r: Matrix, z: Matrix, h: Matrix, omega: float) -> Matrix:
     variables, n = z.shape
-    matrix, identity = (
-        np.zeros((2 * (2 * n + variables), 2 * (2 * n + variables))),
-        np.zeros((n, n)),
-    )
+    size = 2 * (2 * n + variables)
+    matrix, identity = np.zeros((size, size)), np.zeros((n, n))
     for i in range(n):
         identity[i, i] = 1.0
     _couple(matrix, identity, n, 0, -1.0, 0.0, False)

@@ -1,8 +1,8 @@
 """Statistics of linear systems."""
 
 from pymc_sysprior.statistics.determinacy import is_determinate
-from pymc_sysprior.statistics.filters import coherence, filter_gain, gain, phase
 from pymc_sysprior.statistics.forecasts import forecast
+from pymc_sysprior.statistics.frequency_response import coherence, filter_gain, gain, phase
 from pymc_sysprior.statistics.history import shock_contributions, smoothed, structural_shocks
 from pymc_sysprior.statistics.likelihood import log_likelihood
 from pymc_sysprior.statistics.long_run import (

@@ -12,11 +12,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.marks import HasAxes, NamedAxis
 from pymc_sysprior.systems.base import System
-from pymc_sysprior.systems.inputs import as_array
+from pymc_sysprior.systems.inputs import as_array, is_list, positions_of
 
-MAX_HORIZON = 100_000
-MAX_FREQUENCIES = 100_000
+# A larger request is a slip, and is refused before it exhausts memory: the values take 400 MB.
+MAX_HORIZON = MAX_FREQUENCIES = 100_000
 MAX_VALUES = 50_000_000
+# π in single precision, or to six decimals, lies just above π.
+_HIGHEST_FREQUENCY = math.pi * (1 + 1e-6)
 
 Selector = str | int | Sequence[str | int] | None
 
@@ -46,35 +48,10 @@ class Selection(NamedTuple):
 def select(selector: Selector, names: tuple[str, ...], kind: str, dropped: bool) -> Selection:
     """Resolve a name, an index or a list of them."""
     if selector is None:
-        return Selection(
-            tuple(range(len(names))), len(names), dropped, NamedAxis(kind, tuple(names))
-        )
-    single = np.ndim(selector) == 0
-    entries: Any = [selector] if single else selector
-    positions = []
-    for entry in entries:
-        if isinstance(entry, str):
-            if entry not in names:
-                raise ValueError(
-                    f"Unknown {kind} {entry!r}. The system's {kind}s are {list(names)}."
-                )
-            positions.append(names.index(entry))
-        elif isinstance(entry, numbers.Integral) and not isinstance(entry, bool):
-            if not -len(names) <= int(entry) < len(names):
-                raise ValueError(
-                    f"There is no {kind} {entry}. The system's {kind}s are {list(names)}."
-                )
-            positions.append(int(entry) % len(names))
-        else:
-            raise TypeError(
-                f"Select a {kind} by name or index, among {list(names)}; got {entry!r}."
-            )
-    if not positions:
-        raise ValueError(f"The list of {kind}s is empty. Choose among {list(names)}.")
-    if len(set(positions)) < len(positions):
-        raise ValueError(f"The list of {kind}s names one of them twice: {list(entries)}.")
+        return whole_axis(kind, names, dropped)
+    positions = positions_of(selector, names, kind)
     axis = NamedAxis(kind, tuple(names[i] for i in positions))
-    return Selection(tuple(positions), len(names), single, axis)
+    return Selection(positions, len(names), not is_list(selector), axis)
 
 
 def whole_axis(name: str, labels: Iterable[Any], dropped: bool = False) -> Selection:
@@ -171,7 +148,7 @@ def as_frequencies(system: System, frequencies: Any) -> tuple[np.ndarray, Select
         raise ValueError(f"Got {count:,} frequencies; the limit is {MAX_FREQUENCIES:,}.")
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"`frequencies` must be a number or a vector, got shape {values.shape}.")
-    if (outside := ~(np.abs(values) <= math.pi * (1 + 1e-6))).any():
+    if (outside := ~(np.abs(values) <= _HIGHEST_FREQUENCY)).any():
         raise ValueError(
             f"`frequencies` are radians per period, between −π and π; got {values[outside][0]}. "
             "A cycle of τ periods has frequency 2π/τ."

@@ -16,6 +16,7 @@ from pymc_sysprior.statistics.guards import NAN, finite, square_root
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.univariate import ARMA
 
+# Below this, four terms of the series of `_arctanh_ratio` are exact to rounding.
 _SERIES_RANGE = np.float64(1e-4)
 _BELOW_ONE = np.nextafter(1.0, 0.0)
 _opaque = Opaque()

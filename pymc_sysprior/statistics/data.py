@@ -40,20 +40,6 @@ class Data(NamedTuple):
         """The rows without the blank ones at either end, which even an AR or VAR allows."""
         return slice(0, len(self.dates)) if self.values is None else labels.span_of(self.values)
 
-    @property
-    def trimmed(self) -> TensorVariable:
-        """The rows of `span`."""
-        return self.tensor if self.values is None else pt.constant(self.values[..., self.span, :])
-
-    def with_blank_ends(self, rows: TensorVariable) -> TensorVariable:
-        """Extend a result for `trimmed`, shaped ``(..., time, k)``, by zeros to all dates."""
-        span, count = self.span, len(self.dates)
-        if (span.start, span.stop) == (0, count):
-            return rows
-        blank = pt.zeros_like(rows[..., np.zeros(count, int), :])
-        shape = (*rows.type.shape[:-2], count, rows.type.shape[-1])
-        return pt.specify_shape(pt.set_subtensor(blank[..., span, :], rows), shape)
-
 
 def read_data(system: System, data: Any, *, missing: bool = True, fewest: int = 1) -> Data:
     """Read observations of a system's observed variables, which need at least ``fewest`` dates.

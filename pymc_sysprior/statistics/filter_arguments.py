@@ -13,7 +13,7 @@ from pymc_sysprior import labels
 from pymc_sysprior.kernels.cholesky import only_covariances
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.start import stationary_start
-from pymc_sysprior.marks import HasAxes, NamedAxis, ReadsData
+from pymc_sysprior.marks import NamedAxis, ReadsData
 from pymc_sysprior.statistics.arguments import Selection, check_system, drop_axes
 from pymc_sysprior.statistics.data import Data, read_data
 from pymc_sysprior.statistics.kalman import Conditions, Filter, Matrices, Outline
@@ -98,19 +98,14 @@ class Problem:
             table.tensor,
         )  # fmt: skip
 
-    def finish(self, value: TensorVariable, *axes: tuple[NamedAxis, Selection]) -> TensorVariable:
+    def finish(self, value: TensorVariable, *axes: Selection) -> TensorVariable:
         """Select along the last axes of a statistic, and mark it with all that is known of it."""
-        for position, (_, selection) in enumerate(axes, -len(axes)):
+        for position, selection in enumerate(axes, -len(axes)):
             value = selection.take(value, position)
         value = self.system.broadcast(value, len(axes))
         if self.stationary:
             value = require_no_explosive_root(self.system, value)
-        kept = [
-            NamedAxis(name, names and tuple(names[i] for i in selection.positions))
-            for (name, names), selection in axes
-            if not selection.dropped
-        ]
-        return HasAxes(*kept)(ReadsData()(drop_axes(value, *(x for _, x in axes))))
+        return drop_axes(ReadsData()(value), *axes)
 
 
 def _present_values(table: Data) -> np.ndarray | None:
@@ -214,13 +209,16 @@ def as_switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def time_axis(dates: pd.Index, date: Any) -> tuple[NamedAxis, Selection]:
+def time_axis(dates: pd.Index, date: Any) -> Selection:
     """Resolve ``date=``. Without it all dates are kept, however many the data come to have."""
-    axis = NamedAxis("time", tuple(labels.as_timestamps(dates)) or None)
+    stamps, count = labels.as_timestamps(dates), len(dates) or 1
     if date is None:
-        return axis, Selection(tuple(range(len(dates) or 1)), len(dates) or 1, False)
+        axis = NamedAxis("time", tuple(stamps) or None)
+        return Selection(tuple(range(count)), count, False, axis)
     if not len(dates):
         raise ValueError("`date` needs data whose number of dates is known.")
     rows = labels.locate(dates, date)
+    positions = np.atleast_1d(rows).tolist()
+    axis = NamedAxis("time", tuple(stamps[positions]))
     # The length is one too many, so that even a selection of all dates is made.
-    return axis, Selection(tuple(map(int, np.atleast_1d(rows))), len(dates) + 1, np.ndim(rows) == 0)
+    return Selection(tuple(positions), count + 1, np.ndim(rows) == 0, axis)

@@ -9,9 +9,8 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.residuals import residuals
 from pymc_sysprior.kernels.responses import propagate
-from pymc_sysprior.marks import NamedAxis
 from pymc_sysprior.statistics import filter_checks
-from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes
+from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes, whole_axis
 from pymc_sysprior.statistics.filter_arguments import (
     Problem,
     as_switch,
@@ -49,20 +48,16 @@ def _shocks(problem: Problem, scaled: bool) -> TensorVariable:
     return product(residuals(system.lags, intercept, data), inverse)
 
 
-def variable_or_state(
-    system: System, variable: Selector, state: Selector
-) -> tuple[NamedAxis, Selection]:
+def variable_or_state(system: System, variable: Selector, state: Selector) -> Selection:
     """Resolve ``variable=`` or else ``state=``."""
     variables, _ = select_axes(system, variable, None)
     if state is None:
-        return NamedAxis("variable", system.variables), variables
+        return variables
     if variable is not None:
         raise ValueError("Pass `variable` or `state`, not both.")
     if not (names := getattr(system, "states", ())):
         raise ValueError("An AR, ARMA or VAR has no named states. Select with `variable=`.")
-    return NamedAxis("state", names), select(state, names, "state", False)._replace(
-        length=system.n_states
-    )
+    return select(state, names, "state", False)._replace(length=system.n_states)
 
 
 def smoothed(
@@ -163,7 +158,7 @@ def structural_shocks(
     sizes, time = _shocks(problem, shock_scale is not None), time_axis(problem.dates, date)
     if not problem.filter.outline.complete:
         check_data(problem)
-    return problem.finish(sizes, time, (NamedAxis("shock", system.shocks), shocks))
+    return problem.finish(sizes, time, shocks)
 
 
 def shock_contributions(
@@ -218,10 +213,5 @@ def shock_contributions(
     sizes = shocks.take(_shocks(problem, shock_scale is not None), -1)
     impact, dates = shocks.take(system.impact, -1), problem.filter.data.type.shape[-2]
     paths = propagate(system.lags, impact, system.design, dates, sizes)
-    names, count = tuple(system.shocks[i] for i in shocks.positions), len(shocks.positions)
-    return problem.finish(
-        paths,
-        time_axis(problem.dates, date),
-        (NamedAxis("variable", system.variables), variables),
-        (NamedAxis("shock", names), Selection(tuple(range(count)), count, shocks.dropped)),
-    )
+    chosen = whole_axis("shock", (system.shocks[i] for i in shocks.positions), shocks.dropped)
+    return problem.finish(paths, time_axis(problem.dates, date), variables, chosen)

@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.covariance import stationary_covariance
 from pymc_sysprior.kernels.limits import SUM, limits
 from pymc_sysprior.kernels.linalg import product, solve
+from pymc_sysprior.kernels.lyapunov import stationary_covariance
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.kernels.roots import ESTIMATED, MODULUS
 from pymc_sysprior.statistics import closed_form

@@ -1,6 +1,5 @@
 """Systems from the models of pymc-extras and gEconpy, neither of which is imported here."""
 
-import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior.systems.inputs import numbered
+from pymc_sysprior.systems.inputs import numbered, positions_of
 from pymc_sysprior.systems.multivariate import StateSpace
 from pymc_sysprior.systems.sparsity import possible_entries
 
@@ -77,27 +76,6 @@ def _labels(names: Iterable[Any], count: int, prefix: str) -> tuple[str, ...]:
     return tuple(x if labels.count(x) == 1 else f"{x}#{i}" for i, x in enumerate(labels))
 
 
-def _positions(chosen: Names, known: Sequence[str], kind: str) -> list[int]:
-    if isinstance(chosen, set | frozenset):
-        raise TypeError(f"`{kind}s` must be a list, since its order matters, not a set.")
-    single = isinstance(chosen, str) or not isinstance(chosen, Iterable)
-    entries: list[Any] = [chosen] if single else list(chosen)  # type: ignore[arg-type]
-    positions = []
-    for entry in entries:
-        is_index = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
-        if is_index and -len(known) <= entry < len(known):
-            positions.append(int(entry) % len(known))
-        elif isinstance(entry, str) and entry in known:
-            positions.append(known.index(entry))
-        else:
-            raise ValueError(f"Unknown {kind} {entry!r}. The {kind}s are {list(known)}.")
-    if not positions or len(set(positions)) < len(positions):
-        raise ValueError(
-            f"`{kind}s` must name at least one of {list(known)}, each once; got {entries}."
-        )
-    return positions
-
-
 def _closed_block(source: _Source, block: list[int]) -> list[int]:
     """Check that no other state enters the block, and return the shocks that do."""
     matrices = [source.matrix("transition"), source.matrix("selection")]
@@ -128,7 +106,7 @@ def _variables(source: _Source, block: list[int], chosen: Names | None, whole: b
     if chosen is None:
         return list(source.observed) if whole else _observed_in(source, block) or states
     known = list(dict.fromkeys([*source.observed, *states]))
-    names = [known[i] for i in _positions(chosen, known, "variable")]
+    names = [known[i] for i in positions_of(chosen, known, "variable")]
     series = [name for name in names if name in source.observed]
     if series and not whole and (absent := set(series) - set(_observed_in(source, block))):
         raise ValueError(
@@ -212,7 +190,7 @@ def from_statespace(
     source = _Source(ss, current_model(model, "from_statespace", root=False))
     block, shocks = list(range(len(source.states))), list(range(len(source.shocks)))
     if states is not None:
-        block = _positions(states, source.states, "state")
+        block = list(positions_of(states, source.states, "state"))
         shocks = _closed_block(source, block)
     names = _variables(source, block, variables, whole=states is None)
     return StateSpace(

@@ -13,6 +13,7 @@ from pymc_sysprior.kernels.schur import persistent_projector
 from pymc_sysprior.marks import Requirement, Requires
 from pymc_sysprior.systems.structure import UnitRoots, find_autoregressions, find_unit_roots
 
+# The roots of so many take seconds, which rules out sampling long before memory runs out.
 MAX_STATES = 2_000
 
 

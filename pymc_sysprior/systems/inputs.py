@@ -1,8 +1,9 @@
 """Conversion and checking of what users pass to systems and statistics."""
 
 import dataclasses
+import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.kernels.cholesky import ASYMMETRY, NEGATIVE_VARIANCE
 from pymc_sysprior.labels import Axis, align
 
 
@@ -127,7 +129,8 @@ def as_covariance(value: Any, name: str, axis: Axis | str, entries: Any = None) 
         scale = np.sqrt(np.abs(np.diag(tensor.data)))
         scale[scale == 0] = 1
         scaled = tensor.data / scale / scale[:, None]
-        if np.abs(scaled - scaled.T).max() > 1e-6 or np.linalg.eigvalsh(scaled)[0] < -1e-10:
+        asymmetric = np.abs(scaled - scaled.T).max() > ASYMMETRY
+        if asymmetric or np.linalg.eigvalsh(scaled)[0] < -NEGATIVE_VARIANCE:
             raise ValueError(
                 f"`{name}` must be a covariance matrix: symmetric and positive semidefinite. "
                 "If it is a Cholesky factor L, pass L @ L.T."
@@ -163,6 +166,33 @@ def axis_of(system: Any, meaning: str, names: tuple[str, ...]) -> Axis:
     if known is None or known.names != names:
         return Axis(meaning, names, length=len(names))
     return dataclasses.replace(known, meaning=meaning, ordered_by_plain_input=False)
+
+
+def positions_of(selector: Any, names: Sequence[str], kind: str) -> tuple[int, ...]:
+    """Resolve a name, an index or a list of them."""
+    known = list(names)
+    if isinstance(selector, set | frozenset):
+        raise TypeError(f"The {kind}s must be a list, since their order matters, not a set.")
+    entries: list[Any] = list(selector) if is_list(selector) else [selector]
+    positions = []
+    for entry in entries:
+        if isinstance(entry, bool) or not isinstance(entry, str | numbers.Integral):
+            raise TypeError(f"Select a {kind} by name or index, among {known}; got {entry!r}.")
+        indices = range(-len(known), len(known))
+        if not (entry in known if isinstance(entry, str) else int(entry) in indices):
+            raise ValueError(f"Unknown {kind} {entry!r}. The system's {kind}s are {known}.")
+        positions.append(known.index(entry) if isinstance(entry, str) else int(entry) % len(known))
+    if not positions:
+        raise ValueError(f"The list of {kind}s is empty. Choose among {known}.")
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"The list of {kind}s names one of them twice: {entries}.")
+    return tuple(positions)
+
+
+def is_list(selector: Any) -> bool:
+    """Tell a selection of several entries, which keeps its axis, from that of one."""
+    several = isinstance(selector, Iterable) and not isinstance(selector, str | bytes)
+    return several and getattr(selector, "ndim", 1) > 0
 
 
 def numbered(prefix: str, count: int) -> tuple[str, ...]:

@@ -39,8 +39,8 @@ def probe(tensors: Sequence[Variable]) -> list[list[np.ndarray]]:
         return spread * pt.sin(seed * counts**2).reshape(shape, ndim=ndim)
 
     def at_point(graphs: Sequence[Variable]) -> list[Variable]:
-        for x in _unknowns(graphs):
-            if x in points:
+        for x in free_inputs(graphs):
+            if x in points or isinstance(x, SharedVariable):
                 continue
             if x.owner is None:
                 value = noise(pt.constant([n or 1 for n in x.type.shape], dtype="int64"), x.ndim)
@@ -68,11 +68,8 @@ def probe(tensors: Sequence[Variable]) -> list[list[np.ndarray]]:
     return results
 
 
-def _unknowns(graphs: Sequence[Variable]) -> list[Variable]:
-    """Return the random variables and bare inputs that the graphs read directly."""
+def free_inputs(graphs: Sequence[Variable]) -> list[Variable]:
+    """Return the random variables, data and bare inputs that the graphs read directly."""
     random = [x for x in ancestors(graphs) if is_random(x)]
-    return [
-        x
-        for x in ancestors(graphs, blockers=random)
-        if is_random(x) or not (x.owner or isinstance(x, Constant | SharedVariable))
-    ]
+    read = ancestors(graphs, blockers=random)
+    return [x for x in read if is_random(x) or not (x.owner or isinstance(x, Constant))]

@@ -4,26 +4,22 @@ An analytic function that vanishes at random points vanishes everywhere. So the 
 analytic, by blending the branches of whatever is piecewise, and then evaluated at a few points.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.graphs import inline, rebuild, substitute
-from pymc_sysprior._compat.models import is_random
-from pymc_sysprior.systems.probes import probe
+from pymc_sysprior.systems.probes import free_inputs, probe
 
-_PROBES = 4
+# Far above rounding, and too little to take a model out of the region where it has a solution.
 _JITTER = 0.01
 _CHOOSING = (ps.Maximum, ps.Minimum, ps.Clip)
 _STEPPING = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)
@@ -38,78 +34,33 @@ def possible_entries(
     Free variables and ``pm.Data`` count as able to take any value. Entries below ``tolerance``
     times the largest of their matrix count as zero, for matrices that come from a numerical solver.
     """
-    rng = np.random.default_rng(0)
-    roots = dict.fromkeys(ancestors(matrices, blockers=model.free_RVs))
-    shared = [x for x in roots if isinstance(x, SharedVariable) and hasattr(x.type, "dtype")]
-    data = [x for x in shared if x not in set(model.dim_lengths.values())]
-    sources = [*(rv for rv in model.free_RVs if rv in roots), *data]
-    inputs = [x.type() for x in sources]
-    graphs = inline(substitute(matrices, dict(zip(sources, inputs, strict=True))))
-    function = _function(inputs, _analytic(graphs, inputs, rng))
-    possible = None
-    for point in _points(sources, model, rng):
-        # A solver that fails raises, or returns zeros or NaN. None of that shows the structure.
-        try:
-            with np.errstate(all="ignore"):
-                sizes = [np.abs(x) for x in function(*point)]
-        except (ValueError, IndexError):
-            if tolerance:
-                continue
-            raise
-        if tolerance and not (sizes[0].any() and all(np.isfinite(x).all() for x in sizes)):
-            continue
-        found = [~(x <= (tolerance * x.max() if tolerance else 0)) for x in sizes]
-        possible = [a | b for a, b in zip(possible or found, found, strict=True)]
-    if possible is None:
+    points = generic_values(matrices, fixed=model.dim_lengths.values())
+    sizes = [[np.abs(x) for x in point] for point in points]
+    if tolerance:
+        # A solver that fails returns zeros or NaN, and the nearest point suits it best.
+        sizes = [x for x in sizes if x[0].any() and all(np.isfinite(y).all() for y in x)][:1]
+    if not sizes:
         raise ValueError(
             "The model has no solution near the centre of its priors, so which states depend on "
             "which cannot be read. Move the priors, or leave `states` out."
         )
-    return possible
-
-
-def generic_values(tensor: Variable) -> list[np.ndarray]:
-    """Return values of a tensor whose entries agree only where they do whatever the parameters are.
-
-    Unlike `possible_entries` it needs no model. The list is empty if nothing in the tensor varies.
-    """
-    rng = np.random.default_rng(0)
-    random = [x for x in ancestors([tensor]) if is_random(x)]
-    sources = [
-        x
-        for x in ancestors([tensor], blockers=random)
-        if (x in random or not (x.owner or isinstance(x, Constant))) and hasattr(x.type, "dtype")
+    return [
+        ~np.all([x <= (tolerance * x.max() if tolerance else 0) for x in matrix], axis=0)
+        for matrix in zip(*sizes, strict=True)
     ]
-    if not sources:
-        return []
+
+
+def generic_values(
+    tensors: Sequence[Variable], fixed: Iterable[Variable] = ()
+) -> list[list[np.ndarray]]:
+    """Like `probe`, but entries agree only where they do whatever the parameters and data are."""
+    rng, fixed = np.random.default_rng(0), set(fixed)
+    sources = [x for x in free_inputs(tensors) if hasattr(x.type, "dtype") and x not in fixed]
     inputs = [x.type() for x in sources]
-    graphs = inline(substitute([tensor], dict(zip(sources, inputs, strict=True))))
+    graphs = inline(substitute(tensors, dict(zip(sources, inputs, strict=True))))
     # Data may be replaced later, so they too are moved off any special value.
     moved = [(x + _JITTER * _noise(x, rng)).astype(x.dtype) if _is_real(x) else x for x in sources]
-    graphs = substitute(_analytic(graphs, inputs, rng), dict(zip(inputs, moved, strict=True)))
-    return [x for (x,) in probe(graphs)]
-
-
-def _function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> pytensor.compile.Function:
-    return pytensor.function(
-        list(inputs), list(outputs), Mode("py", None), on_unused_input="ignore"
-    )
-
-
-def _points(sources: list[Variable], model: pm.Model, rng: np.random.Generator) -> Iterator[list]:
-    """Yield values of the sources near the initial point, where a solver should work."""
-
-    def jitter(value: np.ndarray) -> np.ndarray:
-        if value.dtype.kind != "f":
-            return value
-        return np.asarray(value + rng.uniform(-_JITTER, _JITTER, value.shape), value.dtype)
-
-    free = [x for x in sources if x in model.free_RVs]
-    constrain = _function(model.value_vars, model.replace_rvs_by_values(free))
-    start = model.initial_point(random_seed=0)
-    for _ in range(_PROBES):
-        values = constrain(*(jitter(np.asarray(start[x.name])) for x in model.value_vars))
-        yield [*values, *(jitter(np.asarray(x.get_value())) for x in sources[len(free) :])]
+    return probe(substitute(_analytic(graphs, inputs, rng), dict(zip(inputs, moved, strict=True))))
 
 
 def _is_real(x: Variable) -> bool:

@@ -13,7 +13,7 @@ import scipy.linalg
 from pytensor.tensor import TensorVariable
 from scipy.sparse.csgraph import connected_components
 
-from pymc_sysprior.kernels.roots import UNIT_ROOT_MARGIN
+from pymc_sysprior.kernels.roots import TINY, UNIT_ROOT_MARGIN
 from pymc_sysprior.systems.probes import probe
 from pymc_sysprior.systems.sparsity import generic_values
 
@@ -28,6 +28,8 @@ _NEIGHBORHOOD = 0.02
 # A frequency is that of a unit root within this many times the splitting seen at the probes, which
 # varies from point to point, and at least within the error of a frequency in single precision.
 _SAFETY, _FINEST = 30, 2e-7
+# Larger entries overflow in the squares of an eigenvalue solver.
+_LARGEST_ENTRY = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ def _unit_roots(transition: np.ndarray, exact: bool) -> list[np.ndarray]:
     balanced = scipy.linalg.matrix_balance(transition)[0]
     values, left, right = scipy.linalg.eig(balanced, left=True)
     terms = (np.abs(left) * (np.abs(balanced) @ np.abs(right))).sum(axis=0)
-    conditions = terms / np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)
+    conditions = terms / np.maximum(np.abs((left.conj() * right).sum(axis=0)), TINY)
     errors = np.clip(_ROUNDINGS * np.spacing(1.0) * conditions, UNIT_ROOT_MARGIN, _SOLVER_ERROR)
     pending, clusters = list(np.flatnonzero(np.abs(np.abs(values) - 1) < _NEIGHBORHOOD)), []
     while pending:
@@ -101,8 +103,7 @@ def find_unit_roots(lags: TensorVariable, solved: bool) -> UnitRoots:
     splitting = 0.0
     for member in np.ndindex(counts.shape):
         for point in points:
-            # Larger entries than these overflow in the squares of an eigenvalue solver.
-            if counts[member] == 0 or not (np.abs(point[member]) < 1e100).all():
+            if counts[member] == 0 or not (np.abs(point[member]) < _LARGEST_ENTRY).all():
                 continue
             found = _unit_roots(_companion(point[member].reshape(core)), exact)
             splitting = max([splitting, *(np.abs(x - x.mean()).max() for x in found)])
@@ -141,7 +142,7 @@ def find_autoregressions(transition: TensorVariable) -> list[TensorVariable]:
     a unit root by construction is left out, since it is never stationary.
     """
     n = transition.type.shape[-1]
-    points = [x.reshape(-1, n, n) for x in generic_values(transition)]
+    points = [x.reshape(-1, n, n) for (x,) in generic_values([transition])]
     if len(points) < 2 or not np.isfinite(points).all() or not points[0].size:
         return []
     values = np.concatenate(points)

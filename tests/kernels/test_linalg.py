@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_sysprior.kernels.cholesky import cholesky
-from pymc_sysprior.kernels.lanes import LANES, factor_lanes, solve_lanes
+from pymc_sysprior.kernels.complex_lu import CHUNK, lu_factor, lu_solve
 from pymc_sysprior.kernels.linalg import product, solve
 from tests.statistics.support import check_gradient, value
 
@@ -47,11 +47,11 @@ def test_cholesky_of_what_is_no_covariance(matrix):
 @pytest.mark.parametrize("flip", [False, True])
 def test_each_lane_pivots_for_itself(flip):
     rng = np.random.default_rng(1)
-    lu, x = rng.normal(size=(5, 5, 2 * LANES)), rng.normal(size=(5, 2 * LANES))
+    lu, x = rng.normal(size=(5, 5, 2 * CHUNK)), rng.normal(size=(5, 2 * CHUNK))
     lu[0, 0, ::2] = 0
-    matrices, right = ((a[..., :LANES] + 1j * a[..., LANES:]).T for a in (lu, x))
+    matrices, right = ((a[..., :CHUNK] + 1j * a[..., CHUNK:]).T for a in (lu, x))
     expected = np.linalg.solve(matrices if flip else matrices.mT, right[..., None])[..., 0]
-    pivots = np.empty((5, LANES))
-    factor_lanes(lu, pivots, np.ones(5))
-    solve_lanes(lu, pivots, x, flip)
-    assert_allclose((x[:, :LANES] + 1j * x[:, LANES:]).T, expected, rtol=1e-10)
+    pivots = np.empty((5, CHUNK))
+    lu_factor(lu, pivots, np.ones(5))
+    lu_solve(lu, pivots, x, flip)
+    assert_allclose((x[:, :CHUNK] + 1j * x[:, CHUNK:]).T, expected, rtol=1e-10)

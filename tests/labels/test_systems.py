@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 import pymc_sysprior as sysprior
 from tests.labels.support import FRAME, NAMES, QUARTERS, VALUES
@@ -141,6 +142,22 @@ def test_a_skipped_date_is_missing_where_the_system_allows_it():
         sysprior.shock_contributions(sysprior.AR([0.5]), gappy)
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        FRAME[OTHER_WAY].rename(columns=str.upper),
+        FRAME[OTHER_WAY].rename(columns=" {}".format),
+        FRAME[::-1],
+        xr.DataArray(VALUES[:, ::-1], {"variable": OTHER_WAY}, ("time", "variable")),
+    ],
+)
+def test_a_decomposition_and_a_likelihood_go_by_labels(data):
+    var, errors = sysprior.VAR(COEFS, variables=NAMES), VALUES[1:] - VALUES[:-1] @ COEFS[0].T
+    last = sum(np.linalg.matrix_power(COEFS[0], h) * e for h, e in enumerate(errors[::-1]))
+    assert_allclose(value(sysprior.shock_contributions(var, data))[-1], last)
+    assert_allclose(value(sysprior.log_likelihood(var, data)), norm.logpdf(errors).sum())
+
+
 def test_a_batch_of_tables():
     var = sysprior.VAR(COEFS, variables=NAMES)
     one = xr.DataArray(flip(FRAME), dims=("date", "k"))
@@ -160,6 +177,17 @@ def test_a_batch_of_tables():
 def test_an_intercept_beside_a_unit_root_of_either_polynomial(phi, theta, path):
     system = sysprior.ARMA([phi], [theta], intercept=5.0)
     assert_allclose(value(sysprior.shock_contributions(system, path)), 0, atol=1e-10)
+
+
+def test_an_intercept_beside_a_unit_ma_root_only_shifts_the_data():
+    def statistics(system, data):
+        parts = sysprior.forecast(system, data, 2), sysprior.steady_state(system)
+        return value([sysprior.log_likelihood(system, data), *parts])
+
+    shifted = statistics(sysprior.ARMA([0.5], [-1.0], intercept=5.0), VALUES[:, 0] + 10)
+    centred = statistics(sysprior.ARMA([0.5], [-1.0]), VALUES[:, 0])
+    for result, expected, shift in zip(shifted, centred, [0, 10, 10], strict=True):
+        assert_allclose(result, expected + shift)
 
 
 def test_a_list_of_arrays_gets_a_warning():

@@ -101,7 +101,7 @@ def test_any_kind_of_number_serves_as_horizon_or_band():
             "'output', 'inflation', 'rate'",
         ),
         (lambda: sysprior.variance(VAR, shock="money"), ValueError, "'demand', 'supply'"),
-        (lambda: sysprior.variance(VAR, shock=2), ValueError, "no shock 2"),
+        (lambda: sysprior.variance(VAR, shock=2), ValueError, "Unknown shock 2"),
         (lambda: sysprior.variance(VAR, shock=[0, "demand"]), ValueError, "twice"),
         (lambda: sysprior.variance(VAR, shock=[]), ValueError, "is empty"),
         (lambda: sysprior.variance(VAR, variable=1.0), TypeError, "by name or index"),

@@ -126,9 +126,9 @@ def test_states_need_no_design(model):
     [
         ({"states": ["gap"]}, ValueError, r"Unknown state 'gap'.*\['trend', 'cycle', 'lag'\]"),
         ({"states": [3]}, ValueError, "Unknown state 3"),
-        ({"states": [False, True, True]}, ValueError, "Unknown state False"),
-        ({"states": []}, ValueError, "at least one"),
-        ({"states": ["lag", 2]}, ValueError, "each once"),
+        ({"states": [False, True, True]}, TypeError, "by name or index.*False"),
+        ({"states": []}, ValueError, "is empty"),
+        ({"states": ["lag", 2]}, ValueError, "twice"),
         ({"states": {"cycle", "lag"}}, TypeError, "not a set"),
         ({"variables": "gap"}, ValueError, "Unknown variable 'gap'.*'gdp'.*'lag'"),
         ({"states": [1, 2], "variables": "trend"}, ValueError, "Unknown variable 'trend'"),

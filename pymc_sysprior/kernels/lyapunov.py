@@ -17,18 +17,21 @@ from pymc_sysprior.kernels.linalg import (
     times,
 )
 from pymc_sysprior.kernels.op import Kernel
+from pymc_sysprior.kernels.roots import TINY
 from pymc_sysprior.kernels.schur import BASIS, FORM, INVERSE, schur
 
 # Σ|Tᵢⱼ Tⱼᵢ| for each state, above which squaring a matrix loses too many digits to cancellation.
 _CANCELLATION = 30.0
+# After so many time constants of the largest root, a term has shrunk by e⁻⁴⁰, below rounding.
+_TIME_CONSTANTS = 20.0
 
 
 @Compiled
 def _double(power: Matrix, total: Matrix, radius: float, limit: float) -> bool:
     """Turn Q into P, destroying T; give up where the cancellation exceeds the limit."""
     n = power.shape[0]
-    # Enough terms for rounding to hide the rest, even if all roots are equal.
-    terms, work = n - (20.0 + 2.0 * n) / math.log(max(radius, 1e-300)), np.empty((n, n))
+    # Two more for each state are enough even if all roots are equal.
+    terms, work = n - (_TIME_CONSTANTS + 2.0 * n) / math.log(max(radius, TINY)), np.empty((n, n))
     for _ in range(int(math.log2(terms)) + 1):
         cancellation = 0.0
         for i in range(n):
@@ -44,7 +47,7 @@ def _double(power: Matrix, total: Matrix, radius: float, limit: float) -> bool:
 
 
 @Compiled
-def _lyapunov(transition: Matrix, flip: bool, source: Matrix, radius: float) -> Matrix:
+def solve_lyapunov(transition: Matrix, flip: bool, source: Matrix, radius: float) -> Matrix:
     """Solve P = TPT' + Q, with T transposed if it is flipped.
 
     Powers of a matrix with nearly repeated roots are inaccurate, but those of its Schur form are
@@ -68,7 +71,7 @@ def _covariance(transition: Stack, impact: Stack, radius: Stack, out: Stack) -> 
     for m in range(out.shape[0]):
         t, r, largest = member(transition, m), member(impact, m), member(radius, m)[0, 0]
         if largest < 1.0 and all_finite(t) and all_finite(r):
-            total = _lyapunov(t, False, times(r, False, r, True), largest)
+            total = solve_lyapunov(t, False, times(r, False, r, True), largest)
             if all_finite(total):
                 assign(out[m], total)
 
@@ -88,7 +91,7 @@ def _covariance_adjoint(
             continue
         t, source = member(transition, m), copy(out_bar[m], True)
         add(source, 1.0, out_bar[m])
-        dual = _lyapunov(t, True, source, member(radius, m)[0, 0])
+        dual = solve_lyapunov(t, True, source, member(radius, m)[0, 0])
         gemm(1.0, dual, False, times(t, False, out[m], False), False, 0.0, transition_bar[m])
         gemm(1.0, dual, False, member(impact, m), False, 0.0, impact_bar[m])
 

@@ -27,6 +27,9 @@ from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.equations import Equations
 from pymc_sysprior.systems.multivariate import StateSpace
 
+# Rounding gives a negative real number an imaginary part of either sign. Angles below are π.
+_BRANCH_CUT = np.float64(1e-11 - np.pi)
+
 Complex = tuple[TensorVariable, TensorVariable]
 
 
@@ -71,8 +74,8 @@ def gain(
     """Factor by which a cycle in a shock, or in another variable, shows in a variable.
 
     From a shock it is |Σₕ ψₕ exp(−iωh)|, with ψ the impulse response. From a reference variable x
-    it is |S_yx| / S_xx, with S the cross spectrum. It is NaN for an explosive
-    system, and at the frequency of a unit root that either of the two holds.
+    it is |S_yx| / S_xx, with S the cross spectrum. It is NaN for an explosive system, and at the
+    frequency of a unit root that either of the two holds.
 
     Parameters
     ----------
@@ -135,8 +138,7 @@ def phase(
     (re, im), axes = _response(system, frequencies, variable, shock, reference)
     defined = re**2 + im**2 > np.finfo(float).tiny
     angle = pt.arctan2(pt.switch(defined, im, 0.0), pt.switch(defined, re, 1.0))
-    # Rounding gives a negative real number an imaginary part of either sign.
-    angle = pt.switch(angle < np.float64(1e-11 - np.pi), np.float64(np.pi), angle)
+    angle = pt.switch(angle < _BRANCH_CUT, np.float64(np.pi), angle)
     return finish(system, pt.switch(defined, angle, NAN), *axes)
 
 
