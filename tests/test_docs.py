@@ -1,4 +1,7 @@
-"""Every code block of the README and the manual, and every example in a docstring, runs."""
+"""The code of the README, the manual and the docstrings runs, and prints what they show.
+
+tests/pages.py says how a page shows output.
+"""
 
 import doctest
 import importlib
@@ -13,9 +16,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_sysprior as sysprior
+from tests.pages import BLOCK, run_page
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # tests/integration runs other-packages.md.
 PAGES = [
     page
@@ -40,17 +43,31 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("default")  # Some pages show what a warning looks like.
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_runs(page):
-    namespace = {"__name__": "__main__"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, str(page), "exec"), namespace)
+    namespace, wrong = run_page(page.read_text("utf-8"), str(page))
     assert namespace["sysprior"] is sysprior
+    assert not wrong, "\n\n".join(wrong)
+
+
+@pytest.mark.parametrize(
+    ("comment", "block", "faults"),
+    [
+        ("0.67", "```text\n0.667\nshare 25%", 0),
+        ("0.66", "```text\n0.667 share 25%", 1),
+        ("0.6 ± 0.1", "<!-- ± 0.02 -->\n```text\n0.65 share 27%", 0),
+        ("0.5 ± 0.1", "<!-- ± 0.02 -->\n```text\n0.65 share 28%", 2),
+        ("two thirds", "```text\n0.667 mean 25%", 1),
+    ],
+)
+def test_a_wrong_number_on_a_page_is_found(comment, block, faults):
+    page = f"```python\nprint(2 / 3)  # {comment}\nprint('share 25%')\n```\n\n{block}\n```\n"
+    assert len(run_page(f"A title\n\n{page}", "page")[1]) == faults
 
 
 @pytest.mark.slow
 def test_each_line_of_the_table_of_beliefs_adds_a_prior():
     page = (ROOT / "docs" / "beliefs.md").read_text("utf-8")
     lines, namespace = re.findall(r"`(potential\(.*)` \|$", page, re.MULTILINE), {}
-    exec(BLOCK.findall(page)[0], namespace)
+    exec(BLOCK.search(page)["code"], namespace)
     with namespace["model"] as model:
         for line in lines:
             exec(line, namespace)

@@ -136,8 +136,12 @@ def calibrate(
     >>> bool(calibrated.calibration.loc["total", "reached"])
     True
     """
-    model = current_model(name if hasattr(name, "free_RVs") else model, "calibrate")
-    priors = _chosen(model, None if hasattr(name, "free_RVs") else name)
+    if hasattr(name, "free_RVs"):
+        if model is not None and model is not name:
+            raise TypeError("`calibrate` was given two models. Pass one, as `model=`.")
+        name, model = None, name
+    model = current_model(model, "calibrate")
+    priors = _chosen(model, name)
     draws, limit = (
         arguments.count(draws, "draws"),
         arguments.count(max_iterations, "max_iterations"),

@@ -17,7 +17,7 @@ from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper
 from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
-from pymc_sysprior.exceptions import ReliabilityWarning, warn
+from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.refusals import refuse_point_masses
 
@@ -111,7 +111,7 @@ def log_evidence(
         )
     no_model = optional_model(model, "log_evidence") is None
     if no_model and len(ours) and len(recorded) and method in ("auto", "smc"):
-        return _result(_pooled(recorded), "smc", over_chains(ours))
+        return _as_recorded(recorded, ours, budget)
 
     model = current_model(model, "log_evidence")
     refuse_improper(model)
@@ -124,7 +124,7 @@ def log_evidence(
     poor = overlap is None or (len(recorded) > 1 and overlap.shared_size < _FEWEST_SHARED)
     if overlap is None or method == "smc" or (method == "auto" and poor):
         if len(ours):
-            return _result(_pooled(recorded), "smc", over_chains(ours))
+            return _as_recorded(recorded, ours, budget)
         _refuse_restricted_start(draws, rng)
         normalizer = estimate_normalizer(draws.evaluator, budget, rng)
         return _result(_pooled(recorded) - normalizer, "smc", normalizer)
@@ -138,6 +138,16 @@ def log_evidence(
 
 def _result(estimate: Estimate, method: str, normalizer: Estimate) -> LogEvidence:
     return LogEvidence(estimate.value, estimate.nse, method, normalizer)
+
+
+def _as_recorded(evidences: np.ndarray, normalizers: np.ndarray, budget: int | None) -> LogEvidence:
+    if budget is not None:
+        warn(
+            "`normalizer_draws` has no effect, as the estimate is the one that `sample_smc` "
+            "recorded, with its own log Z. For a smaller error, give the sampler more `draws`.",
+            InputWarning,
+        )
+    return _result(_pooled(evidences), "smc", over_chains(normalizers))
 
 
 def _check_method(method: str, p: float | None) -> None:

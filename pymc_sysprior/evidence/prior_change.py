@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import pymc as pm
 
-from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.models import current_model, is_partly_observed
 from pymc_sysprior.draws import Draws
-from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 
 # They find a region that holds a thousandth of the new marginal prior.
 _PROBES = 4000
@@ -96,8 +96,9 @@ def _probes(new: Prior, values: Mapping[str, np.ndarray]) -> np.ndarray:
     near = centres + rng.choice(_DISTANCES, (_PROBES, 1)) * steps
     probes = [np.where(evaluator.layout.discrete, np.round(near), near)]
     # An improper prior has no draws, nor has the missing part of an observed vector.
-    with contextlib.suppress(NotImplementedError):
-        probes.append(evaluator.draw_marginal(_PROBES, rng))
+    if not any(map(is_partly_observed, evaluator.model.free_RVs)):
+        with contextlib.suppress(CannotDrawError):
+            probes.append(evaluator.draw_marginal(_PROBES, rng))
     return np.vstack(probes)
 
 

@@ -1,4 +1,4 @@
-"""System priors on any PyMC model, and the terms of its kernel."""
+"""System priors on any PyMC model, and the terms of its density."""
 
 from pymc_sysprior.priors.blackboxes import blackbox
 from pymc_sysprior.priors.potentials import potential

@@ -1,4 +1,4 @@
-"""A copy of a model with some terms of its kernel switched off."""
+"""A copy of a model with some terms of its density switched off."""
 
 from collections.abc import Iterable, Sequence
 
@@ -37,7 +37,7 @@ def select_terms(
     system: bool | Iterable[str] = True,
     likelihood: bool = True,
 ) -> pm.Model:
-    """Return a new model that has only the chosen terms of the kernel.
+    """Return a new model that has only the chosen terms of its density.
 
     Deterministics are kept, so a statistic is still recorded when its prior is off.
 

@@ -246,7 +246,8 @@ def test_one_smc_chain_and_few_draws():
     with pytest.warns(UserWarning, match="One SMC chain"):
         assert np.isnan(log_evidence(idata, "smc", model=model).nse)
     assert_covers(log_evidence(idata, model=model, random_seed=1), bounded_evidence(0))
-    assert log_evidence(smc(model, 5), model=model).method == "smc"
+    with pytest.warns(sysprior.InputWarning, match="`normalizer_draws` has no effect"):
+        assert log_evidence(smc(model, 5), model=model, normalizer_draws=99).method == "smc"
     with pytest.raises(ValueError, match="too few"):
         log_evidence(normal_result(lower=0, shape=(2, 20)), model=model)
 

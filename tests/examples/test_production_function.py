@@ -1,9 +1,10 @@
-"""The references come from Gibbs sampling with Chib's method, and are good to 0.01."""
+"""The example against references that are good to 0.01."""
 
 import pytest
 
 from examples import production_function
 from tests.evidence.tools import assert_covers
+from tests.examples.test_production_references import CES_BAYES_FACTOR, ELASTICITIES, LOG_EVIDENCES
 
 QUIET = {"cores": 1, "progressbar": False}
 
@@ -24,13 +25,13 @@ def test_log_jacobian():
 )
 def test_figures_match_the_references(options, tmp_path):
     found = production_function.main(chains=2, output=tmp_path, **options, **QUIET)
-    assert_covers(found["evidences"]["CES"], 139.55, slack=0.01)
-    assert_covers(found["evidences"]["GL"], 172.73, slack=0.01)
-    assert_covers(found["factor"], 2.0, largest_error=0.1)
+    assert_covers(found["evidences"]["CES"], LOG_EVIDENCES["CES"], slack=0.01)
+    assert_covers(found["evidences"]["GL"], LOG_EVIDENCES["GL"], slack=0.01)
+    assert_covers(found["factor"], CES_BAYES_FACTOR, largest_error=0.1)
     gl = found["pair"].loc["GL"]
     assert abs(gl["probability"] - 3.7e-5) < 4 * gl["probability_nse"] + 1e-6
     table = found["average"].table
-    for name, (mean, sd) in {"CES": (0.664, 0.073), "GL": (0.637, 0.067)}.items():
+    for name, (mean, sd) in ELASTICITIES.items():
         row = table.loc[name]
         assert abs(row["mean"] - mean) < 4 * row["nse"] + 5e-4
         assert abs(row["sd"] - sd) < 4 * row["nse"] + 5e-4
