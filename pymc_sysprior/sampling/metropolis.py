@@ -31,7 +31,7 @@ def _slices(length: int, count: int) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
-class _Fold(NamedTuple):
+class Fold(NamedTuple):
     """A stretch of the population, and a t distribution fitted to the rest.
 
     A fit that includes the particle itself biases the evidence in many dimensions.
@@ -41,14 +41,14 @@ class _Fold(NamedTuple):
     fit: proposals.StudentT
 
 
-def _folds(x: np.ndarray) -> list[_Fold]:
+def _folds(x: np.ndarray) -> list[Fold]:
     size, count = x.shape
     # More folds leave more particles for each fit, which matters when there are few to spare.
     stretches = _slices(count, 2 if count > 20 * size**2 else 6) if size else []
-    return [_Fold(s, proposals.fit_student_t(np.delete(x, s, axis=1))) for s in stretches]
+    return [Fold(s, proposals.fit_student_t(np.delete(x, s, axis=1))) for s in stretches]
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     """Particles, their log density, and their real coordinates whitened by their fold's fit."""
 
     particles: Particles
@@ -58,7 +58,7 @@ class _State(NamedTuple):
 
 def _fitted_proposal(
     z: np.ndarray,
-    folds: list[_Fold],
+    folds: list[Fold],
     block: slice | None,
     steps: np.ndarray,
     rng: np.random.Generator,
@@ -78,7 +78,7 @@ def _fitted_proposal(
     return new, correction
 
 
-def _slopes(x: np.ndarray, last_term: np.ndarray, folds: list[_Fold]) -> np.ndarray:
+def _slopes(x: np.ndarray, last_term: np.ndarray, folds: list[Fold]) -> np.ndarray:
     """For each particle, the unit vector in z along which the other folds' last term rises.
 
     Each stage selects from the population's tail in that direction. The other proposals rarely
@@ -92,21 +92,20 @@ def _slopes(x: np.ndarray, last_term: np.ndarray, folds: list[_Fold]) -> np.ndar
     return slopes
 
 
-def _accept(
-    state: _State,
+def accept(
+    state: State,
     stage: Stage,
-    x: np.ndarray,
+    new: Particles,
     z: np.ndarray,
     correction: np.ndarray | float,
     rng: np.random.Generator,
-) -> tuple[_State, float]:
+) -> tuple[State, float]:
     """Accept or reject each particle's proposal, and return the share accepted too."""
-    new, old = stage.evaluate(x), state.particles
-    log_density = stage.log_density(new)
+    old, log_density = state.particles, stage.log_density(new)
     taken = log_density + correction > state.log_density - rng.standard_exponential(len(new))
-    particles = Particles(np.where(taken, x, old.x), np.where(taken, new.terms, old.terms))
+    particles = Particles(np.where(taken, new.x, old.x), np.where(taken, new.terms, old.terms))
     log_density = np.where(taken, log_density, state.log_density)
-    return _State(particles, log_density, np.where(taken, z, state.z)), float(taken.mean())
+    return State(particles, log_density, np.where(taken, z, state.z)), float(taken.mean())
 
 
 class Metropolis:
@@ -126,13 +125,13 @@ class Metropolis:
             z[:, members] = fit.whiten(z[:, members])
         blocks = [slice(None), *_slices(len(real), -(-len(real) // _BLOCK_SIZE))]
         spread, slopes = particles.x[integer].std(axis=1) + 0.5, None
-        state = _State(particles, stage.log_density(particles), z)
+        state = State(particles, stage.log_density(particles), z)
 
-        def to_reals(z: np.ndarray, correction: np.ndarray | float) -> tuple[_State, float]:
+        def to_reals(z: np.ndarray, correction: np.ndarray | float) -> tuple[State, float]:
             x = state.particles.x.copy()
             for members, fit in folds:
                 x[real, members] = fit.color(z[:, members])
-            return _accept(state, stage, x, z, correction, rng)
+            return accept(state, stage, stage.evaluate(x), z, correction, rng)
 
         for turn in itertools.count():
             coordinates = state.particles.x.copy()
@@ -154,4 +153,11 @@ class Metropolis:
             for _ in range(-(-len(integer) // _INTEGERS_PER_STEP)):
                 x = state.particles.x.copy()
                 x[integer] = proposals.integer_walk(x[integer], spread, self.span, rng)
-                state, _ = _accept(state, stage, x, state.z, 0.0, rng)
+                state, _ = accept(state, stage, stage.evaluate(x), state.z, 0.0, rng)
+            state = self.finish_sweep(state, folds, stage, rng)
+
+    def finish_sweep(
+        self, state: State, folds: list[Fold], stage: Stage, rng: np.random.Generator
+    ) -> State:
+        """Take the further steps of a subclass, which the same fits can precondition."""
+        return state

@@ -12,6 +12,8 @@ from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.hamiltonian import choose_move
+from pymc_sysprior.sampling.metropolis import Metropolis
 from pymc_sysprior.sampling.parallel import Report, run_jobs
 from pymc_sysprior.sampling.progress import show_progress
 from pymc_sysprior.sampling.refusals import check_movable
@@ -25,6 +27,8 @@ _DEGENERATE_SPREAD = 3
 _FEWEST_EFFECTIVE = 15
 # Half of the population must still estimate a covariance.
 _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 200, 30
+# A trajectory needs only a rough one.
+_PER_PARAMETER_WITH_GRADIENTS = 10
 
 
 class ChainResult(NamedTuple):
@@ -56,9 +60,10 @@ def _run_chain(
     return ChainResult(prior.points[kept], posterior.points[kept], statistics, slowest)
 
 
-def particle_count(draws: int, target: Target) -> int:
+def particle_count(draws: int, target: Target, gradients: bool = False) -> int:
     """Return how many particles to run, since few cannot estimate their own covariance."""
-    return max(draws, _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * target.layout.size)
+    each = _PER_PARAMETER_WITH_GRADIENTS if gradients else _PARTICLES_PER_PARAMETER
+    return max(draws, _FEWEST_PARTICLES, each * target.layout.size)
 
 
 def run_smc(
@@ -130,6 +135,7 @@ def sample_smc(
     threshold: float = 0.5,
     correlation_threshold: float = 0.15,
     max_moves: int = 300,
+    move: str = "auto",
 ) -> Any:
     """Sample the composite prior and the posterior by sequential Monte Carlo.
 
@@ -139,7 +145,8 @@ def sample_smc(
     Parameters
     ----------
     draws : int
-        Draws in each chain. At least 200 particles are run, and at least 30 for each parameter.
+        Draws in each chain. At least 200 particles are run, and at least 30 for each parameter,
+        or 10 with Hamiltonian moves.
     chains : int
         Independent runs. Their spread is the Monte Carlo error of the evidence.
     cores : int, optional
@@ -160,7 +167,10 @@ def sample_smc(
         Particles are moved until no parameter's correlation with its value at the start of the
         stage exceeds this. The last stages of prior and posterior go on to 0.08.
     max_moves : int
-        The most Metropolis moves in one stage.
+        The most moves in one stage.
+    move : {"auto", "metropolis", "hamiltonian"}
+        ``"hamiltonian"`` adds a trajectory along the gradient to each Metropolis move. ``"auto"``
+        takes it from 20 real parameters on, if the model has a gradient.
 
     Returns
     -------
@@ -203,7 +213,9 @@ def sample_smc(
     flag_overflow(evaluator)
     record = evaluator.recorder(variables)
 
-    settings = Settings(particle_count(draws, target), threshold, correlation_threshold, max_moves)
+    factory = choose_move(move, evaluator)
+    count = particle_count(draws, target, gradients=factory is not Metropolis)
+    settings = Settings(count, threshold, correlation_threshold, max_moves, factory)
     results = run_smc(
         target,
         settings,

@@ -80,6 +80,9 @@ def test_dask_gives_the_same_draws_though_a_worker_is_killed(serial, tmp_path):
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
         assert_same(draws(model, executor=client.get_executor()), draws(model, cores=1))
         assert_same(draws(serial[0], executor=client), serial[1])
+        options = {"chains": 2, "move": "hamiltonian", "model": serial[0]} | SEEDED
+        remote = sysprior.sample_smc(200, executor=client, **options)
+        assert remote.posterior.equals(sysprior.sample_smc(200, cores=1, **options).posterior)
     assert token.exists()
 
 
