@@ -1,6 +1,7 @@
 """Reading a result, and deciding whether its draws belong to a model."""
 
 import contextlib
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,6 +26,11 @@ _CHECKED_DRAWS = 2000
 # Fixed, so that the same draws get the same verdict, and unusual, so that they were not made with
 # it: proposals that repeat the draws' own noise would fail the test.
 _SEED = 0x5EED_D4A3_91C7
+
+# A normal density of more coordinates takes minutes to fit, and fits too poorly to show anything.
+_MOST_COORDINATES = 1000
+# What `_compare` has said, by `records.fingerprint`. A figure reads one result for every panel.
+_VERDICTS: weakref.WeakKeyDictionary[pm.Model, dict] = weakref.WeakKeyDictionary()
 
 _SOURCES = {
     "posterior": "`sample` and `sample_smc` return it.",
@@ -144,10 +150,13 @@ def _check(
     doubt = None if strict else disagreement(checked)
     if draws.model is not None and strict:
         problem = _compare(draws, statistics, strict)
-    elif draws.model is not None and (part := _testable_part(checked)) is not None:
-        # A model with minibatches or a simulator has no density to compare with.
-        with contextlib.suppress(RandomGraphError):
-            problem = _compare(part, statistics, strict)
+    elif draws.model is not None:
+        known, key = _VERDICTS.setdefault(draws.model, {}), records.fingerprint(checked, statistics)
+        if key not in known and (part := _testable_part(checked)) is not None:
+            # A model with minibatches or a simulator has no density to compare with.
+            with contextlib.suppress(RandomGraphError):
+                known[key] = _compare(part, statistics, strict)
+        problem = known.get(key)
     if problem is not None:
         what = "posterior" if group == "posterior" else "composite prior"
         text = f"The draws in {group!r} do not follow the model's {what}: {problem}."
@@ -188,7 +197,8 @@ def _compare(draws: Draws, statistics: xr.Dataset, strict: bool) -> str | None:
         return None
     if records.check_lp(draws, statistics) and not strict:
         return None
-    if any(has_point_mass(rv, model) for rv in model.free_RVs):
+    too_large = evaluator.layout.size > _MOST_COORDINATES
+    if too_large or any(has_point_mass(rv, model) for rv in model.free_RVs):
         return None
     even, rng = draws.unweighted(), np.random.default_rng(_SEED)
     try:

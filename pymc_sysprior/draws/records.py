@@ -1,10 +1,13 @@
 """What a result records beside its draws, and whether a model agrees with it."""
 
+import hashlib
+import pickle
 from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.models import is_random
@@ -72,6 +75,21 @@ def log_weights(statistics: xr.Dataset, draws: xr.Dataset) -> np.ndarray | None:
             "chain and draw. Select the same draws in every group, or drop the weights."
         )
     return logs - logs.max()
+
+
+def fingerprint(draws: Draws, statistics: xr.Dataset) -> bytes:
+    """Return a digest of all that a comparison of draws with their model depends on."""
+    model: pm.Model = draws.model
+    variables = [*model.named_vars.values(), *model.rvs_to_values.values()]
+    data = [x for x in ancestors(variables) if isinstance(x, SharedVariable) and hasattr(x, "ndim")]
+    parts = (
+        [x.auto_name for x in variables],
+        [x.get_value(borrow=True) for x in data],
+        {name: x.to_numpy() for name, x in draws.dataset.variables.items() if x.dtype != object},
+        {name: _at_draws(statistics, str(name), draws.dataset) for name in statistics},
+        draws.group,
+    )
+    return hashlib.sha256(pickle.dumps(parts)).digest()
 
 
 def _close(stored: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import scipy.stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import make_dataset
-from pymc_sysprior.draws import ForeignDrawsError, read_draws
+from pymc_sysprior.draws import ForeignDrawsError, read_draws, records
 from pymc_sysprior.draws.convergence import mismatch
 from tests.evidence.tools import (
     LOG_EVIDENCE,
@@ -283,3 +283,24 @@ def test_recorded_weights_are_carried():
     assert_covers(factor, 2 * POSTERIOR.sf(0))
     with pytest.raises(ValueError, match="`log_weights`"):
         read_draws(with_groups(idata, sample_stats=weights.isel(draw=slice(9))), model)
+
+
+def test_a_verdict_is_kept_only_while_model_and_draws_stay_as_they_are(monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("x", pm.Data("centre", 0.0))
+    idata = as_result(model, prior={"x": chains(shape=(4, 500))})
+    read_draws(idata, model, "prior")
+    with monkeypatch.context() as patch:
+        patch.delattr(records, "check_support")
+        assert read_draws(idata, model, "prior").warnings == []
+
+    shifted = as_result(model, prior={"x": 1 + chains(shape=(4, 500))})
+    with pytest.raises(ForeignDrawsError):
+        read_draws(shifted, model, "prior")
+    pm.set_data({"centre": 1.0}, model)
+    with pytest.raises(ForeignDrawsError):
+        read_draws(idata, model, "prior")
+    assert read_draws(shifted, model, "prior").warnings == []
+    sysprior.potential("positive", model["x"], lower=0, model=model)
+    with pytest.raises(ForeignDrawsError):
+        read_draws(shifted, model, "prior")
