@@ -15,7 +15,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.tensor import subtensor
+from pytensor.tensor import add, mul, subtensor
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.shape import Shape, Shape_i
@@ -110,6 +110,28 @@ def register_jax(op_type: type[Op]) -> None:
     optdb.register(f"sysprior_jax_{op_type.__name__}", in2out(announce), "jax", position=100)
 
 
+# In Python, PyTensor refuses an Elemwise of more than 32 operands, its output included. The log
+# density of a model with that many variables is such a sum.
+_MOST_OPERANDS = 16
+
+
+@node_rewriter([add, mul])
+def _split_operands(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    if len(node.inputs) <= _MOST_OPERANDS:
+        return None
+    starts = range(0, len(node.inputs), _MOST_OPERANDS - 1)
+    # Each part is summed in the type of the whole.
+    parts = [x.astype(node.outputs[0].dtype) for x in node.inputs]
+    total = parts[0]
+    for start in starts:
+        if rest := parts[start + 1 : start + _MOST_OPERANDS]:
+            total = node.op(total, *rest)
+    return [total]
+
+
+optdb.register("sysprior_split_operands", in2out(_split_operands), position=100)
+
+
 def plain_function(
     inputs: Sequence[Variable], outputs: Sequence[Variable], *, stabilize: bool = False
 ) -> Callable[..., list[np.ndarray]]:
@@ -119,6 +141,7 @@ def plain_function(
     rewritten.
     """
     tags = ["local_check_parameter_to_ninf_switch", *["canonicalize", "stabilize"] * stabilize]
+    tags.append("sysprior_split_operands")
     # The flags reach the functions inside a Scan or an OpFromGraph, which compile at first use.
     in_python = functools.partial(pytensor.config.change_flags, mode="FAST_COMPILE", cxx="")
     with in_python(), np.errstate(all="ignore"):

@@ -209,3 +209,12 @@ def test_chunks_shrink_as_the_likelihood_grows():
     assert function.functions[0].chunk * 200_000 <= 2**22
     mu = np.linspace(0, 1, 50)
     np.testing.assert_allclose(function(mu[:, None]), 200_000 * stats.norm.logpdf(mu))
+
+
+@pytest.mark.parametrize("count", [31, 32, 47])
+def test_a_sum_or_a_product_of_many_terms_stays_batched(count):
+    x, points = pt.dvector(), np.random.default_rng(1).uniform(0.5, 1.5, (3, count))
+    terms = [x[i] for i in range(count)]
+    function = BatchedFunction([x], [pt.add(*terms), pt.mul(*terms)], [points])
+    assert function.backend == "numpy"
+    np.testing.assert_allclose(function(points), [points.sum(axis=1), points.prod(axis=1)])
