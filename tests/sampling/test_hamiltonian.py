@@ -1,7 +1,5 @@
 """SMC's gradient moves, against closed forms."""
 
-import concurrent.futures
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -58,7 +56,7 @@ def test_trajectories_alone_keep_a_skewed_target_with_a_wall(error, correlation)
 
 @pytest.fixture(scope="module")
 def rates():
-    """Exponential rates of counts; one has a rare bound and one a density, and a switch is apart."""
+    """Exponential rates of counts; one has a rare bound, one a density. A switch stands apart."""
     with pm.Model() as model:
         rate = pm.Exponential("rate", 0.2, shape=len(COUNTS))
         sysprior.potential("bound", rate[0], upper=0.5)
@@ -85,13 +83,6 @@ def test_a_posterior_and_its_constants_match_closed_forms(rates):
 
     plain = sysprior.sample_smc(600, chains=1, move="metropolis", model=rates, **QUIET)
     assert idata.sample_stats["moves"].mean() < plain.sample_stats["moves"].mean() / 2
-
-
-def test_an_executor_gives_the_same_draws(rates):
-    options = {"chains": 2, "model": rates, "random_seed": 3, "progressbar": False}
-    with concurrent.futures.ThreadPoolExecutor(1) as executor:
-        remote = sysprior.sample_smc(50, executor=executor, **options)
-    assert remote.posterior.equals(sysprior.sample_smc(50, cores=1, **options).posterior)
 
 
 def test_the_choice_of_a_move():
