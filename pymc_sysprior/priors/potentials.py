@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import Identity, substitute, widen_constants
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.priors import densities
+from pymc_sysprior.priors.constancy import flag_constant
 from pymc_sysprior.priors.marks import FiniteGradient, PriorGraphs, SystemPriorMark, guard_gradients
 from pymc_sysprior.priors.operands import (
     aligned,
@@ -103,6 +104,7 @@ def potential(
     graphs = widen_constants([pt.as_tensor_variable(x) for x in prior], blockers=named)
     for graph in graphs:
         check_variables(graph, "density or a bound", root, stand_in)
+    flag_constant(name, statistic)
 
     statistic = guard_gradients([statistic], named)[0]
     recorded = statistic.astype("int8") if boolean else statistic

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
+from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.kernels.cholesky import only_covariances
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.start import stationary_start
@@ -24,7 +25,6 @@ from pymc_sysprior.statistics.stationarity import (
 from pymc_sysprior.systems.base import System, pad
 from pymc_sysprior.systems.inputs import as_covariance, as_shaped, axis_of
 from pymc_sysprior.systems.multivariate import VAR
-from pymc_sysprior.systems.probes import probe
 from pymc_sysprior.systems.univariate import ARMA
 
 

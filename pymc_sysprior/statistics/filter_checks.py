@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
+from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.kernels.filtering import relevant_states
 from pymc_sysprior.statistics.guards import finite
 from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
-from pymc_sysprior.systems.probes import probe
 
 
 def _where_defined(subject: Filter, *tensors: TensorVariable) -> list[list[np.ndarray]]:

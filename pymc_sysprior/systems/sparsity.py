@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.graphs import inline, rebuild, substitute
-from pymc_sysprior.systems.probes import free_inputs, probe
+from pymc_sysprior._compat.probes import free_inputs, probe
 
 # Far above rounding, and too little to take a model out of the region where it has a solution.
 _JITTER = 0.01

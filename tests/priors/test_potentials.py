@@ -214,3 +214,34 @@ def test_needs_a_model():
         sysprior.potential("r", model["x"], lower=0)
     sysprior.potential("r", model["x"], lower=0, model=model)
     assert log_potentials(model)({"x": -1.0}) == -np.inf
+
+
+CONSTANT = {
+    "no intercept": lambda x: sysprior.steady_state(sysprior.AR(0.3 * x)),
+    "impact": lambda x: sysprior.impulse_response(sysprior.AR(x), 3)[0],
+    "cancelled": lambda x: (x[0] ** 2 + 1) / (1 + x[0] * x[0]),
+}
+
+
+@pytest.mark.parametrize("case", CONSTANT)
+def test_a_statistic_that_is_the_same_for_all_parameters_is_flagged(case):
+    with (
+        standard_normal(2) as model,
+        pytest.warns(sysprior.ModelWarning, match=r"'r' is [01]\. for"),
+    ):
+        sysprior.potential("r", CONSTANT[case](model["x"]), pm.Normal.dist(2, 1))
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda x: pt.maximum(x.max(), 20.0),
+        lambda x: 1e-200 * x,
+        lambda x: sysprior.impulse_response(sysprior.AR(x), 3),
+        lambda x: sysprior.steady_state(sysprior.AR(0.3 * x, intercept=1.0)),
+    ],
+)
+def test_a_statistic_that_changes_far_out_or_a_little_or_in_part_is_not(statistic, recwarn):
+    with standard_normal(2) as model:
+        sysprior.potential("r", statistic(model["x"]), pm.Normal.dist(2, 1))
+    assert not recwarn.list

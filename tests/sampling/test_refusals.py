@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.sampling import rejection, smc
 from tests.tools import QUIET, assert_mean
 
 # Each with its probability of zero, and of at most one.
@@ -55,3 +56,38 @@ def test_censored_data_and_zero_inflated_counts_are_accepted():
     counts = np.arange(30)
     weights = (0.5 * (counts == 0) + 0.5 * stats.poisson.pmf(counts, 2)) * stats.norm.cdf(-counts)
     assert_mean(idata.posterior["count"], counts @ weights / weights.sum())
+
+
+SAMPLERS = [sysprior.sample_smc, sysprior.sample_prior_predictive]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_random_deterministic_is_refused_before_any_sampling(sampler, monkeypatch):
+    for module in (smc, rejection):
+        monkeypatch.setattr(module, "run_jobs", lambda *a, **k: pytest.fail("It has sampled."))
+    with bounded(lambda: pm.Normal("x")) as model:
+        pm.Deterministic("noisy", model["x"] + pm.Normal.dist())
+        with pytest.raises(
+            NotImplementedError, match=r"Deterministics is itself random.*var_names"
+        ):
+            sampler(**QUIET)
+
+
+@pytest.mark.parametrize("sampler", [sysprior.sample_smc, sysprior.sample])
+def test_a_likelihood_that_is_infinite_in_part_of_the_space_is_named(sampler):
+    with bounded(lambda: pm.Normal("x")) as model:
+        pm.Potential("y", pt.switch(model["x"] < -0.5, np.inf, 0))
+        with pytest.raises(ValueError, match=r"likelihood of \['y'\] is \+inf"):
+            sampler(**QUIET)
+
+
+@pytest.mark.parametrize("sampler", [*SAMPLERS, sysprior.sample])
+def test_a_users_linear_algebra_error_is_not_taken_for_density_zero(sampler):
+    def solve(x):
+        if x > 1:
+            raise np.linalg.LinAlgError("the user's own")
+        return x
+
+    model = bounded(lambda: sysprior.blackbox(solve, pm.Normal("x")))
+    with pytest.raises(np.linalg.LinAlgError, match="the user's own"):
+        sampler(model=model, **QUIET)

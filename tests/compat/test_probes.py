@@ -3,7 +3,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.testing import assert_allclose
 
-from pymc_sysprior.systems.probes import probe
+from pymc_sysprior._compat.probes import probe
 
 
 def test_points_are_generic_near_the_centre_and_within_the_support():

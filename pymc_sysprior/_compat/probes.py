@@ -25,11 +25,13 @@ from pymc_sysprior._compat.ops import evaluate
 _SPREADS = (0.02, 0.05, 0.15, 0.4)
 
 
-def probe(tensors: Sequence[Variable]) -> list[list[np.ndarray]]:
+def probe(
+    tensors: Sequence[Variable], spreads: Sequence[float] = _SPREADS
+) -> list[list[np.ndarray]]:
     """Return the tensors' values at each point; there is just one if nothing in them is unknown.
 
     Data stay as they are, integers at their centre, and an input of unknown length gets length 1.
-    A point at which the graph raises an error is left out.
+    A point at which the graph raises an error is left out. Opposite spreads give opposite points.
     """
     seed, spread = pt.dscalar(), pt.dscalar()
     points: dict[Variable, Variable] = {}
@@ -59,10 +61,11 @@ def probe(tensors: Sequence[Variable]) -> list[list[np.ndarray]]:
         [seed, spread], outputs, Mode("py", None), on_unused_input="ignore"
     )
     results = []
-    for index, size in enumerate(_SPREADS if points else _SPREADS[:1]):
+    sizes = sorted(set(map(abs, spreads)))
+    for size in spreads if points else spreads[:1]:
         try:
             with np.errstate(all="ignore"):
-                results.append(function(1.3 + 0.9 * index, size))
+                results.append(function(1.3 + 0.9 * sizes.index(abs(size)), size))
         except (ArithmeticError, AssertionError, IndexError, ValueError):
             continue
     return results

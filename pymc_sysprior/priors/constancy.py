@@ -1,0 +1,56 @@
+"""Noticing a statistic that reads the parameters but does not change with them."""
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
+
+from pymc_sysprior._compat.models import is_random
+from pymc_sysprior._compat.probes import probe
+from pymc_sysprior.exceptions import ModelWarning, warn
+from pymc_sysprior.priors.blackboxes import Blackbox
+
+# In unconstrained units. A statistic may be level near the priors' centres only, as `maximum` is.
+_NEAR, _FAR = (0.05, 0.15), tuple(np.outer([0.1, 0.4, 1.5, 5, 30, 1e3, 1e6], [1, -1]).flat)
+# Two equal values could be a coincidence of a step function.
+_FEWEST_VALUES = 4
+_ROUNDING = 1e-13
+
+
+def _can_probe(statistic: Variable) -> bool:
+    """Tell whether a statistic reads real parameters, through no loop or code of the user's."""
+    random = [x for x in ancestors([statistic]) if is_random(x)]
+    ops = [
+        x.owner.op for x in ancestors([statistic], blockers=random) if x.owner and x not in random
+    ]
+    ops = [getattr(op, "core_op", op) for op in ops]
+    known = all(
+        type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_sysprior.")) for op in ops
+    )
+    opaque = any(
+        isinstance(op, Blackbox | Scan) or (hasattr(op, "itypes") and op.itypes) for op in ops
+    )
+    return known and not opaque and all(x.dtype.startswith("float") for x in (statistic, *random))
+
+
+def _finite_values(statistic: Variable, spreads: tuple[float, ...]) -> list[np.ndarray]:
+    return [x for [x] in probe([statistic], spreads) if np.isfinite(x).all()]
+
+
+def _are_equal(values: list[np.ndarray]) -> bool:
+    return all(np.allclose(x, values[0], rtol=_ROUNDING, atol=0) for x in values[1:])
+
+
+def flag_constant(name: str, statistic: Variable) -> None:
+    """Warn if a statistic has one value wherever it exists."""
+    if not _can_probe(statistic) or not _are_equal(_finite_values(statistic, _NEAR)):
+        return
+    values = _finite_values(statistic, _FAR)
+    if len(values) >= _FEWEST_VALUES and _are_equal(values):
+        value = np.array2string(values[0], precision=4, threshold=6)
+        warn(
+            f"The statistic of {name!r} is {value} for all parameters at which it exists, so a "
+            "prior on it says nothing about them. Check that the system has the part that it "
+            "measures: a `steady_state`, for one, needs an `intercept`.",
+            ModelWarning,
+        )
