@@ -7,17 +7,18 @@ from typing import NamedTuple
 # The largest policy models in use have some 100,000 characters, and 2,000 symbols in an equation.
 MAX_CHARACTERS = 1_000_000
 MAX_SYMBOLS = 20_000
+MAX_STATEMENTS = 10_000
 
 ELSEWHERE = "gEconpy or Dynare"
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"""
-      (?P<skip>\s+ | /\*.*?\*/ | %\{{[ \t\r]*\n.*?%\}} | (?://|%|\.\.\.)[^\n\r]*
+      (?P<skip>\s+ | /\*.*?\*/ | %\{{[ \t\r]*\n.*?%\}} | (?://|%(?!\{{[ \t\r]*\n)|\.\.\.)[^\n\r]*
         | !(?:transition[_-]|measurement[_-])?equations\b)
     | (?P<number>(?:[0-9]+(?:\.(?!\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?)
     | (?P<name>{NAME.pattern})
     | (?P<label>'[^'\n]*' | "[^"\n]*")
-    | (?P<directive>@[\#{{] | !! | ![A-Za-z] | &(?=\w) | /\*)
+    | (?P<directive>@[\#{{] | !! | ![A-Za-z] | &(?=\w) | /\* | %\{{)
     | (?P<symbol>\*\* | .)
     """,
     re.VERBOSE | re.DOTALL,
@@ -80,6 +81,10 @@ class Source:
         found = []
         for tokens in self._split():
             head, words = tokens[0], [token.text for token in tokens]
+            if len(found) == MAX_STATEMENTS:
+                raise self.error(
+                    head, f"The limit is {MAX_STATEMENTS:,} equations and definitions."
+                )
             if head.text in _COMMANDS and head.text not in declared and _is_command(tokens):
                 raise self.error(
                     head,
@@ -150,8 +155,8 @@ def _is_command(tokens: list[Token]) -> bool:
 
 
 def _refusal(directive: str) -> str:
-    if directive == "/*":
-        return "This comment is never closed with `*/`."
+    if directive in ("/*", "%{"):
+        return "This comment is never closed."
     if directive in ("!!", "&"):
         return (
             f"`{directive}` refers to a steady state, which is not solved for. Write it as a "
