@@ -23,6 +23,7 @@ from pymc_sysprior.kernels.linalg import (
     assign,
     block,
     copy,
+    gemm,
     member,
     times,
 )
@@ -32,6 +33,7 @@ from pymc_sysprior.kernels.pencil import (
     are_dependent,
     column_units,
     equilibrate,
+    largest_entry,
     pencil,
     pivot_on,
     polynomial,
@@ -48,11 +50,10 @@ from pymc_sysprior.kernels.qz import (
     nearest_edge,
     stable_rule,
 )
+from pymc_sysprior.kernels.schur import BASIS, FORM, INVERSE, schur
 
 # T must give back the G that it came from to this relative error, or neither can be trusted.
 _CONSISTENT = 1e-6
-# Doubling sums 2⁴⁰ terms, enough for roots that the unit circle barely separates.
-_DOUBLINGS = 40
 
 
 @Compiled
@@ -63,15 +64,6 @@ def _rows(matrix: Matrix, rows: Vector, left: int, right: int) -> Matrix:
         for j in range(right - left):
             out[i, j] = matrix[int(rows[i]), left + j]
     return out
-
-
-@Compiled
-def _largest(matrix: Matrix) -> float:
-    largest = 0.0
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            largest = max(largest, abs(matrix[i, j]))
-    return largest
 
 
 @Compiled
@@ -90,29 +82,30 @@ def _fold(equations: Matrix, lagged: Vector, rule: Matrix) -> None:
 def _solve_one(
     equations: Matrix, lagged: Vector, led: Vector, order: Vector, solution: Matrix, roots: Matrix
 ) -> int:
-    """Fill ``[T J R c₀]`` if there is one solution, and return the verdict."""
+    """Fill ``[T J R c₀]`` if there is a solution or its continuation, and return the verdict."""
     n, states, work = equations.shape[0], lagged.size, copy(equations, False)
     units = column_units(equilibrate(work, lagged, led)[1], lagged, led, work.shape[1])
     if not all_finite(work):
         return ILL_CONDITIONED
     if are_dependent(work, lagged, led, order):
         return DEPENDENT
-    rule = np.empty((led.size, states))
+    rule = np.full((led.size, states), math.nan)
     verdict = stable_rule(pencil(work, lagged, led, order), roots, rule)
-    if verdict != DETERMINATE:
-        return verdict
+    failed = ILL_CONDITIONED if verdict == DETERMINATE else verdict
+    if not all_finite(rule):
+        return failed
     _fold(work, lagged, rule)
     if not pivot_on(work, order) > SINGULAR:
-        return ILL_CONDITIONED
+        return failed
     negated = substitute(work, order)
     error = _rows(negated, led, 0, states)
     add(error, 1.0, rule)
-    if not (all_finite(negated) and _largest(error) <= _CONSISTENT * (1.0 + _largest(rule))):
-        return ILL_CONDITIONED
+    if not all_finite(negated) or largest_entry(error) > _CONSISTENT * (1.0 + largest_entry(rule)):
+        return failed
     for i in range(n):
         for j in range(solution.shape[1]):
             solution[i, j] = 0.0 - negated[i, j] * units[i] / units[n + j]
-    return DETERMINATE
+    return verdict
 
 
 @Compiled
@@ -132,14 +125,33 @@ def _solve_equations(
 
 
 @Compiled
-def _stein(left: Matrix, total: Matrix, right: Matrix) -> None:
-    """Overwrite H with the solution of X = H + L'XR', by doubling."""
-    for _ in range(_DOUBLINGS):
-        add(total, 1.0, times(times(left, True, total, False), False, right, True))
-        # The next terms have the square of this factor.
-        if not _largest(left) * _largest(right) * total.size > 1e-9:
-            return
-        left, right = times(left, False, left, False), times(right, False, right, False)
+def _stein(left: Matrix, given: Matrix, right: Matrix) -> Matrix:
+    """Solve X = H + L'XR', one diagonal block of the Schur form of L' at a time.
+
+    Summing the series would be shorter, but it diverges past the edge of determinacy.
+    """
+    (rows, n), parts = given.shape, np.zeros((3, *left.shape))
+    if schur(copy(left, True), 0.0, parts) < 0:
+        return np.full(given.shape, math.nan)
+    form, x, first = parts[FORM], times(parts[INVERSE], False, given, False), 0
+    while first < rows:
+        size = 2 if first + 1 < rows and form[first, first + 1] != 0.0 else 1
+        work, columns = np.empty((size * n, size * n + 1)), positions(size * n)
+        for a in range(size):
+            for i in range(n):
+                for b in range(size):
+                    for j in range(n):
+                        work[a * n + i, b * n + j] = -form[first + a, first + b] * right[i, j]
+                work[a * n + i, a * n + i] += 1.0
+                work[a * n + i, size * n] = x[first + a, i]
+        pivot_on(work, columns)
+        assign(x[first:], substitute(work, columns).reshape((size, n)))
+        last = first + size
+        if last < rows:
+            moved = times(x[first:last], False, right, True)
+            gemm(1.0, block(form, last, rows, first, last), False, moved, False, 1.0, x[last:])
+        first = last
+    return times(parts[BASIS], False, x, False)
 
 
 @Compiled
@@ -152,7 +164,9 @@ def _solution_adjoint(
     # G is part of the solution and also an input to it: dG = … + J[led] dG T[lagged].
     carried = block(solution, 0, n, states, states + leads)
     rule_bar = times(carried, True, times(bar, False, of_states, True), False)
-    _stein(_rows(carried, led, 0, leads), rule_bar, block(of_states, 0, states, 0, states))
+    rule_bar = _stein(
+        _rows(carried, led, 0, leads), rule_bar, block(of_states, 0, states, 0, states)
+    )
     for i in range(leads):
         for j in range(states):
             bar[int(led[i]), j] += rule_bar[i, j]
@@ -256,8 +270,9 @@ class Solution(NamedTuple):
 
     Attributes
     ----------
-    matrices : TensorVariable
-        ``[T J R c₀]``, which is NaN throughout unless the equations are determinate.
+    continuation : TensorVariable
+        ``[T J R c₀]``. Where the margin is not positive it is NOT the solution, but NaN or the
+        smooth continuation of it.
     margin : TensorVariable
         The distance to the edge of determinacy, positive inside. It is NaN where there are no
         roots to measure it by.
@@ -267,7 +282,7 @@ class Solution(NamedTuple):
         One of those named in `qz`, or NaN if a coefficient is not finite.
     """
 
-    matrices: TensorVariable
+    continuation: TensorVariable
     margin: TensorVariable
     roots: TensorVariable
     verdict: TensorVariable
@@ -283,7 +298,7 @@ def solve_equations(
     """
     n, width = equations.type.shape[-2:]
     shapes = [(n, width - n), (1, 1), (len(lagged) + len(led), 3), (1, 1)]
-    matrices, margin, roots, verdict = Kernel(_solve_equations, _solve_equations_adjoint).outputs(
-        equations, lagged[None], led[None], order[None], shapes=shapes
-    )
-    return Solution(matrices, margin[..., 0, 0], roots, verdict[..., 0, 0])
+    continuation, margin, roots, verdict = Kernel(
+        _solve_equations, _solve_equations_adjoint
+    ).outputs(equations, lagged[None], led[None], order[None], shapes=shapes)
+    return Solution(continuation, margin[..., 0, 0], roots, verdict[..., 0, 0])

@@ -89,6 +89,16 @@ def equilibrate(equations: Matrix, lagged: Vector, led: Vector) -> Matrix:
 
 
 @Compiled
+def largest_entry(matrix: Matrix) -> float:
+    """Return the largest absolute entry."""
+    largest = 0.0
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            largest = max(largest, abs(matrix[i, j]))
+    return largest
+
+
+@Compiled
 def positions(count: int) -> Vector:
     """Return 0, 1, … as floats."""
     out = np.empty(count)
@@ -160,7 +170,8 @@ def are_dependent(equations: Matrix, lagged: Vector, led: Vector, order: Vector)
 def pencil(equations: Matrix, lagged: Vector, led: Vector, order: Vector) -> Stack:
     """Return the transposes of F and E in Fz = Ez(+1), for z = (lagged x(−1), led x).
 
-    Variables with neither lag nor lead are eliminated first, which keeps the pencil small.
+    Variables with neither lag nor lead are eliminated first, which keeps the pencil small. A
+    third matrix leaves room for its Schur vectors.
     """
     n, states, size = equations.shape[0], lagged.size, lagged.size + led.size
     roles, static, count = np.zeros((2, n)), np.empty(n), 0
@@ -177,7 +188,7 @@ def pencil(equations: Matrix, lagged: Vector, led: Vector, order: Vector) -> Sta
         for j in range(n + size):
             work[i, j] = equations[i, j]
     pivot_on(work, static[:count])
-    out, row = np.zeros((2, size, size)), n - count
+    out, row = np.zeros((3, size, size)), n - count
     for i in range(n - count):
         for j in range(states):
             out[0, j, i] = -work[count + i, n + j]

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
-from pymc_sysprior.kernels.pencil import pivot_on, positions, substitute
+from pymc_sysprior.kernels.linalg import assign, copy
+from pymc_sysprior.kernels.pencil import largest_entry, pivot_on, positions, substitute
 
 _dgges = Fortran("lapack", "dgges", 21)
 _dtgsen = Fortran("lapack", "dtgsen", 25)
@@ -82,89 +83,141 @@ def _tabulate(values: Matrix, roots: Matrix) -> None:
 
 
 @Compiled
-def stable_rule(pencil: Stack, roots: Matrix, rule: Matrix) -> int:
-    """Fill the table of roots and return the verdict. ``pencil`` is destroyed.
-
-    If it is `DETERMINATE`, ``rule`` receives G in (led x) = G (lagged x(−1)).
-    """
-    size, states = pencil.shape[1], rule.shape[1]
-    values, vectors, norms = np.empty((3, size)), np.empty((size, size)), np.empty(4)
-    work, spare = np.empty((64 + size) * size + 64), np.empty(size + 8, np.int64)
-    chosen, integers = np.zeros(size + 2, np.int32), np.zeros(9, np.int64)
+def _decompose(form: Stack, roots: Matrix) -> bool:
+    """Overwrite a pencil with its Schur form, and the third matrix with the right vectors."""
+    size = form.shape[1]
+    values, work, integers = np.empty((3, size)), np.empty(64 * size + 64), np.zeros(7, np.int64)
     integers[0], integers[1], integers[2], integers[3] = ord("V"), ord("N"), size, work.size
-    integers[7], integers[8] = 1, spare.size
+    integers[6] = 1
     yes, no, order = integers.ctypes, integers[1:].ctypes, integers[2:].ctypes
-    space, count, info = integers[3:].ctypes, integers[4:].ctypes, integers[5:].ctypes
-    zero, one = integers[6:].ctypes, integers[7:].ctypes
-    left, right, basis, scratch = pencil[0].ctypes, pencil[1].ctypes, vectors.ctypes, work.ctypes
-    real, imaginary, scale = values.ctypes, values[1].ctypes, values[2].ctypes
     _dgges(
-        no, yes, no, no, order, left, order, right, order, count, real, imaginary, scale, scratch,
-        one, basis, order, scratch, space, chosen.ctypes, info,
+        no, yes, no, no, order, form[0].ctypes, order, form[1].ctypes, order, integers[4:].ctypes,
+        values.ctypes, values[1].ctypes, values[2].ctypes, work.ctypes, integers[6:].ctypes,
+        form[2].ctypes, order, work.ctypes, integers[3:].ctypes, work.ctypes, integers[5:].ctypes,
     )  # fmt: skip
-    if integers[5] != 0:
+    if integers[5] == 0:
+        _tabulate(values, roots)
+    return integers[5] == 0
+
+
+@Compiled
+def _bring_forward(form: Stack, roots: Matrix, limit: float, measure: bool) -> float:
+    """Put the unit roots and those up to a modulus first, in the Schur form and in the table.
+
+    Return NaN if that fails, or if asked the reciprocal norm of the projector on their subspace.
+    """
+    size, count = form.shape[1], 0
+    values, norms = np.empty((3, size)), np.zeros(4)
+    work, spare = np.empty((size + 4) * size + 16), np.empty(size + 8, np.int64)
+    chosen, integers, before = (
+        np.zeros(size + 2, np.int32),
+        np.zeros(8, np.int64),
+        copy(roots, False),
+    )
+    for i in range(size):
+        chosen[i] = roots[i, MODULUS] <= limit or roots[i, MODULUS] == 1.0
+    for first in (1, 0):
+        for i in range(size):
+            if chosen[i] == first:
+                assign(roots[count:], before[i : i + 1])
+                count += 1
+    integers[0], integers[1], integers[2], integers[3] = measure, 1, size, work.size
+    integers[4] = spare.size
+    one, order = integers[1:].ctypes, integers[2:].ctypes
+    _dtgsen(
+        integers.ctypes, integers[5:].ctypes, one, chosen.ctypes, order, form[0].ctypes, order,
+        form[1].ctypes, order, values.ctypes, values[1].ctypes, values[2].ctypes, work.ctypes, one,
+        form[2].ctypes, order, integers[6:].ctypes, norms.ctypes, norms[1:].ctypes,
+        norms[2:].ctypes, work.ctypes, integers[3:].ctypes, spare.ctypes, integers[4:].ctypes,
+        integers[7:].ctypes,
+    )  # fmt: skip
+    for i in range(size):
+        integers[6] -= chosen[i]
+    # LAPACK takes more roots than were chosen if the choice splits a complex pair.
+    return min(norms[0], norms[1]) if integers[6] == 0 and integers[7] == 0 else math.nan
+
+
+@Compiled
+def _spans_the_past(vectors: Matrix, states: int, rule: Matrix) -> bool:
+    """Tell whether some vectors reach every past. If there is just one for each state, fill G."""
+    work, columns = copy(vectors, False), positions(states)
+    if not pivot_on(work, columns) > _RANK:
+        return False
+    if work.shape[0] == states:
+        transposed = substitute(work, columns)
+        # What lies below the rounding errors of QZ is a zero of the model's structure.
+        noise = _ROUNDING * largest_entry(transposed)
+        for i in range(rule.shape[0]):
+            for j in range(states):
+                rule[i, j] = transposed[j, i] if abs(transposed[j, i]) > noise else 0.0
+    return True
+
+
+@Compiled
+def _belongs_inside(roots: Matrix, i: int, states: int) -> bool:
+    """Tell whether a root is among the first ``states``: the unit roots, and then the smallest."""
+    modulus, ahead = roots[i, MODULUS], 0
+    for j in range(roots.shape[0]):
+        other = roots[j, MODULUS]
+        if modulus == 1.0:
+            ahead += other == 1.0 and j < i
+        else:
+            ahead += other == 1.0 or other < modulus or (other == modulus and j < i)
+    return ahead < states
+
+
+@Compiled
+def stable_rule(form: Stack, roots: Matrix, rule: Matrix) -> int:
+    """Fill the table of roots and return the verdict. ``form`` comes from `pencil`.
+
+    If it is `DETERMINATE`, ``rule`` receives G in (led x) = G (lagged x(−1)). Otherwise it may
+    receive the G that continues this smoothly, by keeping the roots that were the stable ones.
+    """
+    size, states = form.shape[1], rule.shape[1]
+    if not _decompose(form, roots):
         return ILL_CONDITIONED
-    _tabulate(values, roots)
     stable, gap = 0, math.inf
     for i in range(size):
-        chosen[i] = roots[i, MODULUS] <= 1.0
-        stable += chosen[i]
-        gap = gap if chosen[i] else min(gap, roots[i, MODULUS] - 1.0)
-    if stable < states:
-        return EXPLOSIVE
-    # An unstable root just outside the circle must be shown not to owe its place to rounding.
-    doubtful = stable == states and gap < _SPLIT
-    _dtgsen(
-        integers[7 if doubtful else 6 :].ctypes, zero, one, chosen.ctypes, order, left, order,
-        right, order, real, imaginary, scale, scratch, one, basis, order, count, norms.ctypes,
-        norms[1:].ctypes, norms[2:].ctypes, scratch, space, spare.ctypes, integers[8:].ctypes, info,
-    )  # fmt: skip
-    if integers[5] != 0 or integers[4] != stable:
-        return INDETERMINATE if stable > states else ILL_CONDITIONED
-    if doubtful and not gap * min(norms[0], norms[1]) > _ROUNDING:
-        return ILL_CONDITIONED
-    # The rows of `vectors` now begin with the stable subspace, which must reach every past.
-    columns = positions(states)
-    if not pivot_on(vectors[:stable], columns) > _RANK:
-        return RANK_FAILS
-    if stable > states:
-        return INDETERMINATE
-    transposed, largest = substitute(vectors, columns), 0.0
-    for i in range(rule.shape[0]):
-        for j in range(states):
-            largest = max(largest, abs(transposed[j, i]))
-    for i in range(rule.shape[0]):
-        for j in range(states):
-            # What lies below the rounding errors of QZ is a zero of the model's structure.
-            rule[i, j] = transposed[j, i] if abs(transposed[j, i]) > 2e-15 * largest else 0.0
-    return DETERMINATE
+        stable += roots[i, MODULUS] <= 1.0
+        gap = min(gap, roots[i, MODULUS] - 1.0) if roots[i, MODULUS] > 1.0 else gap
+    verdict = EXPLOSIVE if stable < states else INDETERMINATE
+    if stable >= states:
+        # An unstable root just outside the circle must be shown not to owe its place to rounding.
+        doubtful = stable == states and gap < _SPLIT
+        separation = _bring_forward(form, roots, 1.0, doubtful)
+        if math.isnan(separation) or (doubtful and gap * separation <= _ROUNDING):
+            return ILL_CONDITIONED if stable == states else INDETERMINATE
+        if not _spans_the_past(form[2, :stable], states, rule):
+            return RANK_FAILS
+        if stable == states:
+            return DETERMINATE
+    limit, count = -1.0, 0
+    for i in range(size):
+        if roots[i, MODULUS] != 1.0 and _belongs_inside(roots, i, states):
+            limit = max(limit, roots[i, MODULUS])
+    for i in range(size):
+        count += roots[i, MODULUS] <= limit or roots[i, MODULUS] == 1.0
+    if count == states and not math.isnan(_bring_forward(form, roots, limit, False)):
+        _spans_the_past(form[2, :states], states, rule)
+    return verdict
 
 
 @Compiled
 def nearest_edge(roots: Matrix, states: int) -> Vector:
-    """Return the distance to the edge of determinacy, the root that sets it, and a sign.
+    """Return the distance to the edge of determinacy, the root that sets it (or −1), and a sign.
 
     Unit roots are left out, since a model that has one has it everywhere. Of the others, the
     smallest must lie inside the circle until there is a stable root for each state, and the rest
     outside. The distance is that of the root which does this worst, as 2(|λ| − 1)/(|λ| + 1) times
     the sign. That is log |λ| near the circle, and is finite for zero and infinite roots.
     """
-    size, inside, out = roots.shape[0], states, np.zeros(3)
-    for i in range(size):
-        inside -= roots[i, MODULUS] == 1.0
-    if inside < 0:
-        out[0], out[1] = -UNIT_CIRCLE, -1.0
-        return out
+    out = np.zeros(3)
     out[0], out[1] = 2.0, -1.0
-    for i in range(size):
-        modulus, rank = roots[i, MODULUS], 0
-        if modulus == 1.0:
-            continue
-        for j in range(size):
-            other = roots[j, MODULUS]
-            rank += other != 1.0 and (other < modulus or (other == modulus and j < i))
-        sign = -1.0 if rank < inside else 1.0
+    for i in range(roots.shape[0]):
+        modulus, sign = roots[i, MODULUS], -1.0 if _belongs_inside(roots, i, states) else 1.0
         distance = sign * 2.0 * (modulus - 1.0) / (modulus + 1.0)
+        if modulus == 1.0:
+            distance = math.inf if sign < 0.0 else -UNIT_CIRCLE
         if distance < out[0]:
-            out[0], out[1], out[2] = distance, i, sign
+            out[0], out[1], out[2] = distance, i if modulus != 1.0 else -1, sign
     return out

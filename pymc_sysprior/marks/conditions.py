@@ -41,11 +41,16 @@ class Condition(ABC):
         The axes of the first operand that follow its batch axes.
     parameterization : Parameterization or None
         A map onto the values of the first operand at which the condition holds.
+    continues : bool
+        Whether the one operand is the margin, and a positive number in its place makes all that
+        needs the condition go on smoothly past the edge. There it means nothing, and serves only
+        to let a sampler step out and back.
     """
 
     adjective: str
     core_ndim: int
     parameterization: Parameterization | None = None
+    continues: bool = False
 
     @abstractmethod
     def margin(self, *operands: Variable) -> Variable:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
@@ -12,6 +13,42 @@ from pymc_sysprior.sampling.relaxation import margins_of
 
 # A wall counts as reached if a draw comes within this many standard deviations of it.
 _REACHED = 0.5
+# Moved by half the difference of two others, some of this many draws cross a wall that near.
+_PROBES, _PROBE_STEP = 1000, 0.5
+
+
+def _points_and_probes(evaluator: Evaluator, draws: xr.Dataset) -> list[np.ndarray]:
+    """Return the draws as points, and points around them that the marginal prior allows."""
+    layout = evaluator.layout
+    points = evaluator.points(draws).reshape(-1, layout.size)
+    own, first, second = points[np.random.default_rng(0).integers(len(points), size=(3, _PROBES))]
+    probes = own + _PROBE_STEP * (first - second) * ~layout.discrete
+    return [points, np.vstack([points[:1], probes[evaluator.marginal(probes) > -np.inf]])]
+
+
+def is_reached(evaluator: Evaluator, margins: list[Variable] | None, draws: xr.Dataset) -> bool:
+    """Tell whether the draws come near a wall that a trajectory can run into, or else might.
+
+    A margin that is small but stays positive, as 1 − ρ does under a beta prior, is no wall.
+    """
+    if margins is None or not set(evaluator.layout.names) <= set(draws):
+        return True
+    points, probes = _points_and_probes(evaluator, draws)
+    with np.errstate(invalid="ignore"):
+        for values in evaluator.evaluate(margins, np.vstack([points, probes])):
+            inside, around = np.split(values, [len(points)])
+            near = inside.min(axis=0) < _REACHED * inside.std(axis=0)
+            if np.any(near & ~(around >= 0).all(axis=0)):
+                return True
+    return False
+
+
+def _vanishes_nearby(evaluator: Evaluator, log_density: Variable, draws: xr.Dataset) -> bool:
+    """Find the wall of another package's Potential, which has no margin to measure."""
+    if not set(evaluator.layout.names) <= set(draws):
+        return False
+    probes = _points_and_probes(evaluator, draws)[1]
+    return not np.isfinite(evaluator.evaluate([log_density], probes)[0]).all()
 
 
 def explain_divergences(
@@ -26,21 +63,14 @@ def explain_divergences(
     count = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
     if not count:
         return
-    recorded = set(evaluator.layout.names) <= set(draws)
-    points = evaluator.points(draws).reshape(-1, evaluator.layout.size) if recorded else None
-
-    def is_reached(margins: list | None) -> bool:
-        if margins is None or points is None:
-            return True
-        with np.errstate(invalid="ignore"):
-            values = evaluator.evaluate(margins, points)
-            return any(np.any(x.min(axis=0) < _REACHED * x.std(axis=0)) for x in values)
-
     edges: dict[str, list[str]] = {}
     for prior in evaluator.terms.system:
         if prior.name in relaxed and prior.statistic.dtype == "bool":  # type: ignore[union-attr]
             continue
-        walls = [x for x in prior.requirements if x not in freed and is_reached([x.margin])]
+        walls = [x for x in prior.requirements if x not in freed]
+        walls = [x for x in walls if is_reached(evaluator, [x.margin], draws)]
+        # A system that is solved has an explosive root only for want of a solution.
+        walls = [x for x in walls if x.condition.continues] or walls
         kinds = {
             f"the edge of the region where the system is {x.condition.adjective}" for x in walls
         }
@@ -48,9 +78,11 @@ def explain_divergences(
             prior.hard
             and prior.name not in relaxed
             and not prior.is_condition
-            and is_reached(margins_of(prior))
+            and is_reached(evaluator, margins_of(prior), draws)
         ):
             kinds.add("hard bounds")
+        if prior.statistic is None and _vanishes_nearby(evaluator, prior.log_density, draws):
+            kinds.add("the edge of what a Potential allows, such as gEconpy's of determinacy")
         for kind in sorted(kinds):
             edges.setdefault(kind, []).append(prior.name)
     if edges:

@@ -1,9 +1,11 @@
 """``pm.sample`` with feasible starts, and with no wall at conditions and hard bounds."""
 
+import logging
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat import nuts
 from pymc_sysprior._compat.models import current_model
@@ -13,20 +15,25 @@ from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.priors.selection import check_switches
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.continuation import continue_past, edges_in_the_way
 from pymc_sysprior.sampling.divergences import explain_divergences
 from pymc_sysprior.sampling.nuts_runner import NutsRunner
 from pymc_sysprior.sampling.propriety import flag_drift, refuse_flat_directions
 from pymc_sysprior.sampling.refusals import refuse_point_masses
-from pymc_sysprior.sampling.relaxation import Relaxation, relaxable
+from pymc_sysprior.sampling.relaxation import Relaxation, margins_of, relaxable
 from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
 from pymc_sysprior.sampling.rounds import TooFewInsideError
 from pymc_sysprior.sampling.starts import chain_starts, needs_no_starts
+
+_log = logging.getLogger("pymc.sysprior")
 
 # Towards a unit root, a density on a share narrows to a ridge at each end of its band. PyMC's 0.8
 # leaves the odd divergence there, above all with no data to keep the chain away.
 _TARGET_ACCEPT, _TARGET_ACCEPT_WITHOUT_DATA = 0.95, 0.998
 # Outside a relaxed bound the curvature is higher than inside, where most of the tuning happens.
 _TARGET_ACCEPT_RELAXED = 0.9
+# Draws of NUTS that lie this far apart are about independent.
+_THINNING = 10
 
 
 def sample(
@@ -46,8 +53,9 @@ def sample(
     Chains start from dispersed points at which the posterior is positive. Where the priors imply
     that an autoregression is stationary, and its coefficients are free variables or elements of
     them, the sampler works on its partial autocorrelations and never meets the boundary. Other hard
-    bounds are relaxed outside only, and the draws inside are kept. The posterior is the same, and
-    the result holds the model's own variables. The model is not changed.
+    bounds are relaxed outside only, and the draws inside are kept. If a run diverges at the edge of
+    determinacy, it is repeated with that edge relaxed too. The posterior is the same, and the
+    result holds the model's own variables. The model is not changed.
 
     Parameters
     ----------
@@ -140,9 +148,38 @@ def sample(
                 ConvergenceWarning,
             )
             result, relaxed = sampler.sample(starts, None), []
+    if may_relax and (edges := edges_in_the_way(evaluator, result_groups(result), draws)):
+        try:
+            result = _past_edges(sampler, result, edges, [p.name for p in relaxed])
+            reason = "the solution cannot be continued past every part of that edge"
+        except TooFewInsideError:
+            reason = "too few draws fell inside when it was relaxed"
     if as_arviz:
         groups = result_groups(result)
         if not evaluator.terms.likelihood:
             flag_drift(evaluator, groups["posterior"])
         explain_divergences(groups, evaluator, freed, {p.name for p in relaxed}, reason)
     return result
+
+
+def _past_edges(first: NutsRunner, result: Any, edges: list[Variable], relaxed: list[str]) -> Any:
+    """Sample again from where a run ended, with the edges at which it diverged relaxed too."""
+    _log.warning(
+        "The chains diverged at the edge of determinacy. That run is discarded, and repeated with "
+        "the edge relaxed."
+    )
+    own = first.evaluator
+    model, bounds = continue_past(own.model, edges)
+    evaluator, options = Evaluator(model), dict(first.options)
+    blocks = find_blocks(model, evaluator.layout)
+    copy = reparameterize(model, evaluator.layout, blocks) if blocks else None
+    recorded = arguments.recorded_variables(own.model, options.get("var_names"))
+    options["var_names"] = [x.name for x in recorded]
+    if not nuts.is_set(options, "target_accept"):
+        options["target_accept"] = _TARGET_ACCEPT_RELAXED
+    # The chains' last points come first. The earlier ones give the scale of the margins.
+    points = own.points(result_groups(result)["posterior"])[:, ::-_THINNING]
+    starts = points.swapaxes(0, 1).reshape(-1, own.layout.size)
+    priors = [x for name in (*relaxed, *bounds) if margins_of(x := evaluator.terms.prior(name))]
+    sampler = NutsRunner(evaluator, copy, options, first.rng, first.in_order)
+    return sampler.sample(starts, Relaxation(evaluator, priors))

@@ -16,7 +16,7 @@ def test_output_gap(tmp_path, capsys):
     assert (tmp_path / "output_gap.png").stat().st_size > 10_000
 
 
-@pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
+@pytest.mark.filterwarnings("ignore:.*divergences, and the draws reach")
 @pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaPerformanceWarning")
 def test_new_keynesian(tmp_path, capsys):
     pytest.importorskip("gEconpy")

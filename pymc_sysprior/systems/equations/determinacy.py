@@ -20,6 +20,7 @@ class Determinacy(Condition):
 
     adjective = "determinate"
     core_ndim = 0
+    continues = True
 
     def margin(self, *operands: Variable) -> Variable:
         return operands[0]

@@ -73,11 +73,13 @@ class Equations(System):
         values, loads = parameters.gather()
         matrices = fill(values, formulas.steps(loads), layout.entries, layout.shape)
         self.solution = solve_equations(matrices, layout.lagged, layout.led, layout.order)
-        self.requirements = (Requirement(Determinacy(), (self.solution.margin,)),)
+        continuation, margin = self.solution[:2]
+        self.requirements = (Requirement(Determinacy(), (margin,)),)
+        solved = pt.switch((margin > 0)[..., None, None], continuation, np.float64(np.nan))
 
         ends = np.cumsum([0, len(layout.lagged), len(layout.led), len(shocks), 1]).tolist()
         past, self._carried, impact, constant = (
-            self.solution.matrices[..., start:end] for start, end in pairwise(ends)
+            solved[..., start:end] for start, end in pairwise(ends)
         )
         self._full_impact = impact if shock_cov is None else product(impact, cholesky(shock_cov))
         self.lags = product(past[..., :n, :], pt.constant(np.eye(n)[layout.lagged]))
