@@ -10,7 +10,7 @@ NEW_PYTHON ?= $(shell bash .ci/find-python 3.14 3.13 3.12)
 RUN := $(VENV)/bin/python -m
 PYTEST := $(RUN) pytest -n $(JOBS) --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test test-slow test-integration lint docs bench bench-here
+.PHONY: demo test test-slow test-integration lint docs bench bench-here compare-dynare
 
 demo: $(VENV)/.examples
 	$(RUN) examples.demo
@@ -44,6 +44,10 @@ bench:
 bench-here: $(VENV)/.dev
 	-$(RUN) pip install -q joblib scikit-learn && $(RUN) pip install -q --no-deps particles
 	$(RUN) benchmarks
+
+# Needs Debian's `dynare`. DATA=file.csv puts Smets and Wouters' data in place of simulated ones.
+compare-dynare: $(VENV)/.examples
+	$(RUN) benchmarks.dynare $(DATA)
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else \

@@ -18,7 +18,7 @@ import pymc_sysprior as sysprior
 EXAMPLES = {
     "output_gap": [],
     "monetary_var": [],
-    "gap_model": [],
+    "projection_model": ["us_exists"],
     "new_keynesian": ["bk_condition_satisfied"],
 }
 

@@ -1,7 +1,8 @@
-"""What ``make demo`` runs: the paper's composite priors, then US GDP."""
+"""What ``make demo`` runs: the paper's composite priors, US GDP, and Andrle and Benes's prior."""
 
-from examples import gdp, paper
+from examples import andrle_benes, gdp, paper
 
 if __name__ == "__main__":
     paper.main()
     gdp.main()
+    andrle_benes.main()

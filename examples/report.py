@@ -6,6 +6,7 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 
 def print_table(title, columns, rows):
@@ -28,9 +29,16 @@ def print_table(title, columns, rows):
 def print_diagnostics(results):
     """Print how well NUTS did on each of the named results."""
     for name, idata in results.items():
-        size = min(float(x.min()) for x in az.ess(idata).data_vars.values())
+        # A condition is recorded as a constant 1, which has no R-hat.
+        varying = {k: x for k, x in idata.posterior.data_vars.items() if x.std() > 0}
+        draws = xr.Dataset(varying)
+        size = min(float(x.min()) for x in az.ess(draws).data_vars.values())
         divergences = int(idata.sample_stats["diverging"].sum())
-        print(f"{name}: smallest effective sample size {size:.0f}, {divergences} divergences")
+        text = f"{name}: smallest effective sample size {size:.0f}, {divergences} divergences"
+        if draws.sizes["chain"] > 1:
+            r_hat = max(float(x.max()) for x in az.rhat(draws).data_vars.values())
+            text += f", largest R-hat {r_hat:.3f}"
+        print(text)
 
 
 def save(figure, output, name):

@@ -15,10 +15,11 @@ from numpy.testing import assert_allclose
 from pytensor.graph.traversal import applys_between
 
 import pymc_sysprior as sysprior
+from examples.andrle_benes import EQUATIONS
 from pymc_sysprior.exceptions import InputWarning, ModelWarning
 from pymc_sysprior.systems.equations.statements import EquationError
 from tests.statistics.support import value
-from tests.systems.equations.support import CENTRES, EXAMPLES
+from tests.systems.equations.support import CENTRES
 
 NUMBERS = {"a": 0.5, "lambda": 0.25, "v": [0.1, 0.5], "m": [[0, 0.5], [0, 0]], "β": 0.5}
 
@@ -105,6 +106,8 @@ def test_names_may_be_keywords_constants_and_commands():
         ("x = v[0]*e; y = v*x", 1, 17, "0 indices here, but 1"),
         ("# the model\nx = e; y = x", 1, 1, "A comment starts with"),
         ("x = e; /* y = x", 1, 8, "never closed"),
+        ("x = e;\n%{\ny = x", 2, 1, "never closed"),
+        ("x = e;\n" * 10_001, 10_001, 1, "limit is 10,000 equations"),
         ("x = __import__('os').getcwd(); y = x", 1, 16, "no meaning here"),
         ("var x y;\nvarexo e;\nmodel; x = e; y = x; end;", 1, 1, r"\.mod file.*Dynare"),
         ("x = e; y = x;\nstoch_simul(order=1);", 2, 1, r"\.mod file"),
@@ -241,8 +244,8 @@ PIECES = [
 
 def mutations(seed):
     """Yield Andrle and Benes's equations with a few random edits, without end."""
-    rng, text = random.Random(seed), (EXAMPLES / "andrle_benes.txt").read_text()
-    original = re.findall(r"\w+|\W", text[text.index("\ngap") :])
+    rng = random.Random(seed)
+    original = re.findall(r"\w+|\W", re.sub(r"//.*|\[name.*", "", EQUATIONS).strip())
     while True:
         words = original.copy() if rng.random() < 0.9 else rng.choices(PIECES, k=12)
         for _ in range(rng.randint(1, 3)):

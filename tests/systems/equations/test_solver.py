@@ -14,9 +14,9 @@ from pymc_sysprior.kernels import qz
 from tests.statistics.support import check_gradient, value
 from tests.systems.equations.support import (
     CENTRES,
+    MODE,
     andrle_benes,
     smets_wouters,
-    smets_wouters_mode,
     solve_by_qz,
     stacked_path,
 )
@@ -270,11 +270,23 @@ def test_smets_and_wouters():
 
 
 def test_gradient_of_smets_and_wouters():
-    mode = smets_wouters_mode()
-
     def statistic(x):
-        system = smets_wouters(**{name: x[i] for i, name in enumerate(mode)})
+        system = smets_wouters(**{name: x[i] for i, name in enumerate(MODE)})
         responses = sysprior.impulse_response(system, 6).sum(axis=-1)
         return pt.concatenate([responses, sysprior.steady_state(system)[None]])
 
-    check_gradient(statistic, list(mode.values()))
+    check_gradient(statistic, list(MODE.values()))
+
+
+@pytest.mark.parametrize(("name", "ends"), [("on_inflation", (0.8, 1.2)), ("a_lag", (0.52, 0.42))])
+def test_continuation_is_smooth_past_the_edge_and_no_statistic_shows_it(name, ends):
+    """The rule's response takes a real root through the circle, and the lag a complex pair."""
+    grid = np.linspace(*ends, 40)
+    system = andrle_benes(**{name: grid})
+    matrices, margin, lags = value([*system.solution[:2], system.lags])
+    assert margin[0] < 0 < margin[-1]
+    assert_array_equal(np.isnan(lags).all(axis=(1, 2)), margin < 0)
+    # The column of the target, a unit root, has a pole where a real root meets it.
+    steps = np.abs(np.diff(np.delete(matrices[..., :6], 3, axis=-1), axis=0)).max(axis=(1, 2))
+    assert (np.abs(np.diff(steps)) < 0.1 * steps[1:]).all()
+    check_gradient(lambda x: andrle_benes(**{name: x}).solution.continuation, grid[0])

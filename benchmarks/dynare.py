@@ -1,0 +1,207 @@
+"""The three policy examples against Dynare itself: ``make compare-dynare``.
+
+Each example's equations go into a .mod file unchanged. The comparison fails if a difference exceeds
+its tolerance. It needs Octave and Dynare (on Debian, ``apt-get install dynare``). Smets and Wouters
+run on simulated data, unless the path of the real data is given.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import pymc_sysprior as sysprior
+from benchmarks.common import header, row
+from examples import andrle_benes, projection_model, smets_wouters
+
+MISSING = "It needs Octave and Dynare. On Debian: apt-get install dynare"
+HORIZON, STEPS = 40, 700
+PATHS, LIKELIHOODS = 1e-8, 1e-6
+RESPONSES = f"""
+stoch_simul(order=1, irf={HORIZON + 1}, irf_plot_threshold=0, nograph, nomoments, noprint);
+result = [];
+for shock = 1:M_.exo_nbr
+    for variable = 1:M_.orig_endo_nbr
+        result = [result; oo_.irfs.([M_.endo_names{{variable}} '_' M_.exo_names{{shock}}])];
+    end
+end
+"""
+
+
+def is_installed():
+    if shutil.which("octave") is None:
+        return False
+    command = ["octave", "--no-gui", "--quiet", "--eval", "exit(exist('dynare') == 0)"]
+    return subprocess.run(command, capture_output=True, timeout=600).returncode == 0
+
+
+def run_dynare(example, values, sizes, commands, data=None):
+    """Return the matrix ``result`` that some commands leave behind."""
+    lines = [
+        f"var {' '.join(example.VARIABLES)};",
+        f"varexo {' '.join(sizes)};",
+        f"parameters {' '.join(values)};",
+        *(f"{name} = {float(x)!r};" for name, x in values.items()),
+        f"model(linear);\n{example.EQUATIONS}\nend;",
+        "shocks;",
+        *(f"var {name}; stderr {float(x)!r};" for name, x in sizes.items()),
+        "end;",
+        "" if data is None else f"varobs {' '.join(data)};",
+        commands,
+        "dlmwrite('result.txt', result, 'precision', 17);",
+    ]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "economy.mod").write_text("\n".join(lines) + "\n")
+        if data is not None:
+            series = (f"{name} = {data[name].tolist()}';\n" for name in data)
+            (folder / "observations.m").write_text("".join(series))
+        command = ["octave", "--no-gui", "--quiet", "--eval", "dynare economy.mod console nolog"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+        if not (folder / "result.txt").exists():
+            sys.exit(f"Dynare failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+        return np.loadtxt(folder / "result.txt", delimiter=",")
+
+
+def responses(example, system, values, sizes):
+    """Return our responses and Dynare's, of every variable to every shock."""
+    ours = sysprior.impulse_response(system, HORIZON).eval().T
+    return ours, run_dynare(example, values, sizes, RESPONSES).reshape(ours.shape)
+
+
+def likelihood_commands(values, options, then="result = -cost(centre);"):
+    """Have Dynare set up its likelihood, whose negative is ``cost`` of the first parameter."""
+    name = next(iter(values))
+    return f"""
+    estimated_params; {name}, {values[name]!r}; end;
+    estimation(datafile=observations, mode_compute=0, nograph, {options});
+    verbatim;
+    global dataset_ dataset_info
+    centre = {values[name]!r};
+    options_.qz_criterium = 1 + 1e-6;
+    cost = @(x) dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
+        bayestopt_, struct('lb', -Inf, 'ub', Inf), oo_);
+    {then}
+    end;
+    """
+
+
+def time_steps(example, values, sizes, data, options):
+    """Return the CPU milliseconds of Dynare's likelihood, in three rounds at nearby points."""
+    loop = f"""
+    result = zeros(1, 3);
+    for turn = 1:3
+        started = cputime;
+        for step = 1:{STEPS}
+            [value, info] = cost(centre * (1 + 0.01 * sin(step)));
+            assert(info(1) == 0 && isfinite(value));
+        endfor
+        result(turn) = 1000 * (cputime - started) / {STEPS};
+    endfor
+    """
+    return run_dynare(example, values, sizes, likelihood_commands(values, options, loop), data)
+
+
+def time_projection_model():
+    _, still, sizes, detrended = without_drift()
+    return time_steps(projection_model, still, sizes, detrended, "diffuse_filter")
+
+
+def time_smets_wouters(data):
+    values, sizes = smets_wouters.MODE | smets_wouters.FIXED, dict.fromkeys(smets_wouters.SHOCKS, 1)
+    return time_steps(smets_wouters, values, sizes, data, f"presample={smets_wouters.PRESAMPLE}")
+
+
+def compare_andrle_benes():
+    values, sizes = andrle_benes.CENTRES, dict.fromkeys(andrle_benes.SHOCKS, 1)
+    system = andrle_benes.system(parameters=values)
+    yield "responses", PATHS, *responses(andrle_benes, system, values, sizes)
+    commands = f"""
+    shocks; var policy; periods 5; values 1; var demand; periods 1:2; values 0.5; end;
+    perfect_foresight_setup(periods=400);
+    perfect_foresight_solver(tolf=1e-13, tolx=1e-13);
+    result = oo_.endo_simul(1:M_.orig_endo_nbr, M_.maximum_lag + (1:{HORIZON + 1}))';
+    """
+    shocks = {"policy": {4: 1}, "demand": [0.5, 0.5]}
+    ours = sysprior.scenario(system, HORIZON, shocks=shocks, foreseen=True).eval()
+    yield "a foreseen scenario", PATHS, ours, run_dynare(andrle_benes, values, sizes, commands)
+
+
+def without_drift():
+    """Return the projection model at its priors' means, and what Dynare gets in its place.
+
+    Dynare needs a steady state, so it gets GDP less the drift, which we leave in.
+    """
+    example, data = projection_model, projection_model.load_data()
+    values = {name: mean for name, (mean, _) in (example.SHARES | example.POSITIVE).items()}
+    sizes = {name: mean for name, (mean, _) in example.SHOCKS.items()}
+    system = example.system(values | {f"sd_{name}": x for name, x in sizes.items()})
+    detrended = data.assign(gdp=data["gdp"] - values["mean_growth"] / 4 * np.arange(len(data)))
+    return system, values | {"mean_growth": 0}, sizes, detrended
+
+
+def compare_projection_model():
+    example, data = projection_model, projection_model.load_data()
+    system, still, sizes, detrended = without_drift()
+    yield "responses", PATHS, *responses(example, system, still, sizes)
+
+    names = ["gap", "neutral", "target"]
+    commands = f"""
+    calib_smoother(datafile=observations, diffuse_filter);
+    result = [{" ".join(f"oo_.SmoothedVariables.{name}" for name in names)}];
+    """
+    ours = sysprior.smoothed(system, data, variable=names).eval()
+    theirs = run_dynare(example, still, sizes, commands, detrended)
+    yield "smoothed gap, neutral rate and target", LIKELIHOODS, ours, theirs
+
+    # The first date resolves the diffuse start. Dynare's term for it depends on its basis.
+    commands = likelihood_commands(still, "diffuse_filter, presample=1")
+    theirs = run_dynare(example, still, sizes, commands, detrended)
+    yield (
+        "diffuse log likelihood",
+        LIKELIHOODS,
+        sysprior.log_likelihood(system, data).eval(),
+        theirs,
+    )
+
+
+def compare_smets_wouters(data):
+    example, sizes = smets_wouters, dict.fromkeys(smets_wouters.SHOCKS, 1)
+    values, system = example.MODE | example.FIXED, example.system(example.MODE)
+    yield "responses", PATHS, *responses(example, system, values, sizes)
+    options = f"presample={example.PRESAMPLE}, lik_init=1"
+    # By default Dynare stops updating the filter's gain once it moves by less than 1e-6.
+    commands = "options_.riccati_tol = 1e-14;" + likelihood_commands(values, options)
+    ours = sysprior.log_likelihood(system, data, presample=example.PRESAMPLE).eval()
+    yield "log likelihood", LIKELIHOODS, ours, run_dynare(example, values, sizes, commands, data)
+
+
+def main():
+    """Print a Markdown table of the largest differences."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", nargs="?", help="a CSV file of Smets and Wouters' data")
+    path = parser.parse_args().data
+    if not is_installed():
+        sys.exit(MISSING)
+    data = smets_wouters.read_data(path) if path else smets_wouters.simulate()
+    comparisons = {
+        "Andrle and Benes": compare_andrle_benes(),
+        "Projection model": compare_projection_model(),
+        "Smets and Wouters": compare_smets_wouters(data),
+    }
+    header("Quantity", "Values", "Largest difference", "Tolerance")
+    agreed = True
+    for name, results in comparisons.items():
+        for quantity, tolerance, ours, theirs in results:
+            difference = np.abs(ours - theirs).max()
+            agreed &= difference <= tolerance
+            row(f"{name}: {quantity}", np.size(ours), f"{difference:.1e}", f"{tolerance:.0e}")
+    sys.exit(None if agreed else "Dynare disagrees.")
+
+
+if __name__ == "__main__":
+    main()
