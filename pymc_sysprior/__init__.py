@@ -1,7 +1,7 @@
 """System priors for PyMC: priors on how a model behaves."""
 
 from pymc_sysprior.checks import Summary, calibrate, sensitivity, summary
-from pymc_sysprior.estimation import evaluate, likelihood, sample_paths
+from pymc_sysprior.estimation import bvar, evaluate, likelihood, narrative, rotate, sample_paths
 from pymc_sysprior.evidence import (
     Average,
     BayesFactor,
@@ -97,6 +97,7 @@ __all__ = [
     "band_variance",
     "bayes_factor",
     "blackbox",
+    "bvar",
     "calibrate",
     "coherence",
     "compare",
@@ -122,6 +123,7 @@ __all__ = [
     "log_normalizer",
     "long_run_response",
     "mark_as_prior",
+    "narrative",
     "peak_response",
     "phase",
     "plot_fevd",
@@ -133,6 +135,7 @@ __all__ = [
     "plot_statistic",
     "potential",
     "reweight",
+    "rotate",
     "sacrifice_ratio",
     "sample",
     "sample_paths",

@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
+
+from pymc_sysprior._compat.models import SupportOnlyRV
 
 
 class SymbolicDistribution(SymbolicRandomVariable):
@@ -29,6 +33,42 @@ def _log_density(op: SymbolicDistribution, values: Sequence, *inputs: Any, **kwa
 @_support_point.register(SymbolicDistribution)
 def _centre(op: SymbolicDistribution, rv: Variable, *inputs: Any) -> Any:
     return op.centre(inputs)
+
+
+class MapOfNormals(SymbolicDistribution):
+    """One whose draws are a function of standard normals, so that a batch is drawn at once."""
+
+    normals_shape: tuple[int, ...]
+
+    def from_normals(self, normals: Variable, inputs: Sequence[Variable]) -> Variable:
+        """Return the value that standard normals stand for."""
+        raise NotImplementedError
+
+    def centre(self, inputs: Sequence[Variable]) -> Variable:
+        """Return the value at which all normals are zero."""
+        return self.from_normals(pt.zeros(self.normals_shape), inputs)
+
+
+class ImproperRV(SupportOnlyRV):
+    """An improper prior that is not flat. Its one parameter is an initial value."""
+
+    @classmethod
+    def starting_at(cls, start: np.ndarray) -> Variable:
+        """Return a variable of the start's shape."""
+        axes = f"({','.join(f'n{axis}' for axis in range(start.ndim))})"
+        op, rng = cls(signature=f"{axes}->{axes}", dtype="float64"), np.random.default_rng(0)
+        return op.make_node(pytensor.shared(rng), None, pt.constant(start)).outputs[1]
+
+    @classmethod
+    def rng_fn(cls, *arguments: Any) -> np.ndarray:
+        raise NotImplementedError("Cannot draw from an improper prior.")
+
+    def log_density(self, value: Variable, inputs: Sequence[Variable]) -> Variable:
+        """Return the log density of a value."""
+        raise NotImplementedError
+
+
+_logprob.register(ImproperRV)(_log_density)
 
 
 def standard_normal(rng: Variable, shape: Sequence[Any]) -> list[Variable]:

@@ -1,7 +1,8 @@
 """What the package needs from the inside of a ``pm.Model``."""
 
+import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,24 @@ def current_model(model: pm.Model | None, caller: str, *, root: bool = True) -> 
     if not hasattr(model, "free_RVs"):
         raise TypeError(f"`{caller}` needs a pm.Model as `model`, not {type(model).__name__}.")
     return model.root if root else model
+
+
+@contextlib.contextmanager
+def restored_on_error(model: pm.Model) -> Iterator[None]:
+    """After an error, take out whatever was added to a model and to those that it is nested in."""
+    saved = []
+    while model is not None:
+        saved += [(x, list(x)) for x in vars(model).values() if isinstance(x, list)]
+        saved += [(x, dict(x)) for x in vars(model).values() if isinstance(x, dict)]
+        model = model.parent
+    try:
+        yield
+    except BaseException:
+        for container, content in saved:
+            container.clear()
+            # PyMC's own containers would hand the content on to the parent's.
+            (list.extend if isinstance(container, list) else dict.update)(container, content)
+        raise
 
 
 def is_random(variable: Variable) -> bool:

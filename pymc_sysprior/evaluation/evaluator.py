@@ -19,6 +19,7 @@ from pymc_sysprior.evaluation.batched import BatchedFunction
 from pymc_sysprior.evaluation.forward import CannotDrawError, Simulator
 from pymc_sysprior.evaluation.marginal import MarginalSampler, Unconstrain
 from pymc_sysprior.evaluation.points import Gradient, Layout, LogDensity, LogTerm, PointFunction
+from pymc_sysprior.evaluation.staged import StagedFunction
 from pymc_sysprior.evaluation.vague import vague_family
 from pymc_sysprior.priors.operands import shape_of
 from pymc_sysprior.priors.selection import refuse_partial_observations
@@ -92,6 +93,11 @@ class Evaluator:
     def function(self, graphs: Sequence[Variable]) -> PointFunction:
         """Return the function that maps points to the graphs' values."""
         return PointFunction(self.layout, self._batched(graphs))
+
+    def in_stages(self, graphs: Sequence[Variable], late: Sequence[int]) -> StagedFunction:
+        """Return the graphs as a function that takes the variables at these positions last."""
+        inputs = list(self._inputs.values())
+        return StagedFunction.of(inputs, self._in_inputs(graphs), late, self.layout, self.examples)
 
     def evaluate(self, graphs: Sequence[Variable], points: np.ndarray) -> list[np.ndarray]:
         """Evaluate graphs once, at points with any leading axes."""

@@ -1,6 +1,7 @@
 """Drawing random variables forwards, parents first, for a whole batch at once."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_sysprior._compat.distributions import MapOfNormals
 from pymc_sysprior._compat.graphs import has_scan, tensor_of
 from pymc_sysprior._compat.models import (
     ModelCopy,
@@ -58,6 +60,12 @@ class _Direct:
         varying = iter(self.varying(*parents) if self.varying else ())
         parameters = [next(varying) if x is None else x for x in self.fixed]
         return self.generate(rng, *parameters, (count, *self.batch_shape))
+
+
+def _from_normals(
+    function: BatchedFunction, shape: tuple, count: int, rng: np.random.Generator, *parents: Any
+) -> np.ndarray:
+    return function(rng.standard_normal((count, *shape)), *parents)[0]
 
 
 class _ByPyMC:
@@ -197,6 +205,12 @@ def _plan(
             example = np.asarray(trial[0], example.dtype)
         return _Step(rv.name, list(parents), example, draw, valid, family)
 
+    if isinstance(op := own.owner.op, MapOfNormals):
+        normals = pt.tensor(shape=op.normals_shape)
+        trial = np.random.default_rng(0).standard_normal((len(expected), *op.normals_shape))
+        graph = op.from_normals(normals, own.owner.inputs)
+        function = BatchedFunction([normals, *inputs], [graph], [trial, *values])
+        return tried(functools.partial(_from_normals, function, op.normals_shape))
     if family is not None:
         return tried(_Direct.of(own, family.draw, inputs, values, expected.shape[1:]))
     # Some of PyMC's own distributions fail on a leading axis. If the fault is the model's, the

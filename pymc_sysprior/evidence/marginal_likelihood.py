@@ -20,8 +20,11 @@ from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, o
 from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.refusals import refuse_point_masses
+from pymc_sysprior.sampling.smc import sample_smc
+from pymc_sysprior.sampling.standard_form import has_exact_posterior
 
 _METHODS = ("auto", "bridge", "gelfand_dey", "smc")
+_CONSTANTS = ("log_marginal_likelihood", "log_normalizer")
 # The truncation keeps most draws, and leaves out the tails, where a normal density fits worst.
 _DEFAULT_P = 0.9
 # With fewer points where draws and proposals overlap, the error of the bridge exceeds 0.1.
@@ -71,7 +74,8 @@ def log_evidence(
         ``"gelfand_dey"`` is the modified harmonic mean. ``"smc"`` pools what the chains of
         `sample_smc` or ``pm.sample_smc`` recorded, and divides the latter by Z. ``"auto"`` is
         the bridge, which is usually the most precise. For SMC draws it turns to ``"smc"`` when
-        the normal density fits too poorly, or when there is no model.
+        the normal density fits too poorly, or when there is no model. With a `bvar` it is always
+        ``"smc"``, which starts from the closed form, and is run if the draws are not SMC's.
     p : float, optional
         For Gelfand-Dey, the share of the normal density that its truncation keeps: 0.9 by default.
     model : pm.Model, optional
@@ -118,6 +122,11 @@ def log_evidence(
     refuse_point_masses(model)
     draws = read_draws(idata, model, strict=True).unweighted()
     flag_priors_on_data(model)
+    if method in ("auto", "smc") and has_exact_posterior(model):
+        if not len(ours):
+            run = sample_smc(model=model, var_names=[], cores=1, random_seed=rng, progressbar=None)
+            recorded, ours = (run.sample_stats[key].to_numpy() for key in _CONSTANTS)
+        return _result(_pooled(recorded), "smc", over_chains(ours))
     overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))
     # SMC needs no constant, but it is just as wrong if the prior's draws contradict its density.
     constant = log_marginal_constant(model, rng)

@@ -6,6 +6,7 @@ from pymc.distributions import transforms
 from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph.basic import Variable
 
+from pymc_sysprior._compat.distributions import MapOfNormals
 from pymc_sysprior._compat.models import components, is_improper
 from pymc_sysprior.draws.convergence import mismatch
 from pymc_sysprior.draws.proposals import CannotFitError
@@ -47,6 +48,8 @@ def refuse_improper(model: pm.Model) -> None:
 
 def is_standard(rv: Variable, model: pm.Model) -> bool:
     """Tell whether a variable's log density and Jacobian are known to carry their constants."""
+    if isinstance(rv.owner.op, MapOfNormals):
+        return True
     transform = model.rvs_to_transforms[rv]
     steps = getattr(transform, "transform_list", [transform])
     ops = [x.owner.op for x in components(rv, model)]

@@ -17,8 +17,12 @@ from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.metropolis import Metropolis
+from pymc_sysprior.sampling.moves import MoveFactory
+from pymc_sysprior.sampling.plans import Plan
 from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.smc import particle_count, run_smc
+from pymc_sysprior.sampling.standard_form import has_standard_form
 from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Settings
 
@@ -86,9 +90,15 @@ def by_averaging(
     return Estimate(log_sum - np.log(count), np.sqrt(variance) if variance > 1e-14 else 0)
 
 
-def _by_smc(model: pm.Model, target: Target, budget: int, rng: np.random.Generator) -> Estimate:
+def _by_smc(
+    model: pm.Model,
+    target: Target,
+    budget: int,
+    rng: np.random.Generator,
+    move: MoveFactory = Metropolis,
+) -> Estimate:
     check_movable(model)
-    settings = Settings(particle_count(budget // 1000, target))
+    settings = Settings(particle_count(budget // 1000, target), move=move)
     seeds = arguments.root_seed(rng).spawn(_SMC_CHAINS)
     results = run_smc(target, settings, 1, seeds, cores=1, executor=None, progressbar=False)
     return over_chains(np.array([result.statistics["log_normalizer"] for result in results]))
@@ -107,6 +117,9 @@ def estimate_normalizer(
     part = submodel(model, wanted)
     if not part.free_RVs:
         part = submodel(model, wanted + model.free_RVs)
+    if has_standard_form(part):
+        plan = Plan.of(part, posterior=False)
+        return _by_smc(part, plan.target, draws or _DRAWS, rng, plan.move)
     evaluator = Evaluator(part)
     target = Target.of(evaluator, likelihood=False)
     flag_overflow(evaluator)

@@ -8,17 +8,31 @@ compilation.
 from pymc_sysprior.marks.axes import HasAxes, NamedAxis, named_axes
 from pymc_sysprior.marks.base import Mark, ReadsData
 from pymc_sysprior.marks.conditions import Condition, Parameterization, Requirement, Requires
+from pymc_sysprior.marks.conjugacy import (
+    Conjugate,
+    ConjugateFamily,
+    LogWeight,
+    Relabel,
+    StandardNormal,
+    StandardValues,
+)
 from pymc_sysprior.marks.implication import implied_requirements
 
 __all__ = [
     "Condition",
+    "Conjugate",
+    "ConjugateFamily",
     "HasAxes",
+    "LogWeight",
     "Mark",
     "NamedAxis",
     "Parameterization",
     "ReadsData",
+    "Relabel",
     "Requirement",
     "Requires",
+    "StandardNormal",
+    "StandardValues",
     "implied_requirements",
     "named_axes",
 ]

@@ -115,11 +115,20 @@ class Infeasibility:
 
     @classmethod
     def of(
-        cls, evaluator: Evaluator, priors: Sequence[SystemPrior], others: Sequence[Variable] = ()
+        cls,
+        evaluator: Evaluator,
+        priors: Sequence[SystemPrior],
+        others: Sequence[Variable] = (),
+        within: Sequence[SystemPrior] = (),
     ) -> "Infeasibility":
-        """Build the score for some system priors, and other random variables and Potentials."""
+        """Build the score for some system priors, and other random variables and Potentials.
+
+        The priors in ``within`` hold already. Where one does not, the score is the highest.
+        """
         stops = evaluator.model.basic_RVs
         margins = [x.margin for x in dict.fromkeys(x for p in priors for x in p.requirements)]
+        margins += [pt.switch(p.log_density > -np.inf, 1.0, -np.inf) for p in within]
+        priors = [*within, *priors]
         logs = [evaluator.log_graph([term]) for term in others]
         distances = [_violation(p, stops) for p in priors] + [
             _wall_distance(x, stops) for x in logs

@@ -17,10 +17,14 @@ _PATIENCE, _LEAST_GAIN = 60, 0.01
 
 
 class Sweep(NamedTuple):
-    """The particles after a sweep, and bounded coordinates in which to judge their mixing."""
+    """The particles after a sweep, and bounded coordinates in which to judge their mixing.
+
+    If those are only some of the coordinates, ``rows`` says which.
+    """
 
     particles: Particles
     coordinates: np.ndarray
+    rows: np.ndarray | None = None
 
 
 class Move(Protocol):
@@ -83,4 +87,6 @@ def mutate(
         stuck = turn >= _PATIENCE and history[-1] > (1 - _LEAST_GAIN) * history[turn // 2]
         if history[-1] < autocorrelation + chance or stuck:
             break
-    return sweep.particles, Mixing(len(history), history[-1], int(correlations[:-2].argmax()))
+    slowest = correlations[:-2].argmax()
+    slowest = slowest if sweep.rows is None else sweep.rows[slowest]
+    return sweep.particles, Mixing(len(history), history[-1], int(slowest))

@@ -1,5 +1,6 @@
 """``pm.sample`` with feasible starts, and with no wall at conditions and hard bounds."""
 
+import functools
 import logging
 from typing import Any
 
@@ -23,6 +24,8 @@ from pymc_sysprior.sampling.refusals import refuse_point_masses
 from pymc_sysprior.sampling.relaxation import Relaxation, margins_of, relaxable
 from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
 from pymc_sysprior.sampling.rounds import TooFewInsideError
+from pymc_sysprior.sampling.standard_form import has_standard_form
+from pymc_sysprior.sampling.standard_nuts import sample_standard_form
 from pymc_sysprior.sampling.starts import chain_starts, needs_no_starts
 
 _log = logging.getLogger("pymc.sysprior")
@@ -56,6 +59,9 @@ def sample(
     bounds are relaxed outside only, and the draws inside are kept. If a run diverges at the edge of
     determinacy, it is repeated with that edge relaxed too. The posterior is the same, and the
     result holds the model's own variables. The model is not changed.
+
+    A `bvar` is sampled as a map of standard normals that whitens its exact posterior, and after
+    `rotate` each draw may jump to other signs and another order of the shocks.
 
     Parameters
     ----------
@@ -96,9 +102,38 @@ def sample(
     rng = np.random.default_rng(arguments.root_seed(random_seed))
     options.update(draws=draws, chains=chains, cores=cores, progressbar=progressbar)
     options["random_seed"] = int(rng.integers(2**31))
+    run = functools.partial(_sample, initvals=initvals, relax=relax, rng=rng)
+    if has_standard_form(model):
+        if initvals is None and not _is_bound(options):
+            return sample_standard_form(model, run, options, rng)
+        warn(
+            "With `initvals`, `step`, `trace` or `return_inferencedata=False`, a conjugate block "
+            "is sampled in its own parameters, which is slow, and chains keep the signs and order "
+            "of the shocks that they start with. Leave those out, or use `sample_smc`.",
+            ConvergenceWarning,
+        )
+    return run(model, None, options)
+
+
+def _is_bound(options: dict[str, Any]) -> bool:
+    """Tell whether the options refer to the model's own variables, and to every draw."""
+    as_arviz = options.get("return_inferencedata", True)
+    return not as_arviz or any(options.get(key) is not None for key in ("step", "trace"))
+
+
+def _sample(
+    model: pm.Model,
+    starts: np.ndarray | None,
+    options: dict[str, Any],
+    *,
+    initvals: Any,
+    relax: bool,
+    rng: np.random.Generator,
+) -> Any:
+    draws, chains = options["draws"], options["chains"]
     try:
         evaluator = Evaluator(model)
-        plain = initvals is None and needs_no_starts(evaluator, rng)
+        plain = initvals is None and starts is None and needs_no_starts(evaluator, rng)
     except RandomGraphError:
         # PyMC's own samplers take a simulator.
         if model_terms(model).system:
@@ -111,12 +146,10 @@ def sample(
     differentiable = nuts.has_gradient(model)
     if options.get("nuts_sampler") is None:
         options["nuts_sampler"] = nuts.default_sampler(model, options) if differentiable else "pymc"
-    as_arviz = options.get("return_inferencedata", True)
-    # These options refer to the model's own variables, and to every draw.
-    bound = not as_arviz or any(options.get(key) is not None for key in ("step", "trace"))
+    as_arviz, bound = options.get("return_inferencedata", True), _is_bound(options)
     blocks = [] if bound else find_blocks(model, evaluator.layout)
     copy = reparameterize(model, evaluator.layout, blocks) if blocks else None
-    starts = chain_starts(evaluator, copy, initvals, chains, rng)
+    starts = chain_starts(evaluator, copy, initvals, chains, rng) if starts is None else starts
     if not evaluator.terms.likelihood:
         refuse_flat_directions(evaluator, starts)
     freed = {x for block in blocks for x in block.requirements}

@@ -22,6 +22,14 @@ _PYMC_TUNE = 1000
 _SLOPE_STEP = 1e-6
 
 
+def split_densities(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Take out the requests for groups that must come from the user's model, not from a copy."""
+    rest = dict(options)
+    extras = dict(rest.pop("idata_kwargs", None) or {})
+    densities = {k: x for k in ("log_prior", "log_likelihood") if (x := extras.pop(k, False))}
+    return rest | ({"idata_kwargs": extras} if extras else {}), densities
+
+
 @dataclass(frozen=True)
 class NutsRunner:
     """``options`` are those of ``pm.sample``. With ``in_order``, chain i takes the i-th start."""
@@ -35,14 +43,10 @@ class NutsRunner:
 
     def sample(self, starts: np.ndarray, relaxation: Relaxation | None) -> Any:
         """Return the result of chains that begin at points of the user's model."""
-        own, options = self.evaluator.model, dict(self.options)
+        own, (options, densities) = self.evaluator.model, split_densities(self.options)
         model = own if self.copy is None else self.copy.model
         if options["nuts_sampler"] == "nutpie" and self._is_level(starts):
             model = nuts.with_ripple(model)
-        # These groups must be computed from the user's model, not from a copy.
-        extras = dict(options.pop("idata_kwargs", None) or {})
-        densities = {k: x for k in ("log_prior", "log_likelihood") if (x := extras.pop(k, False))}
-        options |= {"idata_kwargs": extras} if extras else {}
         names = [x.name for x in recorded_variables(own, options.get("var_names"))]
         if options.get("var_names") is not None and (relaxation or densities):
             options["var_names"] = list(dict.fromkeys([*self.evaluator.layout.names, *names]))
@@ -57,7 +61,7 @@ class NutsRunner:
             groups = {k: x for k, x in groups.items() if k != "constant_data"} | data_groups(own)
             if options.get("compute_convergence_checks", True) and not options.get("quiet"):
                 nuts.check_convergence(make_result(groups), own)
-        result = make_result(self._restated(groups, names, densities))
+        result = make_result(self.restated(groups, names, densities))
         result.attrs.update(self._attrs)
         return result
 
@@ -79,12 +83,12 @@ class NutsRunner:
         ahead, behind = self.evaluator.posterior(points[:, None] + np.array([steps, -steps]))
         return bool(np.any(ahead == behind))
 
-    def _restated(self, groups: Groups, names: list[str], densities: dict[str, Any]) -> Groups:
+    def restated(self, groups: Groups, names: list[str], densities: dict[str, Any]) -> Groups:
         """Give the groups the log densities and the variables of the user's model."""
         own = self.evaluator.model
         for prefix in ("", "warmup_"):
             if self.copy and f"{prefix}sample_stats" in groups:
-                self._restate_lp(groups[f"{prefix}posterior"], groups[f"{prefix}sample_stats"])
+                self.restate_lp(groups[f"{prefix}posterior"], groups[f"{prefix}sample_stats"])
         for group, wanted in densities.items():
             computed = getattr(pm.stats, f"compute_{group}")(
                 make_result(groups),
@@ -100,7 +104,8 @@ class NutsRunner:
             groups[group] = draws[order]
         return groups
 
-    def _restate_lp(self, draws: xr.Dataset, statistics: xr.Dataset) -> None:
+    def restate_lp(self, draws: xr.Dataset, statistics: xr.Dataset) -> None:
+        """Put the log density of the user's model among a sampler's statistics."""
         for key in {"lp", "logp"} & set(statistics):
             if set(self.evaluator.layout.names) <= set(draws) and statistics[key].size:
                 restated = self.evaluator.posterior(self.evaluator.points(draws))

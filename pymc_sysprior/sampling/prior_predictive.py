@@ -1,6 +1,7 @@
 """Draws from the composite prior, and the data that they predict."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,14 @@ from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.priors.selection import select_terms
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments, smc
+from pymc_sysprior.sampling.metropolis import Metropolis
+from pymc_sysprior.sampling.moves import MoveFactory
 from pymc_sysprior.sampling.nuts import sample
+from pymc_sysprior.sampling.plans import Plan
 from pymc_sysprior.sampling.progress import show_progress
 from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
+from pymc_sysprior.sampling.standard_form import has_standard_form
 from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Chain, Settings
 
@@ -85,10 +90,12 @@ def sample_prior_predictive(
     run = {"cores": arguments.core_count(cores, executor), "executor": executor}
     seed, predictive_seed = arguments.root_seed(random_seed).spawn(2)
 
-    evaluator = Evaluator(model)
+    evaluator, plan = Evaluator(model), None
     if method != "nuts":
         try:
-            target = Target.of(evaluator, likelihood=False)
+            if method != "rejection" and has_standard_form(model, posterior=False):
+                plan = Plan.of(model, posterior=False)
+            target = plan.target if plan else Target.of(evaluator, likelihood=False)
         except CannotDrawError as error:
             if method != "auto":
                 raise ValueError(
@@ -104,12 +111,17 @@ def sample_prior_predictive(
         points, statistics = _by_nuts(evaluator, draws, seed, options)
     else:
         arguments.check_size(draws, chains, evaluator.layout.size)
-        flag_overflow(evaluator)
-        run["progressbar"] = progressbar
-        found = None
-        if method != "smc":
-            found = _by_rejection(model, target, (chains, draws), seed, method, max_proposals, run)
-        method = "rejection" if found else "smc"
+        run["progressbar"], found = progressbar, None
+        if plan:
+            found = _by_plan(evaluator, plan, (chains, draws), seed, run)
+            method = "smc" if method == "smc" or found[1]["stages"].any() else "rejection"
+        else:
+            flag_overflow(evaluator)
+            if method != "smc":
+                found = _by_rejection(
+                    model, target, (chains, draws), seed, method, max_proposals, run
+                )
+            method = "rejection" if found else "smc"
         points, statistics = found or _by_smc(model, target, (chains, draws), seed, run)
 
     prior = make_dataset(record(points), model).assign_attrs(method=method)
@@ -170,14 +182,30 @@ def _by_smc(
     shape: tuple[int, int],
     seed: np.random.SeedSequence,
     run: dict[str, Any],
+    move: MoveFactory = Metropolis,
 ) -> tuple[np.ndarray, xr.Dataset]:
     check_movable(model)
     chains, draws = shape
-    settings = Settings(smc.particle_count(max(draws, 1000), target))
+    settings = Settings(smc.particle_count(max(draws, 1000), target), move=move)
     results = smc.run_smc(target, settings, draws, seed.spawn(chains), **run)
     statistics = smc.stacked_statistics(results)
     del statistics["log_marginal_likelihood"]
     return np.array([result.prior for result in results]), _by_chain(statistics)
+
+
+def _by_plan(
+    evaluator: Evaluator,
+    plan: Plan,
+    shape: tuple[int, int],
+    seed: np.random.SeedSequence,
+    run: dict[str, Any],
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Draw the standard form. Draws by rejection share no values, so they are independent."""
+    screen = plan.target.screen and replace(plan.target.screen, tries=1)
+    target = replace(plan.target, screen=screen)
+    points, statistics = _by_smc(evaluator.model, target, shape, seed, run, plan.move)
+    rng = np.random.default_rng(seed.spawn(1)[0])
+    return evaluator.points(plan.record(list(points), evaluator.layout.names, rng)), statistics
 
 
 def _by_nuts(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,10 +15,13 @@ from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.hamiltonian import choose_move
 from pymc_sysprior.sampling.metropolis import Metropolis
 from pymc_sysprior.sampling.parallel import Report, run_jobs
+from pymc_sysprior.sampling.plans import Plan
 from pymc_sysprior.sampling.progress import show_progress
 from pymc_sysprior.sampling.refusals import check_movable
+from pymc_sysprior.sampling.standard_form import has_standard_form
+from pymc_sysprior.sampling.standard_smc import sample_standard_forms
 from pymc_sysprior.sampling.target import Target, flag_overflow
-from pymc_sysprior.sampling.tempering import Chain, Settings
+from pymc_sysprior.sampling.tempering import Chain, ChainResult, Settings
 
 # Above this autocorrelation a stage's moves have renewed too little of the population.
 _DEGENERATE_AUTOCORRELATION = 0.6
@@ -29,15 +32,6 @@ _FEWEST_EFFECTIVE = 15
 _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 200, 30
 # A trajectory needs only a rough one.
 _PER_PARAMETER_WITH_GRADIENTS = 10
-
-
-class ChainResult(NamedTuple):
-    """The points of one chain, and what goes into ``sample_stats``."""
-
-    prior: np.ndarray
-    posterior: np.ndarray
-    statistics: dict[str, float]
-    slowest: int
 
 
 def _run_chain(
@@ -63,7 +57,7 @@ def _run_chain(
 def particle_count(draws: int, target: Target, gradients: bool = False) -> int:
     """Return how many particles to run, since few cannot estimate their own covariance."""
     each = _PER_PARAMETER_WITH_GRADIENTS if gradients else _PARTICLES_PER_PARAMETER
-    return max(draws, _FEWEST_PARTICLES, each * target.layout.size)
+    return max(draws, _FEWEST_PARTICLES, each * (target.layout.size - target.normals))
 
 
 def run_smc(
@@ -75,6 +69,7 @@ def run_smc(
     cores: int,
     executor: Any,
     progressbar: bool | None,
+    what: str = "particles",
 ) -> list[ChainResult]:
     """Run one chain for each seed. After Ctrl-C, return those that finished."""
     work = functools.partial(_run_chain, target, settings, draws)
@@ -92,7 +87,7 @@ def run_smc(
     results = [finished[position] for position in sorted(finished)]
     if problems := _problems(results, target):
         warn(
-            f"The particles degenerated: {'; '.join(problems)}. Draws and evidence may be wrong. "
+            f"The {what} degenerated: {'; '.join(problems)}. Draws and evidence may be wrong. "
             "Raise `draws` and `max_moves`, reparameterise, or compare with `sample`.",
             ConvergenceWarning,
         )
@@ -109,7 +104,7 @@ def _problems(results: list[ChainResult], target: Target) -> list[str]:
             f"they began, most of all in {name!r}, as happens with funnels and separate modes"
         )
     size = min(result.statistics["min_effective_size"] for result in results)
-    if size < max(_FEWEST_EFFECTIVE, layout.size):
+    if size < max(_FEWEST_EFFECTIVE, layout.size - target.normals):
         problems.append(f"one stage left an effective size of {size:.0f}")
     for key in ("log_normalizer", "log_marginal_likelihood"):
         if (spread := np.ptp([result.statistics[key] for result in results])) > _DEGENERATE_SPREAD:
@@ -170,7 +165,8 @@ def sample_smc(
         The most moves in one stage.
     move : {"auto", "metropolis", "hamiltonian"}
         ``"hamiltonian"`` adds a trajectory along the gradient to each Metropolis move. ``"auto"``
-        takes it from 20 real parameters on, if the model has a gradient.
+        takes it from 20 real parameters on, if the model has a gradient. Only ``"auto"`` makes use
+        of a `bvar`'s exact posterior, and of the symmetries of `rotate`.
 
     Returns
     -------
@@ -201,8 +197,19 @@ def sample_smc(
             raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
     variables = arguments.recorded_variables(model, var_names)
     check_movable(model)
-    evaluator = Evaluator(model)
+
+    def run(plan: Plan, seed: np.random.SeedSequence, what: str) -> list[ChainResult]:
+        arguments.check_size(draws, chains, plan.whole.layout.size)
+        count = particle_count(draws, plan.target)
+        settings = Settings(count, threshold, correlation_threshold, max_moves, plan.move)
+        options = {"cores": cores, "executor": executor, "progressbar": progressbar, "what": what}
+        return run_smc(plan.target, settings, draws, seed.spawn(chains), **options)
+
     try:
+        if move == "auto" and has_standard_form(model):
+            groups = sample_standard_forms(model, [x.name for x in variables], run, seeds)
+            return make_result(groups | data_groups(model))
+        evaluator = Evaluator(model)
         target = Target.of(evaluator, likelihood=True)
     except CannotDrawError as error:
         raise ValueError(

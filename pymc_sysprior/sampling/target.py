@@ -8,6 +8,7 @@ import numpy as np
 from pymc_sysprior.evaluation import Evaluator, Layout, LogDensity
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.sampling.feasibility import Infeasibility
+from pymc_sysprior.sampling.screening import Screen
 
 # Below this feasible share of the marginal prior, the bounds are tightened in stages.
 DIRECT_SHARE = 0.2
@@ -17,7 +18,11 @@ _PILOT_DRAWS = 400
 
 @dataclass(frozen=True)
 class Target:
-    """The terms of a posterior. Those that the model lacks, or that are not needed, are empty."""
+    """The terms of a posterior. Those that the model lacks, or that are not needed, are empty.
+
+    In a standard form, so many coordinates are ``normals``, whose density ``marginal`` leaves out,
+    and there may be a ``screen``.
+    """
 
     layout: Layout
     draw: Callable[[int, np.random.Generator], np.ndarray]
@@ -25,6 +30,8 @@ class Target:
     system: LogDensity
     likelihood: LogDensity
     infeasibility: Infeasibility | None
+    screen: Screen | None = None
+    normals: int = 0
 
     @classmethod
     def of(cls, evaluator: Evaluator, *, likelihood: bool) -> "Target":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -10,6 +11,7 @@ from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.metropolis import Metropolis
 from pymc_sysprior.sampling.moves import Mixing, MoveFactory, mutate
 from pymc_sysprior.sampling.particles import Particles, Stage, Term, effective_size, resample
+from pymc_sysprior.sampling.screening import Screen
 from pymc_sysprior.sampling.target import DIRECT_SHARE, Target
 
 # Each tightening keeps this share. Subset simulation is most efficient between 0.1 and 0.3, and
@@ -42,6 +44,15 @@ class Settings:
     move: MoveFactory = Metropolis
 
 
+class ChainResult(NamedTuple):
+    """The points of one chain, and what goes into ``sample_stats``."""
+
+    prior: np.ndarray
+    posterior: np.ndarray
+    statistics: dict[str, float]
+    slowest: int
+
+
 @dataclass
 class Chain:
     """A run in progress. ``report`` receives a short text after every sweep."""
@@ -70,6 +81,13 @@ class Chain:
         admitted = np.log(len(particles) / count)
         particles, _ = self._advance(particles, np.zeros(len(particles)), stage, "marginal prior")
         return particles, float(admitted)
+
+    def screened(self, screen: Screen) -> tuple[Particles, float]:
+        """Draw where the system priors are positive; also return the log of the mass there."""
+        points, log_mass = screen(self.settings.particles, self.rng, self.report)
+        particles = Stage((self.target.marginal,)).evaluate(np.ascontiguousarray(points.T))
+        self.move = self.settings.move(particles, self.target.layout.discrete)
+        return particles, log_mass
 
     def _advance(
         self,
@@ -153,7 +171,11 @@ class Chain:
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""
         target = self.target
-        particles, log_normalizer = self.start()
+        particles, log_normalizer = self.screened(target.screen) if target.screen else self.start()
+        if target.screen and target.screen.exact:
+            return particles.with_term(
+                lambda x: np.zeros(len(x))
+            ) if target.system else particles, log_normalizer
         if target.infeasibility is not None:
             particles, log_mass = self.tighten(particles, target.infeasibility)
             log_normalizer += log_mass
@@ -168,8 +190,8 @@ class Chain:
         target = self.target
         if not target.likelihood:
             return prior, 0.0
-        terms = (target.marginal, target.system, target.likelihood)
-        return self.temper(prior, tuple(filter(None, terms)), "likelihood")
+        terms = (target.marginal, *filter(None, [target.system]), target.likelihood)
+        return self.temper(prior, terms, "likelihood")
 
 
 class StalledError(SearchError, RuntimeError):

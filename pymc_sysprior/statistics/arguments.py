@@ -75,12 +75,20 @@ def check_system(system: Any) -> None:
 
 
 def select_axes(system: System, variable: Selector, shock: Selector) -> tuple[Selection, Selection]:
-    """Resolve ``variable=`` and ``shock=``."""
+    """Resolve ``variable=`` and ``shock=``. By default the shocks are those with names."""
     check_system(system)
+    shocks = select(shock, system.shocks, "shock", system.univariate)
     return (
         select(variable, system.variables, "variable", system.univariate),
-        select(shock, system.shocks, "shock", system.univariate),
+        shocks._replace(length=len(system.all_shocks)),
     )
+
+
+def summed_axes(system: System, variable: Selector, shock: Selector) -> tuple[Selection, Selection]:
+    """Do the same for a sum over shocks, which by default counts those without names too."""
+    variables, shocks = select_axes(system, variable, shock)
+    every = select(None, system.all_shocks, "shock", system.univariate)
+    return variables, every if shock is None else shocks
 
 
 def drop_axes(tensor: TensorVariable, *selections: Selection | None) -> TensorVariable:
@@ -94,7 +102,7 @@ def drop_axes(tensor: TensorVariable, *selections: Selection | None) -> TensorVa
 
 def check_size(system: System, count: int, name: str, columns: int = 1) -> None:
     """Refuse a result that would not fit in memory."""
-    width = len(system.variables) * max(len(system.variables), len(system.shocks), columns)
+    width = len(system.variables) * max(len(system.variables), len(system.all_shocks), columns)
     if count * width > MAX_VALUES:
         raise ValueError(
             f"`{name}` asks for {count * width:,} values for each system; the limit is "

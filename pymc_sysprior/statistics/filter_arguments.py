@@ -81,14 +81,19 @@ class Problem:
             system, intercept, initial_mean, initial_cov, any_roots
         )
         blank, complete = _check_lags(table, self.values, system) if lags else (0, False)
-        scale = pt.constant(np.ones((blank + max(lags, 1), len(system.shocks))))
+        scale = pt.constant(np.ones((blank + max(lags, 1), len(system.all_shocks))))
         if shock_scale is not None:
             dates = self.dates.append(labels.extend(self.dates, horizon))
-            scale = _as_scale(shock_scale, dates, system.shocks)
+            scale = _as_scale(shock_scale, dates, system.all_shocks)
             if self.stationary:
                 # The first date's shocks are part of the first state.
                 cov = cov + product(impact * (scale[:1] ** 2 - 1), impact.mT)
-        names = (system.variables, system.observed, getattr(system, "states", ()), system.shocks)
+        names = (
+            system.variables,
+            system.observed,
+            getattr(system, "states", ()),
+            system.all_shocks,
+        )
         self.filter = Filter(
             Outline(*names, diffuse, lags, blank, complete),
             Matrices(

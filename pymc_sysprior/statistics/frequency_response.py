@@ -19,6 +19,7 @@ from pymc_sysprior.statistics.arguments import (
     renamed,
     select,
     select_axes,
+    summed_axes,
 )
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
 from pymc_sysprior.statistics.spectrum import frequency_response, power
@@ -37,7 +38,7 @@ def _cross_power(
     system: System, omega: np.ndarray, variables: Selection, references: Selection
 ) -> Complex:
     """Return 2π times the cross spectrum, ``(frequency, variable, reference)``."""
-    _, shocks = select_axes(system, None, None)
+    _, shocks = summed_axes(system, None, None)
     a, b = (x[..., :, None, :] for x in frequency_response(system, omega, variables, shocks))
     c, d = (x[..., None, :, :] for x in frequency_response(system, omega, references, shocks))
     re = (multiply(a, c) + multiply(b, d)).sum(axis=-1)
@@ -58,7 +59,7 @@ def _response(
     if shock is not None:
         raise ValueError("Pass `shock` or `reference`, not both: each names what is responded to.")
     references = renamed(select_axes(system, reference, None)[0], "reference")
-    own = power(system, omega, references, shocks, True)[..., None, :]
+    own = power(system, omega, references, summed_axes(system, None, None)[1], True)[..., None, :]
     re, im = _cross_power(system, omega, variables, references)
     return (ratio(re, own), ratio(im, own)), (axis, variables, references)
 
@@ -168,7 +169,7 @@ def coherence(
     >>> sysprior.coherence(var, [0.25, 0.5], variable="inflation", reference="output").eval()
     array([0.5, 0.5])
     """
-    variables, shocks = select_axes(system, variable, None)
+    variables, shocks = summed_axes(system, variable, None)
     references = renamed(select_axes(system, reference, None)[0], "reference")
     omega, axis = as_frequencies(system, frequencies)
     re, im = _cross_power(system, omega, variables, references)

@@ -17,7 +17,7 @@ from pymc_sysprior.statistics.arguments import (
     Selector,
     as_lags,
     renamed,
-    select_axes,
+    summed_axes,
     whole_axis,
 )
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
@@ -64,7 +64,7 @@ def variance(
     >>> sysprior.variance(sysprior.AR([0.6], sigma=0.8)).eval().round(6)
     np.float64(1.0)
     """
-    variables, shocks = select_axes(system, variable, shock)
+    variables, shocks = summed_axes(system, variable, shock)
     if (phi := closed_form.short_ar(system)) is not None:
         value = multiply(closed_form.variance(phi)[..., None], guard(system.impact[..., 0]) ** 2)
         return finish(system, value, variables)
@@ -131,7 +131,7 @@ def autocovariance(
     >>> sysprior.autocovariance(sysprior.AR([0.6], sigma=0.8), 2).eval()
     array([1.  , 0.6 , 0.36])
     """
-    variables, shocks = select_axes(system, variable, shock)
+    variables, shocks = summed_axes(system, variable, shock)
     lags = as_lags(system, lags)
     value = _autocovariances(system, int(lags.max()), variables, shocks, shock is None)
     return finish(system, _at_lags(value, lags), *_axes(lags, variables))
@@ -165,7 +165,7 @@ def autocorrelation(
     >>> sysprior.autocorrelation(sysprior.AR([0.5]), [1, 3]).eval()
     array([0.5  , 0.125])
     """
-    variables, shocks = select_axes(system, variable, shock)
+    variables, shocks = summed_axes(system, variable, shock)
     lags = as_lags(system, lags)
     value = _autocovariances(system, int(lags.max()), variables, shocks, shock is None)
     diagonal = np.eye(len(variables.positions), dtype=bool)
@@ -196,7 +196,7 @@ def steady_state(system: System, *, variable: Selector = None) -> TensorVariable
     >>> sysprior.steady_state(sysprior.VAR([[[0.75]]], intercept=[0.5])).eval()
     array([2.])
     """
-    variables, _ = select_axes(system, variable, None)
+    variables, _ = summed_axes(system, variable, None)
     obs_intercept = system.obs_intercept
     if system.intercept is None:
         mean = pt.constant(np.zeros(variables.length))

@@ -1,6 +1,7 @@
 """Statistics of the responses to shocks up to a horizon."""
 
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.responses import propagate
@@ -12,8 +13,9 @@ from pymc_sysprior.statistics.arguments import (
     select_axes,
     whole_axis,
 )
-from pymc_sysprior.statistics.guards import ratio
+from pymc_sysprior.statistics.guards import guard, ratio
 from pymc_sysprior.systems.base import System
+from pymc_sysprior.systems.multivariate import VAR
 
 
 def impulse_response(
@@ -52,10 +54,13 @@ def impulse_response(
     steps = as_horizon(system, horizon) + 1
     # The cumulative response to an impulse is the response to a shock that stays.
     staying = pt.ones((steps, len(shocks.positions))) if as_flag(cumulative) else None
-    # All variables are computed, so that priors on different ones share the recursion.
-    responses = propagate(
-        system.lags, shocks.take(system.impact, -1), system.design, steps, staying
-    )
+    impact = shocks._replace(length=len(system.shocks)).take(system.named_impact, -1)
+    if steps == 1 and isinstance(system, VAR) and not isinstance(system.impact, Constant):
+        # A sampler need not move the coefficients for a prior on this.
+        responses = guard(impact)[..., None, :, :]
+    else:
+        # All variables are computed, so that priors on different ones share the recursion.
+        responses = propagate(system.lags, impact, system.design, steps, staying)
     value = system.broadcast(variables.take(responses, -2), 3)
     return drop_axes(value, whole_axis("horizon", range(steps)), variables, shocks)
 

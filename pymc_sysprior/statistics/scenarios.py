@@ -131,7 +131,9 @@ def _simulate(system: System, shocks: TensorVariable, dates: int, foreseen: bool
 def _spread(system: System, cells: _Cells, dates: int) -> TensorVariable:
     """Return the path ``(date, shock)`` that is zero but for the cells."""
     on_dates = pt.constant((np.arange(dates)[:, None] == cells.dates).astype(float))
-    return product(on_dates, cells.values[..., None] * np.eye(len(system.shocks))[cells.columns])
+    return product(
+        on_dates, cells.values[..., None] * np.eye(len(system.all_shocks))[cells.columns]
+    )
 
 
 def _holding_shocks(
@@ -139,7 +141,7 @@ def _holding_shocks(
 ) -> TensorVariable:
     """Return the smallest values of the free shocks that close the gaps."""
     dates, count = int(held.dates.max()) + 1, free.shape[1]
-    units = np.zeros((count, dates, len(system.shocks)))
+    units = np.zeros((count, dates, len(system.all_shocks)))
     units[np.arange(count), free[0], free[1]] = 1
     paths = _simulate(system, pt.constant(units.reshape(count * dates, -1)), dates, foreseen)
     effects = paths[..., held.dates[:, None] + dates * np.arange(count), held.columns[:, None]]
@@ -229,13 +231,13 @@ def scenario(
     if using is not None and hold is None:
         raise ValueError("`using` names the shocks that bring `hold` about, but nothing is held.")
     dates = max([steps, *(int(x.dates.max()) + 1 for x in (given, held) if x is not None)])
-    path = pt.constant(np.zeros((dates, len(system.shocks))))
+    path = pt.constant(np.zeros((dates, len(system.all_shocks))))
     if given is not None:
         _check_size(dates * len(given.dates))
         path = _spread(system, given, dates)
     if held is not None:
         free = _instruments(system, held, using, bool(foreseen))
-        _check_size(dates * free.shape[1] * max(system.n_states, len(system.shocks)))
+        _check_size(dates * free.shape[1] * max(system.n_states, len(system.all_shocks)))
         gaps = held.values - _simulate(system, path, dates, foreseen)[..., held.dates, held.columns]
         sizes = _holding_shocks(system, held, free, gaps, foreseen)
         path = path + _spread(system, _Cells(free[0], free[1], sizes), dates)

@@ -15,7 +15,7 @@ from pymc_sysprior.statistics.arguments import (
     Selector,
     as_band,
     as_frequencies,
-    select_axes,
+    summed_axes,
 )
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio
 from pymc_sysprior.statistics.moments import noise_variance, variance
@@ -97,7 +97,7 @@ def spectral_density(
     >>> 2 * np.pi * sysprior.spectral_density(sysprior.AR([0.5]), [0, np.pi]).eval()
     array([4.        , 0.44444444])
     """
-    variables, shocks = select_axes(system, variable, shock)
+    variables, shocks = summed_axes(system, variable, shock)
     omega, axis = as_frequencies(system, frequencies)
     if (phi := closed_form.short_ar(system)) is not None:
         unit = closed_form.spectral_density(phi, omega)[..., None]
@@ -163,7 +163,7 @@ def band_variance(
     >>> sysprior.band_variance(sysprior.AR([0.0], sigma=2), periods=(2, 4)).eval().round(6)
     np.float64(2.0)
     """
-    variables, shocks = select_axes(system, variable, shock)
+    variables, shocks = summed_axes(system, variable, shock)
     band = as_band(periods)
     if (phi := closed_form.short_ar(system)) is not None:
         whole = variance(system, variable=[0])
@@ -209,7 +209,7 @@ def variance_share(
     >>> sysprior.variance_share(sysprior.AR([1.5, -0.7]), periods=(8, 32)).eval().round(4)
     np.float64(0.7428)
     """
-    variables, shocks = select_axes(system, variable, shock)
+    variables, shocks = summed_axes(system, variable, shock)
     band = as_band(periods)
     if (phi := closed_form.short_ar(system)) is not None:
         share = closed_form.variance_share(phi, *band)

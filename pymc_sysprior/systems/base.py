@@ -27,6 +27,9 @@ class System:
     ----------
     variables, shocks : tuple of str
         Names of the entries of y and ε.
+    unnamed_shocks : tuple of str
+        Labels for further entries of ε, after the ``shocks``. Statistics do not show them, but
+        count them in totals.
     univariate : bool
         Whether results lack the variable and shock axes.
     lags : TensorVariable
@@ -50,12 +53,14 @@ class System:
     impact: TensorVariable
     design: TensorVariable
     univariate = False
+    unnamed_shocks: tuple[str, ...] = ()
     intercept: TensorVariable | None = None
     obs_intercept: TensorVariable | None = None
     obs_cov: TensorVariable | None = None
     ar_coefficients: TensorVariable | None = None
     requirements: tuple[Requirement, ...] = ()
     _observed: tuple[str, ...] | None = None
+    _named_impact: TensorVariable | None = None
 
     def _check(self, **parts: tuple[TensorVariable | None, int]) -> None:
         """Check the size, and that the arguments (each with its number of core axes) broadcast."""
@@ -86,6 +91,16 @@ class System:
     def observed(self) -> tuple[str, ...]:
         """Names of the variables that data must hold, in the order in which a filter takes them."""
         return self.variables if self._observed is None else self._observed
+
+    @property
+    def all_shocks(self) -> tuple[str, ...]:
+        """A label for each column of ``impact``."""
+        return self.shocks + self.unnamed_shocks
+
+    @property
+    def named_impact(self) -> TensorVariable:
+        """The columns of ``impact`` for the ``shocks``, in a graph without the others."""
+        return self.impact if self._named_impact is None else self._named_impact
 
     @property
     def n_states(self) -> int:

@@ -1,0 +1,173 @@
+"""The normal-inverse-Wishart distribution of a VAR's parameters, before or after the data.
+
+Prior and posterior are both a ridge regression on rows of real and dummy observations. One singular
+value decomposition serves every tightness, and never squares the condition number, which is large
+for a VAR in levels.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.stats
+from pytensor.tensor import TensorVariable
+from scipy.special import gammainccinv, gammaincinv, gammaln, multigammaln
+
+from pymc_sysprior.kernels.cholesky import cholesky
+from pymc_sysprior.kernels.interpolation import interpolate
+from pymc_sysprior.kernels.linalg import product, solve
+
+# Quantiles of χ between these normal ones are right to nine digits. The tails beyond hold 1e-88.
+_GRID = np.linspace(-20, 20, 1281)
+
+
+class Rows(NamedTuple):
+    """Observations of yₜ = c·constant + [A₁ … Aₚ]·regressors + error, one in each row."""
+
+    constant: np.ndarray
+    regressors: np.ndarray
+    targets: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, lags: int) -> "Rows":
+        """Return the rows for all dates but the first ``lags``."""
+        regressors = np.hstack([values[lags - i : len(values) - i] for i in range(1, lags + 1)])
+        return cls(np.ones(len(regressors)), regressors, values[lags:])
+
+    def followed_by(self, other: "Rows") -> "Rows":
+        """Return the rows of both."""
+        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Σ ~ IW(scatter, degrees), and given Σ normal coefficients; then updated by ``dummies``.
+
+    Column j of [A₁ … Aₚ] has the mean ``mean[:, j]`` and the covariance Σ·(tightness·spread[j])².
+    The intercept has the mean zero and the covariance Σ/intercept_root², or is None.
+    """
+
+    mean: np.ndarray
+    spread: np.ndarray
+    intercept_root: float | None
+    scatter: np.ndarray
+    degrees: float
+    dummies: Rows
+
+
+class NormalInverseWishart:
+    """A `Prior` after some more rows. ``ridge`` is 1/tightness², and 0 for a flat prior."""
+
+    def __init__(self, prior: Prior, data: Rows | None = None) -> None:
+        constant, x, y = prior.dummies if data is None else prior.dummies.followed_by(data)
+        self.n, self.k = prior.mean.shape
+        self.mean, self.degrees, self.root = prior.mean, prior.degrees + len(y), 1.0
+        both = np.hstack([x, y - x @ prior.mean.T])
+        if prior.intercept_root is not None:
+            constant = np.append(constant, prior.intercept_root)
+            both = np.vstack([both, np.zeros(both.shape[1])])
+            self.root = float(np.linalg.norm(constant))
+            centres = constant @ both / self.root**2
+            both = both - np.outer(constant, centres)
+            self.centre, self.level = np.split(centres, [self.k])
+        # With rows of zeros, the decomposition is complete however few the observations are.
+        both = np.vstack([both, np.zeros((max(self.k - len(both), 0), both.shape[1]))])
+        x, y = np.split(both, [self.k], axis=1)
+        left, self.singular, right = np.linalg.svd(x * prior.spread, full_matrices=False)
+        self.basis, self.inverse = right * prior.spread, right.T / prior.spread[:, None]
+        self.log_spread, self.fitted = np.log(prior.spread).sum(), y.T @ left
+        errors = y - left @ self.fitted.T
+        self.scatter = prior.scatter + errors.T @ errors
+
+    # The covariance
+
+    def scale(self, ridge: Any) -> TensorVariable:
+        """Return the scale matrix of the inverse Wishart distribution."""
+        shrunk = pt.as_tensor(self.fitted * (ridge / (self.singular**2 + ridge)))
+        return self.scatter + product(shrunk, pt.constant(self.fitted.T))
+
+    def factor(self, ridge: Any, normals: TensorVariable) -> TensorVariable:
+        """Map n(n + 1)/2 normals to the Cholesky factor of Σ, by Bartlett's decomposition."""
+        n = self.n
+        bartlett = _chi(normals[:n], self.degrees - np.arange(n)[::-1]) * np.eye(n)
+        if n > 1:
+            bartlett += triangle(normals[n:], n, -1)
+        return solve(bartlett.mT, cholesky(self.scale(ridge)).mT).mT
+
+    def cov_log_density(self, ridge: Any, cov: TensorVariable) -> TensorVariable:
+        """Return the log density of Σ."""
+        own, given = cholesky(cov), cholesky(self.scale(ridge))
+        return (
+            self.degrees * (log_determinant(given) - self.n * np.log(2) / 2)
+            - multigammaln(self.degrees / 2, self.n)
+            - (self.degrees + self.n + 1) * log_determinant(own)
+            - pt.sqr(solve(own, given)).sum() / 2
+        )
+
+    # The coefficients [A₁ … Aₚ], given the covariance
+
+    def lags(self, ridge: Any, errors: TensorVariable) -> TensorVariable:
+        """Map ``factor @ normals``, shaped ``(n, k)``, to the coefficients."""
+        precision = self.singular**2 + ridge
+        mean = self.fitted * self.singular / precision
+        if isinstance(precision, np.ndarray):
+            basis = pt.constant(self.basis / np.sqrt(precision)[:, None])
+            return (self.mean + mean @ self.basis) + product(errors, basis)
+        return self.mean + product(mean + errors / pt.sqrt(precision), pt.constant(self.basis))
+
+    def lags_log_density(self, ridge: Any, factor: Any, lags: TensorVariable) -> TensorVariable:
+        """Return the log density of the coefficients."""
+        precision = self.singular**2 + ridge
+        coordinates = product(lags - self.mean, pt.constant(self.inverse))
+        errors = (coordinates - self.fitted * self.singular / precision) * pt.sqrt(precision)
+        log_scale = self.log_spread - pt.log(precision).sum() / 2
+        return _normal_log_density(factor, errors) - self.n * log_scale
+
+    # The intercept, given both
+
+    def intercept(self, lags: TensorVariable, errors: Any) -> TensorVariable:
+        """Map ``factor @ normals``, shaped ``(n,)``, to the intercept."""
+        return self.level - ((lags - self.mean) * self.centre).sum(axis=-1) + errors / self.root
+
+    def intercept_log_density(self, factor: Any, lags: Any, intercept: Any) -> TensorVariable:
+        """Return the log density of the intercept."""
+        errors = (intercept - self.intercept(lags, 0.0)) * self.root
+        return _normal_log_density(factor, errors[:, None]) + self.n * np.log(self.root)
+
+    def log_constant(self, ridge: Any) -> TensorVariable:
+        """Return a number that rises, from prior to posterior, by the log evidence."""
+        log_root = pt.log(self.singular**2 + ridge).sum() / 2 + np.log(self.root)
+        return (
+            multigammaln(self.degrees / 2, self.n)
+            - self.n * (log_root + self.degrees * np.log(np.pi) / 2)
+            - self.degrees * log_determinant(cholesky(self.scale(ridge)))
+        )
+
+
+def _chi(normals: TensorVariable, degrees: np.ndarray) -> TensorVariable:
+    """Map standard normals to the quantiles of χ distributions, as a column."""
+    shapes, tails = degrees[:, None] / 2, scipy.stats.norm.sf(np.abs(_GRID))
+    gammas = np.where(_GRID < 0, gammaincinv(shapes, tails), gammainccinv(shapes, tails))
+    log_density_of_log = shapes * np.log(gammas) - gammas - gammaln(shapes)
+    slopes = np.exp(scipy.stats.norm.logpdf(_GRID) - log_density_of_log)
+    column = pt.specify_shape(normals, len(degrees))[:, None]
+    return pt.exp(interpolate(column, _GRID, np.log(2 * gammas) / 2, slopes / 2))
+
+
+def _normal_log_density(factor: TensorVariable, errors: TensorVariable) -> TensorVariable:
+    n, count = errors.type.shape
+    constant = count * (log_determinant(factor) + n * np.log(2 * np.pi) / 2)
+    return -pt.sqr(solve(factor, errors)).sum() / 2 - constant
+
+
+def log_determinant(factor: TensorVariable) -> TensorVariable:
+    """Return that of a triangular matrix."""
+    return pt.log((factor * np.eye(factor.type.shape[-1])).sum(axis=-1)).sum(axis=-1)
+
+
+def triangle(entries: TensorVariable, n: int, diagonal: int = 0) -> TensorVariable:
+    """Lay entries out, row by row, in a lower triangle; ``diagonal`` is as in ``np.tril``."""
+    places = np.zeros((n, n), int)
+    places[np.tril_indices(n, diagonal)] = range(len(np.tril_indices(n, diagonal)[0]))
+    return pt.specify_shape(entries[places] * np.tri(n, k=diagonal), (n, n))
