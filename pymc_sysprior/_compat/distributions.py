@@ -7,6 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 
@@ -44,6 +45,10 @@ class MapOfNormals(SymbolicDistribution):
         """Return the value that standard normals stand for."""
         raise NotImplementedError
 
+    def transform(self, rv: Variable) -> Any:
+        """Return PyMC's transform for the variable, if it needs one."""
+        raise NotImplementedError
+
     def centre(self, inputs: Sequence[Variable]) -> Variable:
         """Return the value at which all normals are zero."""
         return self.from_normals(pt.zeros(self.normals_shape), inputs)
@@ -63,12 +68,22 @@ class ImproperRV(SupportOnlyRV):
     def rng_fn(cls, *arguments: Any) -> np.ndarray:
         raise NotImplementedError("Cannot draw from an improper prior.")
 
+    def transform(self, rv: Variable) -> Any:
+        """Return PyMC's transform for the variable, if it needs one."""
+        raise NotImplementedError
+
     def log_density(self, value: Variable, inputs: Sequence[Variable]) -> Variable:
         """Return the log density of a value."""
         raise NotImplementedError
 
 
 _logprob.register(ImproperRV)(_log_density)
+
+
+@_default_transform.register(MapOfNormals)
+@_default_transform.register(ImproperRV)
+def _transform(op: MapOfNormals | ImproperRV, rv: Variable) -> Any:
+    return op.transform(rv)
 
 
 def standard_normal(rng: Variable, shape: Sequence[Any]) -> list[Variable]:

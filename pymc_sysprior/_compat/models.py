@@ -69,7 +69,7 @@ def current_model(model: pm.Model | None, caller: str, *, root: bool = True) -> 
 @contextlib.contextmanager
 def restored_on_error(model: pm.Model) -> Iterator[None]:
     """After an error, take out whatever was added to a model and to those that it is nested in."""
-    saved = []
+    saved: list[tuple[Any, Any]] = []
     while model is not None:
         saved += [(x, list(x)) for x in vars(model).values() if isinstance(x, list)]
         saved += [(x, dict(x)) for x in vars(model).values() if isinstance(x, dict)]

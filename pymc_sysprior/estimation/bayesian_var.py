@@ -14,7 +14,7 @@ from pymc_sysprior import labels
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation import minnesota
 from pymc_sysprior.estimation.additions import adding, dimension
-from pymc_sysprior.estimation.conjugate import ConjugateVAR, LogCholesky
+from pymc_sysprior.estimation.conjugate import ConjugateVAR
 from pymc_sysprior.estimation.normal_inverse_wishart import Rows
 from pymc_sysprior.estimation.observed import DATA_SUFFIX, likelihood
 from pymc_sysprior.marks import Conjugate
@@ -137,9 +137,8 @@ def bvar(
         dims = [(variable, other), (lag, variable, other), (variable,)]
         added: list[Variable] = []
         for label, distribution, axes in zip(own, family.distributions(values), dims, strict=False):
-            transform = None if added else LogCholesky(len(variables))
             rv = distribution(tightness, *added)
-            rv = model.register_rv(rv, label, dims=axes, default_transform=transform)
+            rv = model.register_rv(rv, label, dims=axes)
             added.append(rv if added else Conjugate(family)(rv, tightness))
         cov, coefs, *constant = added
         system = VAR(

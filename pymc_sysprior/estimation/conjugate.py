@@ -67,6 +67,10 @@ class ConjugateRV(MapOfNormals):
         """Return the value that standard normals stand for."""
         return self.part(normals, *inputs[1:])
 
+    def transform(self, rv: Variable) -> Transform | None:
+        """Only the covariance has one."""
+        return LogCholesky(self.part.law.n) if isinstance(self.part, _Cov) else None
+
     def log_density(self, value: Variable, inputs: Sequence[Variable]) -> TensorVariable:
         """Return the log density, which is −inf unless the parameters are valid."""
         total = self.part.log_density(pt.specify_shape(value, self.part.shape), *inputs[1:])
@@ -78,6 +82,10 @@ class JeffreysRV(ImproperRV):
 
     name = "jeffreys"
     _print_name = ("Jeffreys", "\\operatorname{Jeffreys}")
+
+    def transform(self, rv: Variable) -> Transform:
+        """Return that of a covariance matrix."""
+        return LogCholesky(rv.owner.inputs[-1].type.shape[-1])
 
     def log_density(self, value: Variable, inputs: Sequence[Variable]) -> TensorVariable:
         """Return −(n + 1)/2 · log |Σ|."""

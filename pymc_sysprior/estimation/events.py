@@ -129,11 +129,12 @@ def log_probability(
     others = squares[..., ~is_own].sum(axis=-1, keepdims=True)
     shocks /= np.sqrt(np.where(is_own, squares, others))
 
-    lower, upper = [], []
+    lower: list[TensorVariable] = []
+    upper: list[TensorVariable] = []
     for event in claims:
         own = shocks[:, [dates.index(date) for date in event.dates]]
-        limits = _limits(event, _simulated_contributions(event, responses, own), pivot)
-        lower, upper = lower + limits[0], upper + limits[1]
+        low, high = _limits(event, _simulated_contributions(event, responses, own), pivot)
+        lower, upper = lower + low, upper + high
     degrees, chances = (len(dates), len(dates) * (n - 1)), []
     for limits, tightest, side in ((lower, pt.max, 1), (upper, pt.min, -1)):
         if limits:

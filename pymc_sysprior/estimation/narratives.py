@@ -32,7 +32,7 @@ _MOST_SIMULATIONS = 2**16
 class Narrated(ReadsData):
     """The margins of events, which are of the system that has these variables and shocks."""
 
-    __props__ = ("subject", "events")
+    __props__ = ("subject", "events")  # type: ignore[assignment]
 
     def __init__(self, subject: tuple, events: tuple[Event, ...]) -> None:
         self.subject, self.events = subject, events

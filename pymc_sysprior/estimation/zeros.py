@@ -55,7 +55,7 @@ def read_zeros(zeros: Any, system: System, shocks: tuple[str, ...]) -> list[Zero
             columns = select(shock, shocks, "shock", False).positions
         except ValueError as error:
             raise ValueError(f"{error} {_FORM}.") from None
-        for horizon in [horizons] if np.ndim(horizons) == 0 else horizons:
+        for horizon in np.ravel(np.array(horizons, dtype=object)):
             found += [Zero(i, j, _horizon(system, horizon)) for i in rows for j in columns]
     found = list(dict.fromkeys(found))
     n = system.impact.type.shape[-1]
@@ -124,7 +124,7 @@ def restricted_rows(
 
 
 def log_structural_volume(
-    system: VAR, impact: TensorVariable, zeros: Sequence[Zero]
+    system: System, impact: TensorVariable, zeros: Sequence[Zero]
 ) -> TensorVariable:
     """Return log √det JJ', with J the Jacobian of the zeros in the structural parameters.
 

@@ -161,7 +161,7 @@ class Plan:
         whole = np.empty((layout.size, len(points)))
         whole[touched], whole[~touched] = (
             points.T,
-            _draw_normals((~touched).sum(), len(points), rng).T,
+            _draw_normals(int((~touched).sum()), len(points), rng).T,
         )
         return whole.T
 

@@ -23,7 +23,7 @@ from pymc_sysprior.sampling.plans import Plan
 from pymc_sysprior.sampling.progress import show_progress
 from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
-from pymc_sysprior.sampling.standard_form import has_standard_form
+from pymc_sysprior.sampling.standard_form import has_standard_form, refuse_improper_blocks
 from pymc_sysprior.sampling.target import Target, flag_overflow
 from pymc_sysprior.sampling.tempering import Chain, Settings
 
@@ -90,6 +90,7 @@ def sample_prior_predictive(
     run = {"cores": arguments.core_count(cores, executor), "executor": executor}
     seed, predictive_seed = arguments.root_seed(random_seed).spawn(2)
 
+    refuse_improper_blocks(model)
     evaluator, plan = Evaluator(model), None
     if method != "nuts":
         try:

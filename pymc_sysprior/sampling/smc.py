@@ -137,6 +137,10 @@ def sample_smc(
     Particles start from the marginal prior, which must be proper. Hard bounds are tightened in
     stages, then the system priors are tempered in, and then the likelihood. No gradient is needed.
 
+    With a `bvar` they start from its exact posterior instead, under the flat prior too. The system
+    priors come in by rejection while one draw in 500 passes, and otherwise in stages. The composite
+    prior, if it is proper, has a run of its own.
+
     Parameters
     ----------
     draws : int
@@ -175,6 +179,9 @@ def sample_smc(
         ``sample_stats`` holds for each chain ``log_normalizer`` (log Z),
         ``log_marginal_likelihood`` (the log evidence, with Z divided out), ``stages``, ``moves``,
         ``max_correlation`` and ``min_effective_size``. After Ctrl-C, the chains that finished.
+        With a `bvar`, ``log_posterior_mass`` is the log of the system priors' mean under the
+        posterior without them; the flat prior has no ``prior``, log Z or evidence. Zero and
+        narrative restrictions add ``weights_effective_size``.
 
     Examples
     --------

@@ -57,6 +57,16 @@ def has_exact_posterior(model: pm.Model) -> bool:
     return any(data is not None for _, data in _blocks(model, True).values())
 
 
+def refuse_improper_blocks(model: pm.Model) -> None:
+    """Refuse to draw the prior of a block that has a posterior only."""
+    for node in _marked(model, Conjugate).values():
+        if not node.op.family.proper:
+            raise ValueError(
+                f"The prior of {list(node.op.family.names)} is improper, so it has no draws. "
+                "Give them a proper one, such as `prior='minnesota'` in `bvar`."
+            )
+
+
 @dataclass(frozen=True)
 class StandardForm:
     """The copy, in which the blocks' variables are Deterministics.
@@ -74,7 +84,8 @@ def standard_form(model: pm.Model, *, posterior: bool) -> StandardForm:
     blocks = _blocks(model, posterior)
     if not blocks:
         return StandardForm(model, 0.0)
-    copy, values, log_evidence = ModelCopy(model), {}, 0.0
+    copy, log_evidence = ModelCopy(model), 0.0
+    values: dict[str, Variable] = {}
     used = {data for _, data in blocks.values()}
     for variable in model.named_vars.values():
         if variable in blocks:

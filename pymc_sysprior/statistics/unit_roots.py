@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior.kernels.limits import free_of_roots
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.schur import persistent_projector
-from pymc_sysprior.statistics.arguments import Selection, select_axes
+from pymc_sysprior.statistics.arguments import Selection, summed_axes
 from pymc_sysprior.systems.base import System, pad
 
 Band = tuple[float, float]
@@ -62,4 +62,4 @@ def is_transitory(system: System, variables: Selection, shocks: Selection | None
     if shocks is not None:
         return free_of_unit_roots(system, variables, shocks).all(axis=-1)
     start = _free(system, variables, pt.constant(np.eye(system.n_states)), _ALL).all(axis=-1)
-    return start & is_transitory(system, variables, select_axes(system, None, None)[1])
+    return start & is_transitory(system, variables, summed_axes(system, None, None)[1])

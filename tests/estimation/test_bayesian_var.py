@@ -150,7 +150,11 @@ def test_one_variable_with_no_intercept():
             {},
             "collinear.*'output', 'rate', 'total'",
         ),
-        (DATA.assign(lagged=DATA["rate"].shift()), {"prior": "flat"}, "collinear.*their lags"),
+        (
+            DATA.assign(lagged=DATA["rate"].shift(fill_value=0.0)),
+            {"prior": "flat"},
+            "collinear.*their lags",
+        ),
         (DATA.assign(trend=np.arange(30.0)), {}, r"collinear: \['trend'\]"),
         (DATA[:11], {"prior": "flat"}, "too few dates for a flat prior.*at least 12"),
         (DATA[:2], {}, "too few dates"),

@@ -104,7 +104,7 @@ def test_the_posterior_matches_importance_sampling():
         sysprior.narrative("n", svar, data, date="1977Q1", sign=-1, variable="prices")
         idata = sysprior.sample_smc(**QUIET)
     x, y = regression(data, 1)
-    b, factors = NIW.after_flat(x, y).draw(100_000, rng)
+    b, factors = NIW.after_flat(x, y).draw(200_000, rng)
     impact = factors @ haar(len(b), 2, rng)
     shocks = np.linalg.solve(impact, (y[7] - x[7] @ b)[..., None])[..., 0]
     kept = (impact[..., 0] > 0).all(axis=1) & (shocks[:, 0] < 0)

@@ -90,15 +90,15 @@ def test_relabelling_keeps_the_normals_standard(exactly):
 def test_the_weights_average_to_the_density_of_the_responses_at_zero():
     with pm.Model() as model:
         sysprior.rotate("q", fixed(), shocks=["a", "b"], zeros=ZEROS)
-    q, logs = at_random(model, [model["q"], model["q_log_weight"]], 1000)
+    q, logs = at_random(model, [model["q"], model["q_log_weight"]], 2000)
     np.testing.assert_allclose(zero_responses(LAGS, IMPACT @ q), 0, atol=1e-12)
     np.testing.assert_allclose(q[0] @ q[0].T, np.eye(3), atol=1e-12)
-    # The responses are linear in Q. A width of 0.05 of their range biases the density by under 2%.
+    # The responses are linear in Q. A width of 0.1 of their range biases the density by about 2%.
     rows = np.array([zero_responses(LAGS, IMPACT @ np.outer(e, [1, 1, 1])) for e in np.eye(3)])
-    uniform = haar(600_000, 3, np.random.default_rng(1))
+    uniform = haar(400_000, 3, np.random.default_rng(1))
     responses = np.einsum("kz,mkz->mz", rows, uniform[:, :, [1, 0, 1]])
-    tight = scipy.stats.norm.pdf(responses, scale=0.05 * np.linalg.norm(rows, axis=0)).prod(axis=1)
-    error = np.hypot(standard_error(tight[None]), np.exp(logs).std() / np.sqrt(1000))
+    tight = scipy.stats.norm.pdf(responses, scale=0.1 * np.linalg.norm(rows, axis=0)).prod(axis=1)
+    error = np.hypot(standard_error(tight[None]), np.exp(logs).std() / np.sqrt(2000))
     assert abs(np.exp(logs).mean() - tight.mean()) < 4.5 * error + 0.02 * tight.mean()
     assert error < 0.04 * tight.mean()
 
