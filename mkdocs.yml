@@ -31,6 +31,7 @@ nav:
   - method.md
   - beliefs.md
   - statistics.md
+  - data.md
   - equations.md
   - own-statistic.md
   - samplers.md
