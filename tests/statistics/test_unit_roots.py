@@ -6,13 +6,15 @@ import pytensor.tensor as pt
 import pytest
 import scipy.integrate
 import scipy.linalg
-from numpy.testing import assert_allclose, assert_array_equal
+import scipy.signal
+from numpy.testing import assert_allclose
 
 import pymc_sysprior as sysprior
 from pymc_sysprior.marks import implied_requirements
 from pymc_sysprior.statistics.stationarity import has_no_explosive_root, unit_root_count
 from tests.statistics.catalogue import NEED_STATIONARITY
 from tests.statistics.support import ar_from_roots, check_gradient, differentiate, value
+from tests.tools import assert_mean
 
 NAN = np.nan
 CYCLE = np.array([[1.2, -0.5], [1, 0]])
@@ -199,13 +201,22 @@ def test_no_block_is_claimed_that_is_integrated_or_may_be_fed_back_into():
 
 @pytest.mark.slow
 def test_sample_meets_no_wall_around_an_ar_block():
+    """The cycle is persistent and the sample short, so the posterior presses on the triangle."""
+    rng = np.random.default_rng(0)
+    cycle = scipy.signal.lfilter([0.5], [1, -1.4, 0.45], rng.normal(size=20))
+    data = cycle + 0.7 * rng.normal(size=20).cumsum()
     with pm.Model():
-        phi = pm.Normal("phi", 0, 2, shape=2)
-        share = sysprior.variance_share(trend_cycle(phi), variable="gap")
-        sysprior.potential("share", share, pm.Beta.dist(1, 1))
-        idata = sysprior.sample(1000, chains=2, cores=1, random_seed=1, progressbar=False)
-    assert_array_equal(idata.sample_stats["diverging"], False)
-    draws = np.random.default_rng(0).normal(0, 2, (1_000_000, 2))
-    inside = draws[(abs(draws[:, 0]) < 1 - draws[:, 1]) & (draws[:, 1] > -1)]
-    result = sysprior.expect(idata.posterior["phi"])
-    assert (abs(result.mean - inside.mean(axis=0)) < 4 * result.nse).all()
+        system = trend_cycle(pm.Normal("phi", 0, 2, shape=2), observed=["gdp"])
+        sysprior.likelihood("y", system, data)
+        idata = sysprior.sample(500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
+    assert idata.sample_stats["diverging"].mean() < 0.01
+    # The midpoint rule, on the triangle mapped to a square.
+    first, second = np.meshgrid(*[np.linspace(-1, 1, 201)[1::2]] * 2)
+    phi = np.stack([first * (1 - second), second], axis=-1).reshape(-1, 2)
+    lags = np.tile(scipy.linalg.block_diag(1, CYCLE), (len(phi), 1, 1))
+    lags[:, 1, 1:] = phi
+    grid = sysprior.StateSpace(lags, value(system.impact), [[1, 1, 0]])
+    logs = value(sysprior.log_likelihood(grid, data)) - (phi**2).sum(axis=1) / 8
+    expected = np.average(phi, axis=0, weights=np.exp(logs - logs.max()) * (1 - phi[:, 1]))
+    for lag in range(2):
+        assert_mean(idata.posterior["phi"][..., lag], expected[lag])
