@@ -8,13 +8,14 @@ import numpy as np
 import pytensor
 from pytensor.compile import optdb
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import add, mul, subtensor
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.rewriting.shape import ShapeFeature
@@ -161,3 +162,13 @@ def evaluate(variables: Sequence[Variable]) -> list[np.ndarray]:
     if any(isinstance(node.op, Shape | Shape_i) for node in graph.apply_nodes):
         rewrite_graph(graph, include=("canonicalize",))
     return plain_function([], graph.outputs)()
+
+
+def constant_index(node: Apply) -> list[Any] | None:
+    """Return the slices, numbers and arrays with which a node indexes, if they are constants."""
+    given = node.inputs[1:]
+    if any(not isinstance(x, Constant) for x in graph_inputs(given)):
+        return None
+    values = [x.data if isinstance(x, Constant) else evaluate([x])[0] for x in given]
+    index = subtensor.indices_from_subtensor(values, getattr(node.op, "idx_list", None))
+    return None if any(x is None for x in index) else list(index)

@@ -12,6 +12,7 @@ from pymc_sysprior.evidence import weights as w
 from pymc_sysprior.evidence.comparison import compare, probability_error
 from pymc_sysprior.evidence.expectations import labelled_like, weighted_moments
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
+from pymc_sysprior.labels import plain
 from pymc_sysprior.sampling import arguments
 
 
@@ -70,10 +71,7 @@ def _read(name: Any, values: Any, log_weights: Any) -> tuple[np.ndarray, np.ndar
 
 
 def _element_labels(template: Any) -> list[tuple[Any, list[str]]]:
-    return [
-        (dim, [str(x).strip().casefold() for x in template.indexes.get(dim, [])])
-        for dim in template.dims
-    ]
+    return [(dim, [plain(x) for x in template.indexes.get(dim, [])]) for dim in template.dims]
 
 
 def _contradict(first: tuple[Any, list[str]], second: tuple[Any, list[str]]) -> bool:

@@ -12,8 +12,9 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.labels import Axis, align, unpack
-from pymc_sysprior.marks import named_axes
+from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.labels import Axis, align, plain, unpack
+from pymc_sysprior.marks import HasAxes, NamedAxis, named_axes
 
 # Systems that were given no names call their entries y0, y1, … and the like.
 _DEFAULT_STEMS = ("y", "x", "shock")
@@ -72,32 +73,58 @@ def check_fits(what: str, shape: tuple[int, ...], target: tuple[int, ...]) -> No
 
 
 def axes_of(statistic: Any, tensor: Variable, dims: Any, model: pm.Model) -> list[Axis]:
-    """Return the axes of a statistic, named by ``dims`` or else by what it knows of itself."""
+    """Return the axes of a statistic, named by what it knows of itself or else by ``dims``."""
+
+    def stated(variable: Variable) -> list[NamedAxis | None]:
+        own = unpack(variable, "statistic")
+        pairs = zip(own.dims, own.labels, strict=True) if own else ()
+        return [NamedAxis(dim, tuple(row or ()) or None) if dim else None for dim, row in pairs]
+
     with model:
-        own = unpack(statistic, "statistic") if isinstance(statistic, Variable) else None
-    known = list(zip(own.dims, own.labels, strict=True)) if own else named_axes(tensor)
+        known = stated(statistic) if isinstance(statistic, Variable) else []
+        known = known or named_axes(tensor, stated)
     dims = [None] * tensor.ndim if dims is None else [dims] if isinstance(dims, str) else dims
     axes = []
     for dim, (name, labels) in zip(dims, (x or ("axis", None) for x in known), strict=True):
-        coords = model.coords.get(dim)
-        if coords is not None and labels is not None:
-            _check_same_order(dim, coords, labels)
-        names = labels if coords is None else coords
+        names = model.coords.get(dim)
+        if names is None or _is_shuffled(dim, names, labels or ()):
+            names = labels
         numbered = [[f"{stem}{i}" for i in range(len(names or ()))] for stem in _DEFAULT_STEMS]
         default = list(names or ()) in numbered
-        axes.append(
-            Axis(dim or name or "axis", None if names is None else tuple(names), not default)
-        )
+        axes.append(Axis(dim or name, None if names is None else tuple(names), not default))
     return axes
 
 
-def _check_same_order(dim: str, coords: Any, labels: Any) -> None:
-    stated, own = ([str(x).strip().casefold() for x in side] for side in (coords, labels))
-    if stated != own and sorted(stated) == sorted(own):
-        raise ValueError(
-            f"The statistic's entries are {list(labels)}, but the dimension {dim!r} labels them "
-            f"{list(coords)}. Put the coords in that order, or select the entries in theirs."
+def _is_shuffled(dim: str, coords: Any, labels: Any) -> bool:
+    stated, own = ([plain(x) for x in side] for side in (coords, labels))
+    if shuffled := stated != own and sorted(stated) == sorted(own):
+        warn(
+            f"The statistic's entries are {list(labels)}, but results will label them "
+            f"{list(coords)}, as the dimension {dim!r} does. Put the coords in that order, or "
+            "select the entries in theirs.",
+            InputWarning,
         )
+    return shuffled
+
+
+def check_placed(axes: list[Axis], tensor: Variable, model: pm.Model) -> None:
+    """Warn of labels that were read in order, though they name something that the statistic reads.
+
+    Its axes lose their names in operations such as stacking and matrix products.
+    """
+    taken = {plain(x) for axis in axes if axis.names is None for row in axis.aliases for x in row}
+    for x in ancestors([tensor]) if taken else ():
+        rows = [model.coords.get(dim) for dim in model.named_vars_to_dims.get(x.name, ())]
+        if x.owner and isinstance(x.owner.op, HasAxes):
+            rows += [axis.labels for axis in x.owner.op.axes]
+        if shared := [label for row in rows for label in row or () if plain(label) in taken]:
+            warn(
+                f"A bound, softness or weight is labelled {shared}, but it is not known which "
+                "entries of the statistic those are, so it is read in the order given. Name the "
+                "entries with `dims=`, or remove the labels with `.to_numpy()`.",
+                InputWarning,
+            )
+            return
 
 
 def aligned(value: Any, what: str, axes: list[Axis], fill: float | None = None) -> Any:

@@ -18,6 +18,7 @@ from pymc_sysprior.priors.operands import (
     aligned,
     as_tensor,
     axes_of,
+    check_placed,
     check_variables,
     operand,
     shape_of,
@@ -91,6 +92,7 @@ def potential(
     with model:
         lower, upper = aligned(lower, "lower", axes, -np.inf), aligned(upper, "upper", axes, np.inf)
         softness, weight = aligned(softness, "softness", axes), aligned(weight, "weight", axes)
+    check_placed(axes, statistic, root)
 
     # The graph is built on a stand-in, so that the model is touched only once all is checked.
     boolean = statistic.dtype == "bool"

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.roots import ANGLE, CYCLE, DOMINANT, MODULUS
+from pymc_sysprior.labels import Axis, align
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import check_system
 from pymc_sysprior.statistics.guards import NAN, ratio
@@ -144,8 +145,9 @@ def ar2_from_polar(amplitude: Any, period: Any) -> TensorVariable:
     >>> sysprior.ar2_from_polar(0.8, 6).eval()
     array([ 0.8 , -0.64])
     """
-    amplitude = as_tensor(amplitude, "amplitude").astype("float64")
-    period = as_tensor(period, "period").astype("float64")
+    members = [Axis("member", given=False)]
+    amplitude = as_tensor(align(amplitude, members, "amplitude"), "amplitude").astype("float64")
+    period = as_tensor(align(period, members, "period"), "period").astype("float64")
     for name, value, minimum in (("amplitude", amplitude, 0), ("period", period, 2)):
         if isinstance(value, Constant) and (value.data < minimum).any():
             raise ValueError(f"`{name}` must be at least {minimum}, got {value.data.min():g}.")

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.paths import accumulate
+from pymc_sysprior.labels import read_table
 from pymc_sysprior.statistics.arguments import (
     MAX_VALUES,
     Selector,
@@ -40,6 +42,10 @@ class _Cells(NamedTuple):
 def _read_path(system: System, path: Any, what: str) -> tuple[list[int], TensorVariable]:
     """Return the dates at which a path is not NaN, and its values there."""
     dates = None
+    if isinstance(path, xr.DataArray) and path.ndim == 1:
+        path = path.to_series()
+    if isinstance(path, pd.Series) and path.index.dtype.kind not in "iu":
+        path = read_table(path, what=what).values[:, 0]
     if isinstance(path, Mapping) or (isinstance(path, pd.Series) and path.index.dtype.kind in "iu"):
         dates = [as_horizon(system, date, f"a date of {what}") for date, _ in path.items()]
         if len(set(dates)) < len(dates):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -49,11 +50,38 @@ def responses(x):
         (lambda x: x, None),
         (lambda x: x[:, None] * np.ones(2), ("variable", "h")),
         (responses, None),
+        (lambda x: 2 * x[::-1], None),
+        (lambda x: responses(x)[0], None),
+        (lambda x: responses(x)[1:, ::-1], None),
+        (lambda x: responses(x)[0, [1, 0]], None),
+        (lambda x: responses(x).T[[1]], None),
+        (lambda x: responses(x).cumsum(0).mean(0), None),
+        (lambda x: responses(x)[1:] + responses(x)[:-1], None),
     ],
 )
 def test_the_labelled_axis_is_found(statistic, dims):
     keywords = {"statistic": statistic, "lower": {"rate": 1}, "dims": dims}
     assert [log_prior(x, **keywords) for x in ([0, 2], [2, 0])] == [0, -INF]
+
+
+def test_a_bound_on_a_slice_goes_by_the_horizons_that_are_left():
+    def decay(x):
+        return sysprior.impulse_response(sysprior.AR(x[:1]), 4)[1:]
+
+    bounds = [{"statistic": decay, "lower": {horizon: 0.2}} for horizon in (2, 3)]
+    assert [log_prior([0.5, 0], **keywords) for keywords in bounds] == [0, -INF]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"statistic": responses, "dims": ("h", "flipped")}, "will label them"),
+        ({"statistic": lambda x: pt.stack([x[1], x[0]])}, "not known which"),
+    ],
+)
+def test_labels_that_may_mislead_get_a_warning(keywords, message):
+    with pytest.warns(sysprior.InputWarning, match=message):
+        assert log_prior([0, 2], lower=pd.Series([1, -INF], OTHER_WAY), **keywords) == 0
 
 
 def test_softness_and_weight():
@@ -67,8 +95,7 @@ def test_softness_and_weight():
     [
         ({"lower": {"rate": 1, "gap": 0}, "dims": "variable"}, r"unknown labels \['gap'\]"),
         ({"lower": 0, "weight": {"rate": 1}, "dims": "variable"}, r"no labels \['output'\]"),
-        ({"lower": {"rate": 1}, "statistic": lambda x: x[::-1]}, "no names"),
-        ({"lower": 0, "statistic": responses, "dims": ("h", "flipped")}, "labels them"),
+        ({"lower": {"rate": 1}, "statistic": lambda x: pt.sort(x)}, "no names"),
     ],
 )
 def test_bounds_that_have_no_place(keywords, message):

@@ -158,6 +158,13 @@ def test_a_decomposition_and_a_likelihood_go_by_labels(data):
     assert_allclose(value(sysprior.log_likelihood(var, data)), norm.logpdf(errors).sum())
 
 
+def test_amplitudes_meet_their_periods_and_paths_their_dates():
+    phi = sysprior.ar2_from_polar(pd.Series([0.5, 0.9], NAMES), pd.Series([4, 6], OTHER_WAY))
+    assert_allclose(value(phi), [[0.5, -0.25], [0, -0.81]], atol=1e-15)
+    for path in (xr.DataArray([2, 1], {"h": [1, 0]}), pd.Series([2, 1], QUARTERS[1::-1])):
+        assert_allclose(value(sysprior.scenario(sysprior.AR([0.5]), 1, shocks=path)), [1, 2.5])
+
+
 def test_a_batch_of_tables():
     var = sysprior.VAR(COEFS, variables=NAMES)
     one = xr.DataArray(flip(FRAME), dims=("date", "k"))
