@@ -17,6 +17,7 @@ from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.residuals import residuals
 from pymc_sysprior.kernels.smoother import smooth
 from pymc_sysprior.kernels.start import square_root
+from pymc_sysprior.kernels.white_noise import white_noise_likelihood
 from pymc_sysprior.statistics.guards import NAN, finite
 
 
@@ -104,33 +105,33 @@ class Filter(NamedTuple):
         """Return each date's log likelihood. ``relevant`` lists the states that can matter."""
         outline = self.outline
         if outline.complete:
-            # The residuals of an autoregression are white noise, whose filter has no state.
-            matrices, data = self._whitened()
-            relevant, skipped = (), 0
+            terms = self._residual_densities()[..., 0]
         else:
-            (matrices, data), skipped = self._from_origin(), outline.origin
-        wanted = np.isin(np.arange(matrices.mean.type.shape[-1]), relevant)[None]
-        terms = filtered_likelihood(*_inputs(matrices, data, outline.rows), wanted)
-        terms = _after_zeros(terms, skipped)[..., 0]
+            matrices, data = self._from_origin()
+            wanted = np.isin(np.arange(matrices.mean.type.shape[-1]), relevant)[None]
+            terms = filtered_likelihood(*_inputs(matrices, data, outline.rows), wanted)
+            terms = _after_zeros(terms, outline.origin)[..., 0]
         if presample := max(presample, outline.blank + outline.lags):
             counted = pt.arange(terms.type.shape[-1] or terms.shape[-1]) >= presample
             terms = pt.switch(counted | pt.isnan(terms), terms, 0.0)
         return terms
 
-    def _whitened(self) -> tuple[Matrices, TensorVariable]:
-        given, n = self.matrices, len(self.outline.variables)
-        impact, zeros = given.impact[..., :n, :], pt.constant(np.zeros((1, n)))
-        lags, intercept = given.transition[..., :n, :], given.intercept[..., 0, :n]
-        errors = residuals(lags, intercept, self.data)
-        given_dates = self.outline.origin + 1
-        counted = pt.arange(errors.type.shape[-2] or errors.shape[-2])[:, None] >= given_dates
-        # An infinite observation voids the result, whereas NaN would count as missing.
-        errors = pt.switch(counted, pt.switch(finite(errors), errors, np.inf), NAN)
-        nothing, identity = pt.constant(np.zeros((n, n))), pt.constant(np.eye(n))
-        white = Matrices(
-            nothing, impact, identity, nothing, zeros, zeros, zeros, nothing, zeros, given.scale
-        )
-        return white, errors
+    def _residual_densities(self) -> TensorVariable:
+        """Return the terms of an autoregression, whose residuals are independent."""
+        outline, given, data = self.outline, self.matrices, self.data
+        dates, n = data.type.shape[-2:]
+        impact, date = given.impact[..., :n, :], pt.arange(dates or data.shape[-2])[:, None]
+        if outline.blank:
+            # Even a NaN that no counted residual reads would reach the coefficients' gradient.
+            data = _with_core(pt.switch(date < outline.blank, 0.0, data), dates, n)
+        errors = residuals(given.transition[..., :n, :], given.intercept[..., 0, :n], data)
+        if given.scale.type.shape[-2] == outline.origin + 1:
+            return white_noise_likelihood(impact, errors)
+        # Scaled shocks take a filter with no state. It would count a NaN as missing.
+        errors = pt.switch(date > outline.origin, pt.switch(finite(errors), errors, np.inf), NAN)
+        zeros, nothing = pt.constant(np.zeros((1, n))), pt.constant(np.zeros((n, n)))
+        white = (nothing, impact, np.eye(n), nothing, zeros, zeros, nothing, zeros, given.scale)
+        return filtered_likelihood(*white, _with_core(errors, dates, n), zeros)
 
     def _from_origin(self) -> tuple[Matrices, TensorVariable]:
         """Return the matrices and data from the first state on, which a VAR's first lags make."""

@@ -135,6 +135,7 @@ def test_smc_gives_the_evidence():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The effect of Potentials")
 def test_nuts_and_all_that_follows_a_fit(tmp_path):
     log_evidence, mean, sd = by_quadrature()
     with trend_model():
@@ -187,3 +188,29 @@ def test_a_refusal_leaves_the_model_as_it_was(name, rho, options, message):
         with pytest.raises(ValueError, match=message):
             sysprior.likelihood(name, system, walk_data(), **options)
     assert (list(model.named_vars), dict(model.coords)) == (["rho"], {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("back_end", ["CVM", "NUMBA", "JAX"])
+def test_each_back_end_gives_the_density_its_gradient_and_draws(back_end):
+    if back_end == "JAX":
+        pytest.importorskip("jax")
+    with trend_model() as model:
+        sysprior.likelihood("z", sysprior.AR([model["rho"]]), [1.0, 2.0, 0.0])
+    term = model.logp(model.observed_RVs)
+    function = model.compile_fn([term, pm.gradient(term, model.value_vars)], mode=back_end)
+
+    def expected(rho):
+        return exact(rho, walk_data()) + scipy.stats.norm.logpdf([2 - rho, -2 * rho]).sum()
+
+    density, slope = function({"rho": 0.5})
+    assert_allclose(density, expected(0.5))
+    assert_allclose(slope, (expected(0.5 + 1e-5) - expected(0.5 - 1e-5)) / 2e-5, rtol=1e-6)
+    density, slope = function({"rho": 1.5})
+    assert density == -np.inf
+    assert np.isfinite(slope).all()
+    with pm.Model():
+        y = sysprior.likelihood("y", trend_and_cycle(0.5), walk_data())
+    draw = pm.draw(y, random_seed=1, mode=back_end)
+    assert np.isfinite(draw).all()
+    assert draw[1, 0] == walk_data().iloc[1, 0]

@@ -144,6 +144,10 @@ def test_a_var_conditions_on_its_first_lags_even_if_it_is_explosive():
         sysprior.log_likelihood(system, data, shock_scale=scale, presample=k) for k in (0, 5)
     ]
     assert_allclose(value(results), [sum(terms), sum(terms[2:])], rtol=1e-12)
+    normal = scipy.stats.multivariate_normal(cov=impact @ impact.T)
+    late = np.vstack([np.full((2, 2), np.nan), data])
+    results = value([sysprior.log_likelihood(system, x) for x in (data, late)])
+    assert_allclose(results, normal.logpdf(data[3:] - means).sum(), rtol=1e-12)
 
     data[10, 0] = data[20] = data[-1, 1] = np.nan
     t, r = companion(coefs), np.eye(6, 2) @ impact
@@ -225,10 +229,12 @@ def test_gradient_of_a_var_with_and_without_gaps():
     def total(coefs, impact, c, size):
         system = sysprior.VAR(coefs, impact, intercept=c)
         return sum(
-            sysprior.log_likelihood(system, x, shock_scale={5: size}) for x in (whole, ragged)
+            sysprior.log_likelihood(system, x, shock_scale=scale)
+            for x in (whole, ragged, np.vstack([[np.nan, np.nan], whole]))
+            for scale in (None, {5: size})
         )
 
-    check_gradient(total, random_coefs(rng, 2, 2, 0.9), rng.normal(size=(2, 2)), [1, 2], 3.0)
+    check_gradient(total, random_coefs(rng, 2, 2, 0.9), rng.normal(size=(2, 3)), [1, 2], 3.0)
 
 
 def test_states_that_do_not_matter_are_dropped_without_effect():
