@@ -79,6 +79,13 @@ def remove_when_compiling(op_type: type[Op]) -> None:
     optdb.register(f"{name}_first", in2out(remove), *tags, position=0.05)
 
 
+def replace_late(op_type: type[Op], rule: Callable[[Apply], dict | None]) -> None:
+    """Have optimising modes apply a rule, once shapes are inferred and gradients are taken."""
+    rewriter = node_rewriter([op_type])(lambda fgraph, node: rule(node))
+    # After "specialize", which is at 2, and before elementwise operations are fused.
+    optdb.register(f"sysprior{rule.__name__}", in2out(rewriter), "fast_run", position=2.5)
+
+
 @functools.cache
 def register_numba(op_type: type[Op]) -> None:
     """Compile an Op under Numba from its ``numba_source(node)``.

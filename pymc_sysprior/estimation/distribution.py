@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.distributions import SymbolicDistribution, standard_normal
-from pymc_sysprior.statistics.guards import NAN, finite
+from pymc_sysprior.statistics.guards import NAN
 from pymc_sysprior.statistics.kalman import Filter, Matrices, Outline
 
 
@@ -48,9 +48,8 @@ class SystemRV(SymbolicDistribution):
 
     def log_density(self, value: Variable, inputs: Sequence[Variable]) -> TensorVariable:
         """Return each date's term, which is −inf where the likelihood does not exist."""
-        settings = self.settings
-        terms = self.filter(inputs, value).log_densities(settings.relevant, settings.presample)
-        return pt.switch(finite(terms), terms, -np.inf)
+        settings, subject = self.settings, self.filter(inputs, value)
+        return subject.log_densities(settings.relevant, settings.presample, log_density=True)
 
     def centre(self, inputs: Sequence[Variable]) -> TensorVariable:
         """Return a value in the support."""

@@ -1,7 +1,7 @@
 """Each date's Gaussian log likelihood, and its adjoint, in the notation of `filtering`.
 
-The adjoint runs the filter again, keeping its records, and then reverses each step. It does so at
-every date, also where the covariance has settled: its derivative need not have.
+The gradient runs the filter, keeping its records, and then reverses each step. It does so at every
+date, also where the covariance has settled: its derivative need not have.
 """
 
 import math
@@ -30,7 +30,7 @@ from pymc_sysprior.kernels.linalg import (
     member,
     times,
 )
-from pymc_sysprior.kernels.op import Kernel
+from pymc_sysprior.kernels.op import Kernel, mask_cotangent, replace_nonfinite
 from pymc_sysprior.kernels.padded import (
     add_row,
     dot_rows,
@@ -79,6 +79,14 @@ def _log_densities(data: Matrix, variances: Matrix, means: Matrix, out: Matrix) 
 
 
 @Compiled
+def _defined(
+    t: Matrix, r: Matrix, z: Matrix, h: Matrix, cov: Matrix, span: Matrix, scale: Matrix
+) -> bool:
+    system = all_finite(t) and all_finite(r) and all_finite(z) and all_finite(h)
+    return system and all_finite(cov) and all_finite(span) and all_finite(scale)
+
+
+@Compiled
 def _likelihood(
     transition: Stack, impact: Stack, design: Stack, noise: Stack, intercept: Stack, mean: Stack,
     cov: Stack, directions: Stack, scale: Stack, data: Stack, wanted: Stack, out: Stack,
@@ -88,9 +96,7 @@ def _likelihood(
     for m in range(out.shape[0]):
         t, r, z, h = member(transition, m), member(impact, m), member(design, m), member(noise, m)
         first, span, y = member(cov, m), member(directions, m), member(data, m)
-        if not (all_finite(t) and all_finite(r) and all_finite(z) and all_finite(h)):
-            continue
-        if not (all_finite(first) and all_finite(span) and all_finite(member(scale, m))):
+        if not _defined(t, r, z, h, first, span, member(scale, m)):
             continue
         # The value, unlike its gradient, needs no state whose effect is zero at this point.
         e, plan = joint_map(t, z, np.zeros(t.shape[0])), resolve(t, z, first, span, y, nothing)
@@ -218,20 +224,26 @@ def _through_map(e: Matrix, x: Matrix, joint_bar: Matrix, x_bar: Matrix, e_bar: 
 
 
 @Compiled
-def _likelihood_adjoint(
+def _likelihood_and_gradient(
     transition: Stack, impact: Stack, design: Stack, noise: Stack, intercept: Stack, mean: Stack,
-    cov: Stack, directions: Stack, scale: Stack, data: Stack, wanted: Stack, out: Stack,
-    out_bar: Stack, transition_bar: Stack, impact_bar: Stack, design_bar: Stack, noise_bar: Stack,
+    cov: Stack, directions: Stack, scale: Stack, data: Stack, wanted: Stack, out_bar: Stack,
+    out: Stack, transition_bar: Stack, impact_bar: Stack, design_bar: Stack, noise_bar: Stack,
     intercept_bar: Stack, mean_bar: Stack, cov_bar: Stack, directions_bar: Stack, scale_bar: Stack,
     data_bar: Stack,
 ) -> None:  # fmt: skip
     (dates, observed), n = data.shape[1:], transition.shape[1]
-    variances, offset = np.empty((dates, observed)), padded(observed)
+    variances, terms, offset = np.empty((dates, observed)), np.empty((dates, 1)), padded(observed)
+    gradients = (
+        transition_bar, impact_bar, design_bar, noise_bar, intercept_bar, mean_bar, cov_bar,
+        directions_bar, scale_bar, data_bar,
+    )  # fmt: skip
+    for gradient in gradients:
+        gradient.fill(0.0)
     for m in range(out.shape[0]):
-        if all_zero(out_bar[m]):
-            continue
         t, r, z, y = member(transition, m), member(impact, m), member(design, m), member(data, m)
         first, span, c = member(cov, m), member(directions, m), member(intercept, m)
+        if not _defined(t, r, z, member(noise, m), first, span, member(scale, m)):
+            continue
         e, plan = joint_map(t, z, member(wanted, m)[0]), resolve(t, z, first, span, y, np.empty(0))
         a, b = joint_transition(t, e, observed), joint_impact(r, e)
         (size, k), spread = a.shape, first_spread(e, span, plan)
@@ -241,10 +253,16 @@ def _likelihood_adjoint(
             e, a, b, member(noise, m), c, member(mean, m), first, member(scale, m), y, plan, spread,
             steps, gains, variances, covs,
         )  # fmt: skip
+        if not _log_densities(y, variances, means, terms):
+            continue
+        assign(out[m], terms)
+        weights = mask_cotangent(out_bar[min(m, out_bar.shape[0] - 1) :], out[m : m + 1])[0]
+        if all_zero(weights):
+            continue
         a_bar, b_bar, means_bar = np.zeros(a.shape), np.zeros(b.shape), np.empty(means.shape)
         spread_bar, first_bar = np.zeros(spread.shape[1:]), np.empty((size, size))
         _reverse(
-            a, b, member(scale, m), plan, spread, steps, gains, variances, covs, means, out_bar[m],
+            a, b, member(scale, m), plan, spread, steps, gains, variances, covs, means, weights,
             a_bar, b_bar, scale_bar[m], means_bar, spread_bar, first_bar, noise_bar[m],
         )  # fmt: skip
 
@@ -264,14 +282,33 @@ def _likelihood_adjoint(
         gemm(1.0, e, True, moved, False, 0.0, cov_bar[m])
         gemm(2.0, moved, False, first, False, 1.0, e_bar)
         assign(design_bar[m], e_bar[:observed])
+    for gradient in gradients:
+        replace_nonfinite(gradient, 0.0)
 
 
-def filtered_likelihood(*inputs: TensorVariable) -> TensorVariable:
+@Compiled
+def _likelihood_adjoint(
+    transition: Stack, impact: Stack, design: Stack, noise: Stack, intercept: Stack, mean: Stack,
+    cov: Stack, directions: Stack, scale: Stack, data: Stack, wanted: Stack, out: Stack,
+    out_bar: Stack, transition_bar: Stack, impact_bar: Stack, design_bar: Stack, noise_bar: Stack,
+    intercept_bar: Stack, mean_bar: Stack, cov_bar: Stack, directions_bar: Stack, scale_bar: Stack,
+    data_bar: Stack,
+) -> None:  # fmt: skip
+    _likelihood_and_gradient(
+        transition, impact, design, noise, intercept, mean, cov, directions, scale, data, wanted,
+        out_bar, np.empty(out.shape), transition_bar, impact_bar, design_bar, noise_bar,
+        intercept_bar, mean_bar, cov_bar, directions_bar, scale_bar, data_bar,
+    )  # fmt: skip
+
+
+def filtered_likelihood(*inputs: TensorVariable, log_density: bool) -> TensorVariable:
     """Return each date's log likelihood, as a column; NaN throughout if it is singular.
 
     The inputs are T, R, Z, the covariance of the noise and c; the first state's mean, covariance
     and diffuse directions; the scales; the data, with NaN for a missing value; and a 1 for each
     state that can matter at some value of the parameters. Vectors are rows. The gradient is right
-    for the entries of T and Z that are non-zero here or lead from those states.
+    for the entries of T and Z that are non-zero here or lead from those states. A
+    ``log_density`` is −inf in place of NaN.
     """
-    return Kernel(_likelihood, _likelihood_adjoint)(*inputs, shape=(inputs[-2].type.shape[-2], 1))
+    kernel = Kernel(_likelihood, _likelihood_adjoint, _likelihood_and_gradient, log_density)
+    return kernel(*inputs, shape=(inputs[-2].type.shape[-2], 1))

@@ -7,6 +7,10 @@ axes are flattened into the first axis and trailing core axes into the last. An 
 members share has one member. Outputs start as NaN and gradients as zero, so a kernel skips a member
 for which it has no answer. Overflow becomes NaN, and no gradient passes through a NaN. An output
 that nothing uses has a cotangent of zeros.
+
+A kernel whose adjoint must repeat the forward pass may also have
+``joint(*inputs, *cotangents, *outputs, *gradients)``, which does both and sets every gradient. A
+compiled graph uses it in place of the two, if the cotangents are known before the outputs are.
 """
 
 import math
@@ -17,10 +21,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Stack, digest
-from pymc_sysprior._compat.ops import BatchedOp, register_jax, register_numba
+from pymc_sysprior._compat.ops import BatchedOp, register_jax, register_numba, replace_late
 
 # A core shape. Its first entry may be None, for the one length (time) that is set at run time.
 Shape = tuple[int | None, ...]
@@ -51,10 +56,15 @@ def mask_cotangent(cotangent: Stack, output: Stack) -> Stack:
 
 
 class Kernel(NamedTuple):
-    """A compiled function of matrices and its adjoint, if it has one."""
+    """A compiled function of matrices and its adjoint, if it has one.
+
+    The outputs of a ``log_density`` are −inf in place of NaN.
+    """
 
     forward: Compiled
     adjoint: Compiled | None = None
+    joint: Compiled | None = None
+    log_density: bool = False
 
     def __call__(self, *inputs: Any, shape: Shape) -> TensorVariable:
         """Apply the kernel to tensors ``(..., rows, columns)``; ``shape`` is the result's core."""
@@ -90,7 +100,7 @@ class KernelOp(BatchedOp):
         count, first = len(output_cores), len(input_cores)
         self.masked = [(first + count + i, first + i) for i in range(count) if backward]
         self.timed = [i for i, core in enumerate(self.cores_in) if core[0] is None]
-        self.fill = 0.0 if backward else math.nan
+        self.fill = 0.0 if backward else -math.inf if kernel.log_density else math.nan
         register_numba(KernelOp)
 
     def __reduce__(self) -> tuple:
@@ -226,7 +236,7 @@ class KernelOp(BatchedOp):
 
         callees = {"kernel": self.function, "mask": mask_cotangent, "replace": replace_nonfinite}
         namespace = {name: callee.link() for name, callee in callees.items()}
-        key = digest(source, [callee.symbol for callee in callees.values()])
+        key = digest(source, self.fill, [callee.symbol for callee in callees.values()])
         return source, namespace | {"np": np, "fill": self.fill}, key
 
     def jax_function(self, node: Apply) -> Callable[..., Any]:
@@ -274,4 +284,23 @@ class KernelOp(BatchedOp):
         return differentiable
 
 
+def _in_one_pass(node: Apply) -> dict[Variable, Variable] | None:
+    """Replace an adjoint and the kernel whose outputs it reads by the kernel's ``joint``."""
+    op, first = node.op, len(node.op.input_cores)
+    if not (op.backward and op.kernel.joint):
+        return None
+    last = first + len(op.output_cores)
+    inputs, outputs, cotangents = node.inputs[:first], node.inputs[first:last], node.inputs[last:]
+    forward = outputs[0].owner
+    if forward is None or forward.op != KernelOp(op.kernel, op.input_cores, op.output_cores):
+        return None
+    if forward.inputs != inputs or not {*outputs}.isdisjoint(ancestors(cotangents, inputs)):
+        return None
+    joint = Kernel(op.kernel.joint, log_density=op.kernel.log_density)
+    cores = (*op.input_cores, *op.output_cores), (*op.output_cores, *op.cores_out)
+    results = KernelOp(joint, *cores)(*inputs, *cotangents)
+    return dict(zip([*outputs, *node.outputs], results, strict=True))
+
+
 register_jax(KernelOp)
+replace_late(KernelOp, _in_one_pass)

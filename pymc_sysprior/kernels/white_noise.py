@@ -86,7 +86,12 @@ def _white_noise_adjoint(
         gemm(1.0, inverse, True, turned, False, 0.0, impact_bar[m])
 
 
-def white_noise_likelihood(impact: TensorVariable, errors: TensorVariable) -> TensorVariable:
-    """Return each date's log density, as a column; NaN throughout if RR' is singular."""
-    kernel = Kernel(_white_noise, _white_noise_adjoint)
+def white_noise_likelihood(
+    impact: TensorVariable, errors: TensorVariable, *, log_density: bool
+) -> TensorVariable:
+    """Return each date's log density, as a column; NaN throughout if RR' is singular.
+
+    A ``log_density`` is −inf in place of NaN.
+    """
+    kernel = Kernel(_white_noise, _white_noise_adjoint, log_density=log_density)
     return kernel(impact, errors, shape=(errors.type.shape[-2], 1))

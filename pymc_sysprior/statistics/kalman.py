@@ -101,22 +101,29 @@ class Filter(NamedTuple):
     matrices: Matrices
     data: TensorVariable
 
-    def log_densities(self, relevant: tuple[int, ...], presample: int) -> TensorVariable:
-        """Return each date's log likelihood. ``relevant`` lists the states that can matter."""
+    def log_densities(
+        self, relevant: tuple[int, ...], presample: int, *, log_density: bool = False
+    ) -> TensorVariable:
+        """Return each date's log likelihood. ``relevant`` lists the states that can matter.
+
+        Where there is none the counted dates are NaN, or for a ``log_density`` −inf.
+        """
         outline = self.outline
         if outline.complete:
-            terms = self._residual_densities()[..., 0]
+            terms = self._residual_densities(log_density)[..., 0]
         else:
             matrices, data = self._from_origin()
             wanted = np.isin(np.arange(matrices.mean.type.shape[-1]), relevant)[None]
-            terms = filtered_likelihood(*_inputs(matrices, data, outline.rows), wanted)
+            terms = filtered_likelihood(
+                *_inputs(matrices, data, outline.rows), wanted, log_density=log_density
+            )
             terms = _after_zeros(terms, outline.origin)[..., 0]
         if presample := max(presample, outline.blank + outline.lags):
             counted = pt.arange(terms.type.shape[-1] or terms.shape[-1]) >= presample
-            terms = pt.switch(counted | pt.isnan(terms), terms, 0.0)
+            terms = pt.switch(counted, terms, 0.0)
         return terms
 
-    def _residual_densities(self) -> TensorVariable:
+    def _residual_densities(self, log_density: bool) -> TensorVariable:
         """Return the terms of an autoregression, whose residuals are independent."""
         outline, given, data = self.outline, self.matrices, self.data
         dates, n = data.type.shape[-2:]
@@ -126,12 +133,14 @@ class Filter(NamedTuple):
             data = _with_core(pt.switch(date < outline.blank, 0.0, data), dates, n)
         errors = residuals(given.transition[..., :n, :], given.intercept[..., 0, :n], data)
         if given.scale.type.shape[-2] == outline.origin + 1:
-            return white_noise_likelihood(impact, errors)
+            return white_noise_likelihood(impact, errors, log_density=log_density)
         # Scaled shocks take a filter with no state. It would count a NaN as missing.
         errors = pt.switch(date > outline.origin, pt.switch(finite(errors), errors, np.inf), NAN)
         zeros, nothing = pt.constant(np.zeros((1, n))), pt.constant(np.zeros((n, n)))
         white = (nothing, impact, np.eye(n), nothing, zeros, zeros, nothing, zeros, given.scale)
-        return filtered_likelihood(*white, _with_core(errors, dates, n), zeros)
+        return filtered_likelihood(
+            *white, _with_core(errors, dates, n), zeros, log_density=log_density
+        )
 
     def _from_origin(self) -> tuple[Matrices, TensorVariable]:
         """Return the matrices and data from the first state on, which a VAR's first lags make."""

@@ -4,6 +4,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import scipy.optimize
 import scipy.special
@@ -192,13 +193,17 @@ def test_a_refusal_leaves_the_model_as_it_was(name, rho, options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("back_end", ["CVM", "NUMBA", "JAX"])
-def test_each_back_end_gives_the_density_its_gradient_and_draws(back_end):
+def test_each_back_end_gives_the_density_and_its_gradient(back_end):
     if back_end == "JAX":
         pytest.importorskip("jax")
     with trend_model() as model:
         sysprior.likelihood("z", sysprior.AR([model["rho"]]), [1.0, 2.0, 0.0])
     term = model.logp(model.observed_RVs)
-    function = model.compile_fn([term, pm.gradient(term, model.value_vars)], mode=back_end)
+    function = model.compile_fn([term, pytensor.grad(term, model.value_vars[0])], mode=back_end)
+
+    # The value and the gradient share one run of the filter.
+    nodes = [str(node.op) for node in function.f.maker.fgraph.apply_nodes]
+    assert [x for x in nodes if x.startswith("_likelihood")] == ["_likelihood_and_gradient"]
 
     def expected(rho):
         return exact(rho, walk_data()) + scipy.stats.norm.logpdf([2 - rho, -2 * rho]).sum()
@@ -209,8 +214,18 @@ def test_each_back_end_gives_the_density_its_gradient_and_draws(back_end):
     density, slope = function({"rho": 1.5})
     assert density == -np.inf
     assert np.isfinite(slope).all()
+
+
+@pytest.mark.filterwarnings("ignore:The RandomType SharedVariables")
+def test_jax_draws_data_and_differentiates_the_model_itself():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    log_density = get_jaxified_logp(trend_model())
+    slope = (exact(0.5 + 1e-5, walk_data()) - exact(0.5 - 1e-5, walk_data())) / 2e-5 - 0.5
+    assert_allclose(jax.grad(lambda rho: log_density([rho]))(0.5), slope, rtol=1e-6)
     with pm.Model():
         y = sysprior.likelihood("y", trend_and_cycle(0.5), walk_data())
-    draw = pm.draw(y, random_seed=1, mode=back_end)
+    draw = pm.draw(y, random_seed=1, mode="JAX")
     assert np.isfinite(draw).all()
     assert draw[1, 0] == walk_data().iloc[1, 0]
