@@ -79,15 +79,19 @@ def _wall_distance(log_density: Variable, stops: Sequence[Variable]) -> Variable
 
 
 def _violation(prior: SystemPrior, stops: Sequence[Variable]) -> Variable:
-    """Sum the distances to the bounds; NaN where the statistic is undefined."""
+    """Return the distances to the bounds; NaN where the statistic is undefined."""
     statistic = prior.statistic
     if statistic is None:
         return _wall_distance(prior.log_density, stops)
     if statistic.dtype == "bool" and not prior.has_density:
-        return shortfall(statistic).sum()
+        return shortfall(statistic)
     below = pt.switch(statistic >= prior.lower, 0.0, prior.lower - statistic)
     above = pt.switch(statistic <= prior.upper, 0.0, statistic - prior.upper)
-    return (below + above).sum().astype("float64")
+    return (below + above).astype("float64")
+
+
+def _joined(parts: Sequence[Variable]) -> Variable:
+    return pt.concatenate([np.zeros(1), *(x.ravel() for x in parts)])
 
 
 def bound_margins(prior: SystemPrior) -> list[Variable]:
@@ -134,8 +138,8 @@ class Infeasibility:
             _wall_distance(x, stops) for x in logs
         ]
         graphs = [
-            pt.add(np.float64(0), *(pt.switch(x > 0, 0.0, _TINY - x).sum() for x in margins)),
-            pt.add(np.float64(0), *distances),
+            _joined([pt.switch(x > 0, 0.0, _TINY - x) for x in margins]),
+            _joined(distances),
             *(prior.log_density for prior in priors),
             *logs,
         ]
@@ -146,11 +150,16 @@ class Infeasibility:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         excess, violation, *log_densities = self.function(points)
+        excess, violation = excess.sum(axis=-1), violation.sum(axis=-1)
         with np.errstate(all="ignore"):
             distance = 1 / (1 + 1 / np.log1p(violation))
             undefined = _UNDEFINED + np.fmin(np.log1p(excess), _FARTHEST)
         score = np.where((excess == 0) & np.isfinite(violation), distance + _TINY, undefined)
         return np.where(np.isfinite(log_densities).all(axis=0), 0.0, score)
+
+    def violations(self, points: np.ndarray) -> list[np.ndarray]:
+        """Return the distances to each condition, and those to each bound, in rows."""
+        return self.function(points)[:2]
 
     @staticmethod
     def distance(score: float) -> tuple[bool, float]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from pymc_sysprior.sampling.descent import is_local_minimum
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.metropolis import Metropolis
 from pymc_sysprior.sampling.moves import Mixing, MoveFactory, mutate
@@ -19,6 +20,8 @@ from pymc_sysprior.sampling.target import DIRECT_SHARE, Target
 _KEPT_SHARE = 0.3
 # So many tightenings reach 1e-104 of the prior's mass, and so many powers any proper posterior.
 _MAX_TIGHTENINGS, _MAX_STAGES = 200, 1000
+# A scout costs about a tenth of the search that it goes ahead of.
+_SCOUTS, _SCOUT_SWEEPS, _SCOUT_STAGES = 300, 4, 40
 # The pace of a search is judged over this many tightenings, which evens out their noise.
 _WINDOW = 3
 # The last stage gives the draws that are kept, so it mixes further than the others.
@@ -120,18 +123,44 @@ class Chain:
 
         This is subset simulation (Au and Beck 2001). The log of the mass left is returned too.
         """
-        particles, log_mass = particles.with_term(score), 0.0
+        particles = particles.with_term(score)
+        if particles.terms[-1].min() > 0 and not self.target.normals:
+            self._scout(particles, score)
+        particles, log_mass, arrived = self._descend(particles, score)
+        if not arrived:
+            raise SearchError(score.contradiction(particles.points, log_mass))
+        return Particles(particles.x, particles.terms[:-1]), log_mass
+
+    def _scout(self, particles: Particles, score: Infeasibility) -> None:
+        """Refuse a contradiction early: a rough search stalls, and no descent from there helps."""
+        layout = self.target.layout
+        if layout.discrete.any():
+            return
+        count = min(len(particles), max(_SCOUTS, 10 * layout.size))
+        settings = Settings(count, correlation_threshold=0.5, max_moves=_SCOUT_SWEEPS)
+        scout = Chain(self.target, settings, np.random.default_rng(0), self.report)
+        scout.move = Metropolis(particles, layout.discrete)
+        particles, log_mass, arrived = scout._descend(particles, score, _SCOUT_STAGES)
+        stalled = len(scout.mixing) < _SCOUT_STAGES
+        if not arrived and is_local_minimum(score, self.target.marginal, particles.points, stalled):
+            raise SearchError(score.contradiction(particles.points, log_mass))
+
+    def _descend(
+        self, particles: Particles, score: Infeasibility, stages: int = _MAX_TIGHTENINGS
+    ) -> tuple[Particles, float, bool]:
+        """Return the particles, the log of the mass left, and whether enough are feasible."""
+        log_mass = 0.0
         history: dict[bool, list[float]] = {True: [], False: []}
-        for remaining in range(_MAX_TIGHTENINGS, 0, -1):
+        for done in range(stages):
             scores = particles.terms[-1]
             ceiling = _next_ceiling(scores)
             if np.mean(scores == 0) >= DIRECT_SHARE or ceiling == 0:
-                return Particles(particles.x, particles.terms[:-1]), log_mass
+                return particles, log_mass, True
             if not np.isfinite(ceiling):
                 break
             undefined, distance = score.distance(ceiling)
             (distances := history[undefined]).append(distance)
-            if _is_out_of_reach(distances, remaining):
+            if _is_out_of_reach(distances, _MAX_TIGHTENINGS - done):
                 break
             text = (
                 f"{'meeting conditions' if undefined else 'tightening bounds'}, distance "
@@ -141,7 +170,7 @@ class Chain:
             inside = np.where(scores <= ceiling, 0.0, -np.inf)
             particles, log_share = self._advance(particles, inside, stage, text)
             log_mass += log_share
-        raise SearchError(score.contradiction(particles.points, log_mass))
+        return particles, log_mass, False
 
     def temper(
         self, particles: Particles, terms: tuple[Term, ...], what: str
