@@ -81,6 +81,9 @@ def _sources(variable: Variable, everywhere: bool) -> list[tuple[Variable, bool]
 
 
 def _elementwise_sources(op: ps.ScalarOp, inputs: list[Variable], kind: str) -> list[Variable]:
+    if isinstance(op, ps.Second):
+        # This is how PyTensor broadcasts.
+        return inputs[1:] * (0 not in inputs[0].type.shape)
     floats = [x for x in inputs if _kind(x) == "f"]
     # PyTensor simplifies x − x, x / x, x == x, 0 · x, 0 / x and x⁰ to constants, losing the NaN.
     cancels = isinstance(op, (ps.Sub, ps.TrueDiv, *_FALSE_AT_NAN))

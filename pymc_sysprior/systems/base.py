@@ -126,7 +126,7 @@ class System:
     @cached_property
     def autoregressions(self) -> list[TensorVariable]:
         """The coefficients of the estimated ARs that are blocks of the transition."""
-        return [] if self.requirements else find_autoregressions(self.companion[0])
+        return find_autoregressions(self.companion[0])
 
     @cached_property
     def roots(self) -> TensorVariable:

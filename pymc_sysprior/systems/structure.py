@@ -155,11 +155,14 @@ def find_autoregressions(transition: TensorVariable) -> list[TensorVariable]:
             index = np.array(chain), np.full(len(chain), chain[0])
         else:
             continue
-        phi = np.array(points)[(..., *index)]
-        integrated = (
-            all(_unit_roots(_companion(x[None]), exact=False) for x in member)
-            for member in phi.swapaxes(0, 1)
-        )
-        if np.ptp(phi, axis=0).any() and not any(integrated):
+        if can_become_stationary(np.array(points)[(..., *index)]):
             found.append(transition[(..., *index)])
     return found
+
+
+def can_become_stationary(phi: np.ndarray) -> bool:
+    """Tell whether an AR at probes, ``(point, member, lag)``, is estimated and not integrated."""
+    if len(phi) < 2 or not np.isfinite(phi).all() or not np.ptp(phi, axis=0).any():
+        return False
+    members = phi.swapaxes(0, 1)
+    return not any(all(_unit_roots(_companion(x[None]), exact=False) for x in m) for m in members)

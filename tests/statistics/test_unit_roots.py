@@ -199,6 +199,21 @@ def test_no_block_is_claimed_that_is_integrated_or_may_be_fed_back_into():
         assert blocks_of([[1 + a, -a], [1, 0]]) == []
 
 
+def test_an_exogenous_ar_is_found_among_equations():
+    text = """
+        y = 0.5*y(+1) + a*y(-1) + b*y(-2) + gap + trend;
+        2*gap - 2*a*gap(-1) = b*gap(-3) + e;
+        trend = (1 + a)*trend(-1) - a*trend(-2) + u;
+    """
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0.2), pm.Normal("b")
+        system = sysprior.from_equations(text, variables="y gap trend", shocks="e u", observed="y")
+        sysprior.likelihood("data", system, np.arange(8.0))
+    found = implied_requirements(model["data_exists"])
+    [phi] = [x.operands[0] for x in found if x.condition.parameterization is not None]
+    assert_allclose(phi.eval({a: 7, b: 3}, mode="FAST_COMPILE"), [7, 0, 1.5])
+
+
 @pytest.mark.slow
 def test_sample_meets_no_wall_around_an_ar_block():
     """The cycle is persistent and the sample short, so the posterior presses on the triangle."""

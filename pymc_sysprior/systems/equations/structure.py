@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.kernels import formulas as op
+from pymc_sysprior.kernels.formulas import DIVIDE, SUBTRACT
 from pymc_sysprior.systems.base import MAX_STATES
 from pymc_sysprior.systems.equations.formulas import Formulas
 from pymc_sysprior.systems.equations.statements import EquationError, Source
@@ -137,6 +138,25 @@ def check_independence(
         "repeats or contradicts what the others say, so they leave a variable undetermined. "
         "Replace one of them.",
     )
+
+
+def exogenous_autoregressions(
+    equations: list[Equation], variables: tuple[str, ...], formulas: Formulas
+) -> list[list[int]]:
+    """Return the registers of φ₁ … φₚ of each equation in just one variable, its lags and shocks.
+
+    An AR(1) is left out: a prior bounds it, and a large model has many.
+    """
+    found, declared = [], set(variables)
+    for equation in equations:
+        terms = {key: value for key, value in equation.terms.items() if key[0] in declared}
+        shifts = {shift: value for (_, shift), value in terms.items()}
+        single = len({name for name, _ in terms}) == 1
+        if single and max(shifts) == 0 and min(shifts) < -1 and shifts[0] != formulas.zero:
+            divisor = formulas.apply(SUBTRACT, formulas.zero, shifts[0])
+            lags = (shifts.get(-k, formulas.zero) for k in range(1, 1 - min(shifts)))
+            found.append([formulas.apply(DIVIDE, lag, divisor) for lag in lags])
+    return found
 
 
 def lay_out(

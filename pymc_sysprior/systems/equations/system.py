@@ -1,7 +1,7 @@
 """The solved system of linear equations with expectations."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.kernels.cholesky import cholesky
 from pymc_sysprior.kernels.expectations import solve_equations
 from pymc_sysprior.kernels.formulas import fill
@@ -24,9 +25,15 @@ from pymc_sysprior.systems.equations.determinacy import Determinacy, describe
 from pymc_sysprior.systems.equations.formulas import FormulaError, Formulas
 from pymc_sysprior.systems.equations.parameters import Parameters, nearest_name
 from pymc_sysprior.systems.equations.statements import NAME, EquationError, Source
-from pymc_sysprior.systems.equations.structure import check_counts, check_independence, lay_out
+from pymc_sysprior.systems.equations.structure import (
+    check_counts,
+    check_independence,
+    exogenous_autoregressions,
+    lay_out,
+)
 from pymc_sysprior.systems.equations.terms import Reader
 from pymc_sysprior.systems.inputs import as_covariance, as_tensor
+from pymc_sysprior.systems.structure import can_become_stationary
 
 
 class Equations(System):
@@ -62,6 +69,7 @@ class Equations(System):
         }
         try:
             layout = self._layout = lay_out(equations, variables, scales, formulas)
+            self._processes = exogenous_autoregressions(equations, variables, formulas)
         except FormulaError as error:
             raise EquationError(str(error)) from None
         check_independence(source, equations, variables, formulas)
@@ -71,7 +79,8 @@ class Equations(System):
         self.design = pt.constant(np.eye(len(variables), n))
         self._check_batches(parameters.used | {"shock_cov": (shock_cov, 2)})
         values, loads = parameters.gather()
-        matrices = fill(values, formulas.steps(loads), layout.entries, layout.shape)
+        self._fill = partial(fill, values, formulas.steps(loads))
+        matrices = self._fill(layout.entries, layout.shape)
         self.solution = solve_equations(matrices, layout.lagged, layout.led, layout.order)
         continuation, margin = self.solution[:2]
         self.requirements = (Requirement(Determinacy(), (margin,)),)
@@ -93,6 +102,17 @@ class Equations(System):
         led = pt.constant(np.eye(self._layout.shape[0])[self._layout.led])
         multiplier = np.eye(len(self._layout.led)) - product(led, self._carried)
         return constant + product(self._carried, solve(multiplier, product(led, constant)))
+
+    @cached_property
+    def autoregressions(self) -> list[TensorVariable]:
+        """The coefficients as the text states them, since the solution's exist only inside."""
+        found = []
+        for registers in self._processes:
+            entries = np.array([(0, lag, register) for lag, register in enumerate(registers)])
+            phi = self._fill(entries, (1, len(registers)))[..., 0, :]
+            points = [x.reshape(-1, len(registers)) for (x,) in probe([phi])]
+            found += [phi] if can_become_stationary(np.array(points)) else []
+        return found
 
     @cached_property
     def foresight(self) -> tuple[TensorVariable, TensorVariable]:
