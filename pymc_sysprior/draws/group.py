@@ -106,14 +106,16 @@ class Draws:
     def label(self, array: np.ndarray, name: str | None) -> xr.DataArray:
         """Give a ``(chain, draw, ...)`` array the labels of the draws, and those of its name."""
         if name in self.dataset and self.dataset[name].shape == array.shape:
-            return self.dataset[name].copy(data=array)
+            # Not a copy, which would save the new values in the old ones' type.
+            own = self.dataset[name]
+            return xr.DataArray(array, own.coords, own.dims, name)
         stated = () if self.model is None else self.model.named_vars_to_dims.get(name, ())
         name, coords = name or "statistic", {dim: self.dataset[dim] for dim in SAMPLE_DIMS}
         for axis, length in enumerate(array.shape[2:]):
             dim = stated[axis] if axis < len(stated) else None
             labels = [] if self.model is None else list(self.model.coords.get(dim) or ())
-            own: Any = labels if len(labels) == length else np.arange(length)
-            coords[dim or f"{name}_dim_{axis}"] = own
+            entries: Any = labels if len(labels) == length else np.arange(length)
+            coords[dim or f"{name}_dim_{axis}"] = entries
         return xr.DataArray(array, coords, list(coords), name)
 
     def values_of(self, quantity: Any) -> xr.DataArray:

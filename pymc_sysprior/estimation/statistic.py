@@ -78,7 +78,7 @@ def evaluate(
     else:
         function, arrays = function_of([statistic], draws.dataset, draws.model)
         [values] = in_chunks(function, arrays, "Evaluating", progressbar)
-        result = _labelled(values.reshape(draws.shape + values.shape[1:]), statistic, draws)
+        result = labelled(values.reshape(draws.shape + values.shape[1:]), statistic, draws)
     if draws.recorded_log_weights is not None:
         warn(
             "The draws have weights, which a plain mean or quantile of the result would ignore. "
@@ -115,7 +115,7 @@ def in_chunks(
     return results
 
 
-def _labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataArray:
+def labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataArray:
     """Name each axis as the model does, or else as the statistic or its batch of parameters do."""
     plain = draws.label(values, statistic.name)
     shape, coords = values.shape[2:], {dim: plain[dim].to_numpy() for dim in SAMPLE_DIMS}

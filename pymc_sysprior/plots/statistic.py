@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.checks.stated import Stated, stated_elements
 from pymc_sysprior.draws import Draws, element_labels, flat, held_groups, optional_model
 from pymc_sysprior.draws.expressions import base_name
+from pymc_sysprior.estimation.statistic import labelled
 from pymc_sysprior.evidence.smoothing import weighted_density
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
@@ -99,7 +101,7 @@ def plot_statistic(
     draws = sources.gather(
         idata, chosen, [statistic], model, random_seed, "plot_statistic", all_by_default=True
     )
-    values = {name: _select(x.values_of(statistic), coords) for name, x in draws.items()}
+    values = {name: _select(_values(x, statistic, prior), coords) for name, x in draws.items()}
     template = list(values.values())[-1]
     stated: list[Stated | None] = [None] * len(element_labels(template))
     if prior is not None and "stated" in names:
@@ -135,9 +137,21 @@ def _system_prior(statistic: Any, model: pm.Model | None) -> SystemPrior | None:
     return None
 
 
+def _values(draws: Draws, statistic: Any, prior: SystemPrior | None) -> xr.DataArray:
+    """Return the draws. A tensor that the model does not record brings its own labels."""
+    values = draws.values_of(statistic)
+    if prior is not None or not isinstance(statistic, Variable) or values.name in draws.dataset:
+        return values
+    return labelled(values.to_numpy(), statistic, draws)
+
+
 def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
     if not coords:
         return values
+    # An axis that has labels of its own can still be selected by position.
+    for axis, dim in enumerate(values.dims[2:]):
+        if (plain := f"{values.name}_dim_{axis}") in coords and plain != dim:
+            values = values.rename({dim: plain}).assign_coords({plain: range(values.sizes[dim])})
     own = {dim: values[dim].to_numpy().tolist()[:20] for dim in values.dims[2:]}
     try:
         if set(coords) <= set(own):

@@ -15,7 +15,7 @@ from tests.evidence.tools import (
     chains,
     normal_result,
 )
-from tests.tools import round_trip
+from tests.tools import QUIET, round_trip
 
 IDATA = normal_result()
 X = IDATA.posterior["x"].to_numpy()
@@ -66,3 +66,11 @@ def test_log_terms_leave_the_result_alone_and_suit_arviz(log_terms):
     assert set(result_groups(result)) > set(result_groups(idata))
     loo = az.loo(result, var_name="y")
     assert (loo.p if hasattr(loo, "p") else loo["p_loo"]) > 0
+
+
+def test_the_log_density_of_a_saved_condition_is_not_saved_as_a_whole_number(tmp_path):
+    with pm.Model() as model:
+        sysprior.potential("positive", pm.Normal("x") > 0, pm.Bernoulli.dist(0.7))
+    idata = round_trip(sysprior.sample_smc(200, chains=2, model=model, **QUIET), tmp_path)
+    saved = round_trip(sysprior.compute_log_terms(idata, model=model), tmp_path)
+    np.testing.assert_allclose(np.unique(saved.log_prior["positive"]), np.log([0.3, 0.7]))

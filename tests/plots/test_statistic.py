@@ -122,3 +122,12 @@ def test_bad_input_leaves_no_figure(ar, statistic, options, error, message):
     with pytest.raises(error, match=message):
         sysprior.plot_statistic(None, statistic, **({"model": ar.model} | options))
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("coords", "label"),
+    [({"horizon": 2}, "statistic[2]"), ({"statistic_dim_0": 1}, "statistic[1]")],
+)
+def test_a_statistic_brings_the_names_of_its_axes(ar, coords, label):
+    response = sysprior.impulse_response(sysprior.AR(ar.phi), 2)
+    assert sysprior.plot_statistic(ar.result, response, coords=coords).get_xlabel() == label
