@@ -18,13 +18,14 @@ from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation.distribution import system_rv
 from pymc_sysprior.priors.operands import check_variables, fixed_value
 from pymc_sysprior.priors.potentials import POTENTIAL_SUFFIX, potential
+from pymc_sysprior.priors.selection import CONDITION_SUFFIX
 from pymc_sysprior.statistics.filter_arguments import Problem
 from pymc_sysprior.statistics.filter_checks import check_series
 from pymc_sysprior.statistics.likelihood import checked_likelihood
 from pymc_sysprior.statistics.stationarity import has_no_explosive_root
 from pymc_sysprior.systems.base import System
 
-DATA_SUFFIX, CONDITION_SUFFIX = "_data", "_exists"
+DATA_SUFFIX = "_data"
 
 
 class Observations(TensorSharedVariable):

@@ -12,6 +12,9 @@ from pymc_sysprior.priors.calibrated import with_calibration_table
 from pymc_sysprior.priors.marks import MarginalMark
 from pymc_sysprior.priors.terms import SystemPrior, Terms, model_terms
 
+# After the name of an observed variable, that of the condition under which its likelihood exists.
+CONDITION_SUFFIX = "_exists"
+
 
 def selected_priors(terms: Terms, system: bool | str | Iterable[str]) -> list[SystemPrior]:
     """Read a ``system=`` argument: all system priors, none, or the named ones."""
@@ -48,7 +51,8 @@ def select_terms(
     marginal : bool
         If False, every marginal prior becomes flat on its support, and thus improper.
     system : bool or list of str
-        Which system priors to keep.
+        Which system priors to keep. The condition ``<name>_exists`` that `likelihood` adds stays as
+        long as the likelihood does, or the evidence would count prior mass that has no likelihood.
     likelihood : bool
         If False, observed variables and unmarked Potentials go, which leaves the composite prior.
         Whatever read an observed variable reads its data.
@@ -70,6 +74,8 @@ def select_terms(
     check_switches(marginal=marginal, likelihood=likelihood)
     terms = model_terms(model)
     kept = {prior.name for prior in selected_priors(terms, system)}
+    needed = {rv.name + CONDITION_SUFFIX for rv in model.observed_RVs if likelihood}
+    kept |= {prior.name for prior in terms.system if prior.is_indicator} & needed
     dropped = {p for prior in terms.system if prior.name not in kept for p in prior.potentials}
     dropped.update(() if likelihood else terms.likelihood)
     if not (marginal and likelihood):

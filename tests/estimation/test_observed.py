@@ -229,3 +229,9 @@ def test_jax_draws_data_and_differentiates_the_model_itself():
     draw = pm.draw(y, random_seed=1, mode="JAX")
     assert np.isfinite(draw).all()
     assert draw[1, 0] == walk_data().iloc[1, 0]
+
+
+@pytest.mark.parametrize(("likelihood", "kept"), [(True, ["y_exists_potential"]), (False, [])])
+def test_the_condition_stays_as_long_as_the_likelihood_does(likelihood, kept):
+    plain = sysprior.select_terms(trend_model(), system=False, likelihood=likelihood)
+    assert [x.name for x in plain.potentials] == kept
