@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.diagnostics import serial_size
 from pymc_sysprior.draws import Draws, optional_model, read_groups
@@ -83,7 +84,7 @@ def bayes_factor(idata: Any, restriction: Any, *, model: pm.Model | None = None)
     """
     if (model := optional_model(model, "bayes_factor")) is not None:
         refuse_improper(model)
-        flag_priors_on_data(model)
+        flag_priors_on_data(model, restriction if isinstance(restriction, Variable) else None)
     check_restriction(restriction, model)
     draws = read_groups(idata, model, ["prior", "posterior"], strict=True)
     logs = log_weights_of(restriction, draws)

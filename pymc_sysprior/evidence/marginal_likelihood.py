@@ -32,6 +32,10 @@ _FEWEST_SHARED = 100
 # Below this effective size, or above this error, the error is itself too uncertain to report.
 _FEWEST_EFFECTIVE = 40
 _LARGEST_ERROR = 0.3
+# The spread of fewer SMC chains says too little about their error.
+_FEWEST_CHAINS = 4
+# Two runs on one model differ by less than so many of their widened errors, plus rounding.
+_ERRORS, _HARMLESS_GAP = 5, 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +78,8 @@ def log_evidence(
         ``"gelfand_dey"`` is the modified harmonic mean. ``"smc"`` pools what the chains of
         `sample_smc` or ``pm.sample_smc`` recorded, and divides the latter by Z. ``"auto"`` is
         the bridge, which is usually the most precise. For SMC draws it turns to ``"smc"`` when
-        the normal density fits too poorly, or when there is no model. With a `bvar` it is always
-        ``"smc"``, which starts from the closed form, and is run if the draws are not SMC's.
+        the normal density fits too poorly, or when there is no model. With a `bvar` it is a new
+        run of SMC from the closed form, with as many draws as the result has.
     p : float, optional
         For Gelfand-Dey, the share of the normal density that its truncation keeps: 0.9 by default.
     model : pm.Model, optional
@@ -123,10 +127,9 @@ def log_evidence(
     draws = read_draws(idata, model, strict=True).unweighted()
     flag_priors_on_data(model)
     if method in ("auto", "smc") and has_exact_posterior(model):
-        if not len(ours):
-            run = sample_smc(model=model, var_names=[], cores=1, random_seed=rng, progressbar=None)
-            recorded, ours = (run.sample_stats[key].to_numpy() for key in _CONSTANTS)
-        return _result(_pooled(recorded), "smc", over_chains(ours))
+        if method == "smc" and len(ours):
+            return _as_recorded(recorded, ours, budget)
+        return _by_a_new_run(draws, recorded if len(ours) else ours, budget, rng)
     overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))
     # SMC needs no constant, but it is just as wrong if the prior's draws contradict its density.
     constant = log_marginal_constant(model, rng)
@@ -152,11 +155,38 @@ def _result(estimate: Estimate, method: str, normalizer: Estimate) -> LogEvidenc
 def _as_recorded(evidences: np.ndarray, normalizers: np.ndarray, budget: int | None) -> LogEvidence:
     if budget is not None:
         warn(
-            "`normalizer_draws` has no effect, as the estimate is the one that `sample_smc` "
-            "recorded, with its own log Z. For a smaller error, give the sampler more `draws`.",
+            "`normalizer_draws` has no effect, as the estimate is that of `sample_smc`, with its "
+            "own log Z. For a smaller error, give the sampler more `draws`.",
             InputWarning,
         )
     return _result(_pooled(evidences), "smc", over_chains(normalizers))
+
+
+def _by_a_new_run(
+    draws: Draws, recorded: np.ndarray, budget: int | None, rng: np.random.Generator
+) -> LogEvidence:
+    """Run SMC from the exact posterior of a conjugate block.
+
+    Among so many parameters, the draws of a slightly different model pass for this one's. What
+    their sampler recorded is therefore only compared.
+    """
+    chains, length = draws.shape
+    options = {"model": draws.model, "cores": 1, "random_seed": rng, "progressbar": None}
+    run = sample_smc(length, chains=max(chains, _FEWEST_CHAINS), var_names=[], **options)
+    evidences, normalizers = (_recorded_by_smc(run.sample_stats, key) for key in _CONSTANTS)
+    if len(evidences) < _FEWEST_CHAINS:
+        # The sampler answers Ctrl-C with what has finished.
+        raise KeyboardInterrupt
+    result = _as_recorded(evidences, normalizers, budget)
+    if len(recorded) > 1:
+        gap = over_chains(recorded) - result
+        if abs(gap.value) > _ERRORS * gap.nse + _HARMLESS_GAP:
+            warn(
+                f"The sampler recorded a log evidence that differs by {gap.value:.2f} from this "
+                "model's, which is returned. The draws probably belong to another model.",
+                ReliabilityWarning,
+            )
+    return result
 
 
 def _check_method(method: str, p: float | None) -> None:

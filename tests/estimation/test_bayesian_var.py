@@ -182,3 +182,11 @@ def test_a_late_error_takes_the_variables_out_again():
         assert snapshot(model) == before
         sysprior.bvar("other", DATA, 1)
     assert has_exact_posterior(model)
+
+
+def test_the_evidence_is_never_that_of_a_similar_model(fitted):
+    with pm.Model():
+        sysprior.bvar("var", DATA, 2, tightness=0.39, decay=2, own_lag_mean=0.5, **SETTINGS)
+        with pytest.warns(sysprior.ReliabilityWarning, match="belong to another model"):
+            evidence = sysprior.log_evidence(fitted[-1], random_seed=1)
+    assert evidence.value == pytest.approx(NIW.minnesota(SCALE, 2, 0.39, 2, 0.5).log_evidence(X, Y))

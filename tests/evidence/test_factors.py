@@ -146,3 +146,9 @@ def test_missing_groups_and_wrong_models():
         bayes_factor(IDATA, stranger["x"] > 0, model=model)
     with model, pytest.raises(ValueError, match="is the model in context"):
         bayes_factor(IDATA, model)
+
+
+def test_a_restriction_that_reads_the_data_is_flagged():
+    model = normal_model()
+    with pytest.warns(sysprior.ModelWarning, match=r"\['restriction'\] depend on the observed"):
+        bayes_factor(IDATA, model["x"] > model["y"][0], model=model)
