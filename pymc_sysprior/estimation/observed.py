@@ -16,6 +16,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from pymc_sysprior import labels
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation.distribution import system_rv
+from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.priors.operands import check_variables, fixed_value
 from pymc_sysprior.priors.potentials import POTENTIAL_SUFFIX, potential
 from pymc_sysprior.priors.selection import CONDITION_SUFFIX
@@ -33,10 +34,12 @@ class Observations(TensorSharedVariable):
 
     def set_value(self, new_value: Any, borrow: bool = False) -> None:
         # PyMC masks every NaN on the way here.
-        values, outline = (
-            np.ma.filled(np.ma.array(new_value, dtype=float), np.nan),
-            self.tag.outline,
-        )
+        values = np.ma.filled(np.ma.array(new_value, dtype=float), np.nan)
+        outline = self.tag.outline
+        if values.ndim == self.ndim + 1 and self.tag.vector and values.shape[-1] == 1:
+            values = values[..., 0]
+        elif values.ndim == 1 == len(outline.observed) and not self.tag.vector:
+            values = values[:, None]
         table = values[..., None] if self.tag.vector else values
         if table.shape[-1] != len(outline.observed) or np.isinf(table).any():
             raise ValueError(
@@ -50,6 +53,13 @@ class Observations(TensorSharedVariable):
             raise ValueError(
                 f"The new values of {self.name!r} are missing at other dates than an AR or VAR "
                 "was built for, or are too few for its lags. Build the model again with them."
+            )
+        if self.tag.columns:
+            warn(
+                f"`pm.set_data` drops labels, so the columns of {self.name!r} are read as "
+                f"{list(outline.observed)}. The first table had them as {self.tag.columns}. Pass "
+                f"`table[{list(outline.observed)}]`, here and to `likelihood`.",
+                InputWarning,
             )
         super().set_value(values, borrow=True)
 
@@ -136,7 +146,7 @@ def likelihood(
             model.add_coord(dim, **known)
     observed = subject.data[..., 0] if vector else subject.data
     if not any(isinstance(x, SharedVariable) for x in ancestors([observed])):
-        observed = _container(model.name_for(name + DATA_SUFFIX), problem, vector)
+        observed = _container(model.name_for(name + DATA_SUFFIX), problem, vector, data)
         model.register_data_var(observed, dims=tuple(coords))
         subject = subject._replace(data=observed[..., None] if vector else observed)
     rv = system_rv(subject, relevant, presample, vector)
@@ -233,7 +243,7 @@ def _coords(
     return chosen
 
 
-def _container(name: str, problem: Problem, vector: bool) -> Observations:
+def _container(name: str, problem: Problem, vector: bool, data: Any) -> Observations:
     assert problem.values is not None
     values = problem.values[..., 0] if vector else problem.values
     shape = list(problem.values.shape)
@@ -241,4 +251,7 @@ def _container(name: str, problem: Problem, vector: bool) -> Observations:
     kind = pt.TensorType("float64", shape=shape[: values.ndim])
     container = Observations(kind, values.copy(), strict=False, name=name)
     container.tag.outline, container.tag.vector = problem.filter.outline, vector
+    observed, columns = problem.system.observed, list(getattr(data, "columns", ()))
+    given = [label for label in columns if label in observed]
+    container.tag.columns = columns if given != [x for x in observed if x in given] else None
     return container

@@ -39,8 +39,6 @@ _GREYS = {_OTHER: "0.6", _BASELINE: "0.85"}
 _HATCHES = (None, "////", "....", "xxxx")
 # With more bars than this, the gaps between them would show as stripes.
 _SPACED_BARS = 60
-# Shares that miss 1 by more than rounding leave room for shocks that the system does not show.
-_ROUNDING = 1e-8
 _REMEDY = "Select with `variable=`, or build the system for fewer members of a batch."
 
 
@@ -117,7 +115,8 @@ def plot_shock_contributions(
     rows = np.arange(len(dates)) if date is None else np.unique(labels.locate(dates, date))
     options = {"initial_mean": initial_mean, "initial_cov": initial_cov, "shock_scale": shock_scale}
     options["variable"] = list(variables.positions)
-    parts = shock_contributions(system, data, shock=list(system.shocks), **options) @ weights
+    whole = system.with_all_shocks()
+    parts = shock_contributions(whole, data, shock=list(whole.shocks), **options) @ weights
     if as_switch(baseline, "baseline"):
         rest = smoothed(system, data, **options) - parts.sum(axis=-1)
         names, parts = [*names, _BASELINE], pt.concatenate([parts, rest[..., None]], axis=-1)
@@ -173,14 +172,10 @@ def plot_fevd(
 
     variables, _ = select_axes(system, variable, None)
     names, weights = _shock_groups(system, shock)
-    if names[-1] == _OTHER:
-        names, weights = names[:-1], weights[:, :-1]
-    shares = fevd(system, horizon, variable=list(variables.positions), shock=list(system.shocks))
+    whole = system.with_all_shocks()
+    shares = fevd(whole, horizon, variable=list(variables.positions), shock=list(whole.shocks))
     source = _Source("plot_fevd", idata, group, draws, random_seed, model)
     means, axes = _panels(source, shares @ weights, system, variables, ax)
-    rest = 1 - means.sum(axis=-1, keepdims=True)
-    if (rest > _ROUNDING).any():
-        names, means = [*names, _OTHER], np.concatenate([means, rest], axis=-1)
     horizons = pd.RangeIndex(1, means.shape[1] + 1)
     for panel, values in zip(axes.flat, means, strict=True):
         _stack(panel, horizons, values, names)
@@ -197,11 +192,11 @@ def _shock_groups(system: System, shock: Shocks) -> tuple[list[str], np.ndarray]
         shock = {
             system.shocks[i]: i for i in select(shock, system.shocks, "shock", False).positions
         }
-    names, weights = list(map(str, shock)), np.zeros((len(system.shocks), len(shock)))
+    names, weights = list(map(str, shock)), np.zeros((len(system.all_shocks), len(shock)))
     for column, members in enumerate(shock.values()):
         weights[list(select(members, system.shocks, "shock", False).positions), column] = 1
     uses = weights.sum(axis=1)
-    if twice := [name for name, used in zip(system.shocks, uses, strict=True) if used > 1]:
+    if twice := [name for name, used in zip(system.all_shocks, uses, strict=True) if used > 1]:
         raise ValueError(f"`shock` puts {twice} in several groups, so the bars would not add up.")
     if uses.all():
         return names, weights

@@ -1,5 +1,6 @@
 """The one form in which statistics see every system."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -101,6 +102,12 @@ class System:
     def named_impact(self) -> TensorVariable:
         """The columns of ``impact`` for the ``shocks``, in a graph without the others."""
         return self.impact if self._named_impact is None else self._named_impact
+
+    def with_all_shocks(self) -> "System":
+        """Return the same system, with statistics that show the `unnamed_shocks` too."""
+        whole = copy.copy(self)
+        whole.shocks, whole.unnamed_shocks, whole._named_impact = self.all_shocks, (), None
+        return whole
 
     @property
     def n_states(self) -> int:

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
@@ -98,3 +99,16 @@ def test_plain_numbers_need_no_draws_and_a_batch_has_a_panel_for_each_member():
     assert_allclose([curve(x, "Sum of the shocks")[1] for x in axes], [[0, 1, 0], [0, 2, 3]])
     with pytest.raises(ValueError, match="NaN at every draw"):
         sysprior.plot_fevd(None, sysprior.AR([0.5], 0.0))
+
+
+def test_shocks_without_names_are_among_the_others():
+    with pm.Model():
+        var = sysprior.rotate("q", sysprior.VAR([[[0.5, 0], [0.3, 0.4]]]), shocks=["policy"])
+        options = {"variable": 1, "group": "marginal", "draws": 50}
+        shares = bars(sysprior.plot_fevd(None, var, 4, **options))
+        ax = sysprior.plot_shock_contributions(None, var, DATA.to_numpy(), **options)
+    assert list(shares) == list(bars(ax)) == ["policy", "Other shocks"]
+    assert_allclose(shares["Other shocks"].sum(axis=0), 1)
+    plain = sysprior.VAR([[[0.5, 0], [0.3, 0.4]]])
+    total = value(sysprior.shock_contributions(plain, DATA.to_numpy(), variable=1)).sum(axis=-1)
+    assert_allclose(curve(ax, "Sum of the shocks")[1], total, atol=1e-12)
