@@ -32,6 +32,7 @@ nav:
   - beliefs.md
   - statistics.md
   - data.md
+  - estimation.md
   - equations.md
   - own-statistic.md
   - samplers.md

@@ -47,13 +47,15 @@ def system(model):
 def statistics(var, data):
     """Return the properties of the VAR on which there are views."""
     response = sysprior.impulse_response(var, 12, variable="inflation", shock="policy")
-    history = sysprior.shock_contributions(var, data, variable="growth", shock="policy")
+    history = sysprior.shock_contributions(
+        var, data, variable="growth", shock="policy", date=slice("1980", "1982")
+    )
     return {
         "radius": sysprior.spectral_radius(var),
         "inflation_response": response[SIGN_HORIZONS.start : SIGN_HORIZONS.stop],
         "steady_state": sysprior.steady_state(var),
         # What policy shocks added to output from 1980 to 1982, in percent of its level.
-        "volcker": history[data.index.slice_indexer("1980Q1", "1982Q4")].sum() / 4,
+        "volcker": history.sum() / 4,
     }
 
 
@@ -93,21 +95,22 @@ def build_model(system_priors=True, softness=0.01):
         # The forecast at average lags stands in for the intercept, which is tied to the slopes.
         level = pm.Normal("level", [3, 4, 5], 1, dims="series")
         slopes = coefs.transpose(0, 2, 1).reshape((3 * LAGS, 3))
-        intercept = pm.Deterministic("intercept", level - lagged.mean(0) @ slopes, dims="series")
+        pm.Deterministic("intercept", level - lagged.mean(0) @ slopes, dims="series")
         sigma = pm.LogNormal("sigma", np.log([3, 2, 0.8]), 0.5, dims="shock")
         # What a shock does to the later variables on impact, for each point of its own variable.
         spillover = pm.Normal("spillover", 0, 0.25, shape=3)
         unit_impact = pt.eye(3)[np.tril_indices(3, -1)].set(spillover)
-        impact = pm.Deterministic("impact", unit_impact * sigma, dims=("series", "shock"))
+        pm.Deterministic("impact", unit_impact * sigma, dims=("series", "shock"))
 
-        values = statistics(system(model), data)
+        var = system(model)
+        values = statistics(var, data)
         if system_priors:
-            add_system_priors(system(model), values, softness)
+            add_system_priors(var, values, softness)
         else:
             for name, value in values.items():
                 pm.Deterministic(name, value, dims=DIMS.get(name))
 
-        pm.MvNormal("y", intercept + lagged @ slopes, chol=impact, observed=data[LAGS:].to_numpy())
+        sysprior.likelihood("y", var, data)
     return model
 
 

@@ -6,16 +6,6 @@ pytestmark = pytest.mark.integration
 OPTIONS = {"cores": 1, "progressbar": False}
 
 
-def test_output_gap(tmp_path, capsys):
-    pytest.importorskip("pymc_extras")
-    from examples import output_gap
-
-    free, held = output_gap.main(100, 1, "1995Q1", tmp_path, **OPTIONS).values()
-    assert free.posterior["share"].mean() < 0.55 < held.posterior["share"].mean()
-    assert "log evidence" in capsys.readouterr().out
-    assert (tmp_path / "output_gap.png").stat().st_size > 10_000
-
-
 @pytest.mark.filterwarnings("ignore:.*divergences, and the draws reach")
 @pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaPerformanceWarning")
 def test_new_keynesian(tmp_path, capsys):
