@@ -21,6 +21,8 @@ from examples import andrle_benes, projection_model, smets_wouters
 MISSING = "It needs Octave and Dynare. On Debian: apt-get install dynare"
 HORIZON, STEPS = 40, 700
 PATHS, LIKELIHOODS = 1e-8, 1e-6
+# By default Dynare stops updating the filter's gain once it moves by less than 1e-6.
+EXACT = "options_.riccati_tol = 1e-14;"
 RESPONSES = f"""
 stoch_simul(order=1, irf={HORIZON + 1}, irf_plot_threshold=0, nograph, nomoments, noprint);
 result = [];
@@ -159,7 +161,7 @@ def compare_projection_model():
     yield "smoothed gap, neutral rate and target", LIKELIHOODS, ours, theirs
 
     # The first date resolves the diffuse start. Dynare's term for it depends on its basis.
-    commands = likelihood_commands(still, "diffuse_filter, presample=1")
+    commands = EXACT + likelihood_commands(still, "diffuse_filter, presample=1")
     theirs = run_dynare(example, still, sizes, commands, detrended)
     yield (
         "diffuse log likelihood",
@@ -174,8 +176,7 @@ def compare_smets_wouters(data):
     values, system = example.MODE | example.FIXED, example.system(example.MODE)
     yield "responses", PATHS, *responses(example, system, values, sizes)
     options = f"presample={example.PRESAMPLE}, lik_init=1"
-    # By default Dynare stops updating the filter's gain once it moves by less than 1e-6.
-    commands = "options_.riccati_tol = 1e-14;" + likelihood_commands(values, options)
+    commands = EXACT + likelihood_commands(values, options)
     ours = sysprior.log_likelihood(system, data, presample=example.PRESAMPLE).eval()
     yield "log likelihood", LIKELIHOODS, ours, run_dynare(example, values, sizes, commands, data)
 

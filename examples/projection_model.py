@@ -32,7 +32,7 @@ SHARES = {
 POSITIVE = {
     "a_rate": (0.15, 0.05),
     "slope": (0.15, 0.05),
-    "on_inflation": (1.8, 0.25),
+    "on_inflation": (0.8, 0.25),
     "on_gap": (0.5, 0.15),
     "mean_growth": (3, 0.5),
 }
@@ -87,14 +87,14 @@ def build_model(system_priors=True):
         response = sysprior.impulse_response(economy, 12, variable="yearly", shock="disinflation")
         done = -response[4::8] / model["sd_disinflation"]
         sysprior.potential(
-            "disinflation_path", done, pm.Normal.dist([0.4, 0.95], 0.1), dims="quarters"
+            "disinflation_path", done, pm.Normal.dist([0.7, 1], 0.15), dims="quarters"
         )
         cost = sysprior.sacrifice_ratio(
             economy, output="gap", inflation="inflation", shock="disinflation"
         )
-        sysprior.potential("sacrifice", cost, pm.Normal.dist(1, 0.2))
+        sysprior.potential("sacrifice", cost, pm.Normal.dist(0.8, 0.15))
         gain = sysprior.filter_gain(economy, 2 * np.pi / 24, state="potential", variable="gdp")
-        sysprior.potential("potential_gain", gain, pm.Normal.dist(0.2, 0.05))
+        sysprior.potential("potential_gain", gain, pm.Normal.dist(0.25, 0.08))
 
         sysprior.likelihood("us", economy, load_data())
     return model if system_priors else sysprior.select_terms(model, system="us_exists")
@@ -141,7 +141,7 @@ def plot(results, models, draws, random_seed):
     return figure
 
 
-def main(draws=1000, tune=400, chains=2, output="output", **options):
+def main(draws=1000, tune=300, chains=2, output="output", **options):
     """Fit the model with and without its system priors. ``options`` go to the sampler."""
     plain, model = build_model(False), build_model()
     models = {"Marginal priors": plain, "With the system priors": model}
