@@ -40,3 +40,10 @@ def us_series(start="1959Q2", end="2007Q4"):
     }
     # The first quarter has no rates of change.
     return pd.DataFrame(series).iloc[1:].loc[start:end]
+
+
+def us_levels(end="2007Q4"):
+    """Return ``output``, ``prices`` and ``money`` (M1) as 100 times logs, and the bill ``rate``."""
+    table = _table().loc[:end]
+    logs = 100 * np.log(table[["realgdp", "cpi", "m1"]])
+    return logs.set_axis(["output", "prices", "money"], axis=1).assign(rate=table["tbilrate"])

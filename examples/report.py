@@ -48,3 +48,10 @@ def save(figure, output, name):
     figure.savefig(path, dpi=130)
     plt.close(figure)
     print(f"Saved {path}")
+
+
+def print_quantiles(title, rows):
+    """Print the 16, 50 and 84% points, as papers on VARs do. ``rows`` maps labels to draws."""
+    points = {label: np.quantile(x, [0.16, 0.5, 0.84]) for label, x in rows.items()}
+    table = pd.DataFrame.from_dict(points, orient="index", columns=["16%", "50%", "84%"])
+    print(f"\n{title}\n\n{table.round(3).to_string()}\n")

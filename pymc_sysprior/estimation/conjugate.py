@@ -31,7 +31,7 @@ from pymc_sysprior.statistics.guards import finite
 class LogCholesky(Transform):
     """From a covariance matrix to the entries of its Cholesky factor, with a log diagonal."""
 
-    name = "log_cholesky"
+    name = "log-cholesky"
 
     def __init__(self, n: int) -> None:
         self.n = n
