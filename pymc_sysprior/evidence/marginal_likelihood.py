@@ -124,9 +124,10 @@ def log_evidence(
     model = current_model(model, "log_evidence")
     refuse_improper(model)
     refuse_point_masses(model)
-    draws = read_draws(idata, model, strict=True).unweighted()
+    exact = method in ("auto", "smc") and has_exact_posterior(model)
+    draws = read_draws(idata, model, strict=not exact).unweighted()
     flag_priors_on_data(model)
-    if method in ("auto", "smc") and has_exact_posterior(model):
+    if exact:
         if method == "smc" and len(ours):
             return _as_recorded(recorded, ours, budget)
         return _by_a_new_run(draws, recorded if len(ours) else ours, budget, rng)

@@ -121,6 +121,8 @@ def plot_impulse_response(
 ) -> Any:
     """Plot the median and quantiles of `impulse_response`: variables in rows, shocks in columns.
 
+    Beside the posterior, a prior that is far wider is cut off by the vertical axis.
+
     Parameters
     ----------
     idata : InferenceData, DataTree or None
@@ -165,7 +167,9 @@ def plot_impulse_response(
     request = fans.Request(idata, groups, prob, paths, draws, ax, label, color, random_seed, model)
     kept = _names(variables, system.variables) + _names(shocks, system.shocks)
     grid = np.arange(int(horizon) + 1)
-    axes, titles = fans.draw_fans("plot_impulse_response", request, curves, grid, kept, "defined")
+    axes, titles = fans.draw_fans(
+        "plot_impulse_response", request, curves, grid, kept, "defined", focus=True
+    )
     pairs = itertools.cycle(itertools.product(variables.positions, shocks.positions))
     for panel, title, (row, column) in zip(axes.flat, titles, pairs, strict=False):
         member = title[: len(title) - len(kept)]

@@ -13,6 +13,8 @@ from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.sampling.arguments import count
 
+# A posterior that fills less than one part in so many of its panel cannot be read.
+_CROWDED = 5
 _REMEDY = "Select with `variable=` or `shock=`, or build the system for fewer members of a batch."
 # Of one band. Narrower bands lie on top of wider ones, and so look darker.
 OPACITY = 0.17
@@ -34,11 +36,18 @@ class Request(NamedTuple):
 
 
 def draw_fans(
-    caller: str, request: Request, curves: Variable, grid: np.ndarray, kept: list, word: str
+    caller: str,
+    request: Request,
+    curves: Variable,
+    grid: np.ndarray,
+    kept: list,
+    word: str,
+    focus: bool = False,
 ) -> tuple[np.ndarray, list[tuple[str, ...]]]:
     """Draw curves shaped ``(*batch, grid, *kept)``; return the axes and each panel's labels.
 
-    ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is.
+    ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is. With
+    ``focus``, the vertical axis keeps the posterior legible beside the priors.
     """
     levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
     paths = request.paths and count(request.paths, "paths")
@@ -66,7 +75,20 @@ def draw_fans(
         text = style.label_for(finite.mean(), word)
         for i, panel in enumerate(axes.flat):
             fan(panel, grid, array[finite[:, i], i], levels, paths, style, text)
+    if focus and len(names) > 1 and "posterior" in names:
+        curves_by_panel = values["posterior"].reshape(-1, axes.size, len(grid)).swapaxes(0, 1)
+        for panel, rows in zip(axes.flat, curves_by_panel, strict=True):
+            _focus(panel, rows[np.isfinite(rows).all(axis=-1)], levels[0])
     return axes, list(itertools.product(*batch, *kept))
+
+
+def _focus(ax: Any, rows: np.ndarray, level: float) -> None:
+    """Cut off a prior whose explosive draws would flatten the posterior to a line."""
+    if len(rows):
+        band = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        (bottom, top), low, high = ax.get_ylim(), band.min(initial=0), band.max(initial=0)
+        if 0 < _CROWDED * (span := high - low) < top - bottom:
+            ax.set_ylim(max(bottom, low - span), min(top, high + span), auto=None)
 
 
 def batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -> list[list[str]]:

@@ -3,7 +3,7 @@
 A search would close in on their common edge for ever, so they are looked for before it starts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -16,17 +16,24 @@ from pymc_sysprior.sampling.tempering import SearchError
 
 # Margins of length one whose combination is shorter than this cancel but for rounding.
 _CANCELLED = 1e-11
+# With several times more points than margins, a relation among those is no accident. The most
+# margins take a second to decompose.
+_POINTS_PER_MARGIN, _SPARE_POINTS, _MOST_MARGINS = 3, 200, 1000
 
 
 def refuse_opposed_bounds(
-    evaluator: Evaluator, priors: Sequence[SystemPrior], points: np.ndarray
+    evaluator: Evaluator, priors: Sequence[SystemPrior], draw: Callable[[int], np.ndarray]
 ) -> None:
     """Refuse bounds whose margins, with positive weights, add up to a constant of zero or less."""
     pairs = [(prior.name, x) for prior in priors for x in margins_of(prior) or ()]
-    points = points[~np.isnan(points[:, 0])]
-    if not pairs or not len(points):
+    if not pairs:
         return
-    arrays = [x.reshape(len(x), -1) for x in evaluator.evaluate([x for _, x in pairs], points)]
+    function = evaluator.function([x for _, x in pairs])
+    count = sum(x[0].size for x in function(evaluator.examples))
+    if count > _MOST_MARGINS:
+        return
+    points = draw(_POINTS_PER_MARGIN * count + _SPARE_POINTS)
+    arrays = [x.reshape(len(x), -1) for x in function(points)]
     names = np.repeat([name for name, _ in pairs], [x.shape[1] for x in arrays])
     margins = np.hstack(arrays)
     margins = margins[~np.isnan(margins).any(axis=1)]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.special import logsumexp
 
@@ -22,14 +23,13 @@ from pymc_sysprior.sampling.contradictions import refuse_opposed_bounds
 from pymc_sysprior.sampling.crank_nicolson import CrankNicolson, Normals
 from pymc_sysprior.sampling.feasibility import Infeasibility
 from pymc_sysprior.sampling.moves import MoveFactory
+from pymc_sysprior.sampling.relaxation import margins_of
 from pymc_sysprior.sampling.screening import Screen
 from pymc_sysprior.sampling.standard_form import standard_form, standard_normals
 from pymc_sysprior.sampling.target import Target, flag_overflow
 
 # Untouched variables are drawn and recorded for about so many numbers at a time.
 _RECORDED_VALUES = 2_000_000
-# More than the bounds of a usual model have elements, so that a relation among them is no accident.
-_TRIAL_DRAWS = 600
 # With a smaller effective share than this, a few parameter values with a tiny probability of the
 # restriction make up the posterior.
 _LEAST_EFFECTIVE_SHARE = 0.02
@@ -77,6 +77,14 @@ def without_normals(columns: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.square(points[:, columns]).sum(axis=1) / 2
 
 
+def _holds(prior: SystemPrior) -> Variable:
+    """Tell whether a prior is positive. For plain bounds, comparing is quicker than its density."""
+    plain = prior.is_indicator and prior.statistic is not None and prior.statistic.dtype != "bool"
+    if plain and (margins := margins_of(prior)):
+        return functools.reduce(pt.and_, [(x >= 0).all() for x in margins])
+    return prior.log_density > -np.inf
+
+
 def standard_target(evaluator: Evaluator, *, likelihood: bool) -> tuple[Target, MoveFactory]:
     """Return a target whose marginal prior leaves out the standard normals, and its move."""
     layout, normals, rng = evaluator.layout, normals_of(evaluator), np.random.default_rng(0)
@@ -97,12 +105,12 @@ def standard_target(evaluator: Evaluator, *, likelihood: bool) -> tuple[Target, 
     if others:
         cheap = [x for x in normals if x.relabel]
         late = [layout.slices.index(x.columns) for x in cheap]
-        holds = itertools.accumulate((prior.log_density > -np.inf for prior in others), pt.and_)
+        holds = itertools.accumulate(map(_holds, others), pt.and_)
         passes = evaluator.in_stages([pt.add(*(x.astype("int32") for x in holds))], late)
         screen = Screen(draw, passes, cheap, len(others)).tuned(rng)
         met = screen.depth if screen else 0
         if met < len(others):
-            refuse_opposed_bounds(evaluator, others, draw(_TRIAL_DRAWS, rng))
+            refuse_opposed_bounds(evaluator, others, lambda count: draw(count, rng))
             infeasibility = Infeasibility.of(evaluator, others[met:], within=others[:met])
         elif screen and not weights and all(prior.is_indicator for prior in others):
             screen = replace(screen, exact=True)

@@ -14,9 +14,9 @@ from pymc_sysprior.sampling.crank_nicolson import Normals
 
 # A draw by stages takes some four stages of forty sweeps of three evaluations.
 _LOWEST_RATE = 1 / 500
-# A draw that passes has this many others on average that share its coefficients, so that three
-# quarters of the draws are effective even for a statistic of the coefficients alone.
-_SHARED, _MOST_TRIES = 1 / 3, 64
+# A draw that passes has this many others on average that share its coefficients, so that two
+# thirds of the draws are effective even for a statistic of the coefficients alone.
+_SHARED, _MOST_TRIES = 1 / 2, 64
 # The pilot ends with so many distinct draws that pass, which give the rate to a third.
 _PILOT_PASSES, _PILOT_TRIES, _PILOT_DRAWS = 10, 16, 8000
 # A batch holds about so many numbers: enough to outweigh the calls, and few enough for the cache.

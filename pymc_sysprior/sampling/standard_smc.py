@@ -32,8 +32,9 @@ def sample_standard_forms(
     statistics |= weight_statistics(plan.touched, [r.posterior for r in results])
     posterior = plan.record([r.posterior for r in results], names, rng)
     if not has_exact_posterior(model):
-        prior = plan.record([r.prior for r in results], names, rng)
-        prior, posterior = prior, posterior if plan.target.likelihood else prior
+        prior = posterior
+        if plan.target.likelihood:
+            prior = plan.record([r.prior for r in results], names, rng)
     else:
         log_mass = statistics.pop("log_normalizer")
         total = plan.log_evidence + log_mass + statistics.pop("log_marginal_likelihood")

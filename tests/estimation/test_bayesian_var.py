@@ -111,7 +111,10 @@ def test_the_flat_prior_has_a_posterior_and_nothing_else():
 
 def test_a_prior_on_the_tightness_matches_quadrature():
     with pm.Model():
-        sysprior.bvar("var", DATA, 2, tightness=pm.Gamma("tightness", 2, 5), **SETTINGS)
+        var = sysprior.bvar("var", DATA, 2, tightness=pm.Gamma("tightness", 2, 5), **SETTINGS)
+        # Half of every prior and posterior has this sign, so it changes neither.
+        svar = sysprior.rotate("q", var, shocks="a")
+        sysprior.potential("sign", sysprior.impulse_response(svar, 1)[1, 0], lower=0)
         idata = sysprior.sample_smc(1000, **QUIET)
     grid = np.arange(0.0025, 3, 0.005)
     laws = [NIW.minnesota(SCALE, 2, x) for x in grid]
@@ -120,9 +123,9 @@ def test_a_prior_on_the_tightness_matches_quadrature():
     assert_mean(idata.posterior["tightness"], weights @ grid, least=1000)
     mean = weights @ [x.after(X, Y).mean[0, 0] for x in laws]
     assert_mean(stacked(idata.posterior)[..., 0, 0], mean, least=1000)
-    # Each of at most three stages adds a variance below 1 / 4000.
+    # Each of at most three stages and two screens adds a variance below 1 / 4000.
     recorded = float(idata.sample_stats["log_marginal_likelihood"].mean())
-    assert recorded == pytest.approx(logsumexp(logs) + np.log(0.005), abs=4.5 * np.sqrt(3 / 4000))
+    assert recorded == pytest.approx(logsumexp(logs) + np.log(0.005), abs=4.5 * np.sqrt(5 / 4000))
 
 
 def test_a_block_that_was_changed_has_no_exact_posterior(fitted):

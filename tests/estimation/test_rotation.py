@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+import scipy.linalg
 import scipy.stats
 
 import pymc_sysprior as sysprior
@@ -178,3 +179,40 @@ def test_bad_input_is_named_and_leaves_the_model(options, message):
         with pytest.raises((TypeError, ValueError), match=message):
             sysprior.rotate("q", **({"system": fixed(), "shocks": ["a", "b"]} | options))
     assert snapshot(model) == before
+
+
+def test_the_structural_weight_is_that_of_arias_rubio_ramirez_and_waggoner():
+    """Their weight is |det A₀|^−(2n + m + 1) over a volume element, by finite differences."""
+    zeros, differences = [("output", "a"), ("rate", "a", 1), ("prices", "b")], []
+    fixed_rows = np.random.default_rng(0).standard_normal((2, 3, 3))
+
+    def reduced(x):
+        a0, lagged = x.reshape(2, 3, 3)
+        coefs, impact = np.linalg.solve(a0, lagged), np.linalg.inv(a0)
+        factor = np.linalg.cholesky(impact @ impact.T)
+        q, rows = (
+            np.linalg.solve(factor, impact),
+            [[factor[0], (coefs @ factor)[2]], [factor[1]], []],
+        )
+        parts = [coefs.ravel(), (impact @ impact.T).ravel()]
+        for j in range(2):
+            known = np.array([*q.T[:j], *rows[j]])
+            basis, triangle = np.linalg.qr(np.vstack([known, fixed_rows[j]])[:3].T)
+            parts.append((basis * np.sign(np.diag(triangle)))[:, len(known) :].T @ q[:, j])
+        return np.concatenate(parts), np.array([impact[0, 0], (coefs @ impact)[2, 0], impact[1, 1]])
+
+    with pm.Model() as model:
+        coefs, cov = pm.Normal("coefs", shape=(1, 3, 3)), pm.Normal("root", shape=(3, 3))
+        var = sysprior.VAR(coefs, cov=cov @ cov.T + np.eye(3), variables=NAMES)
+        svar = sysprior.rotate("q", var, shocks=["a", "b"], zeros=zeros, volume="structural")
+    for lags, impact, own in zip(
+        *at_random(model, [coefs, svar.impact, model["q_log_weight"]], 4), strict=True
+    ):
+        a0 = np.linalg.inv(impact)
+        x = np.concatenate([a0, a0 @ lags[0]]).ravel()
+        pairs = [(reduced(x + step), reduced(x - step)) for step in 1e-6 * np.eye(18)]
+        whole, of_zeros = (np.array([a[i] - b[i] for a, b in pairs]).T / 2e-6 for i in range(2))
+        along = whole @ scipy.linalg.null_space(of_zeros)
+        theirs = -10 * np.linalg.slogdet(a0)[1] - np.linalg.slogdet(along.T @ along)[1] / 2
+        differences.append(own - theirs)
+    assert np.ptp(differences) < 1e-5

@@ -163,22 +163,19 @@ def test_smc_keeps_the_modes_of_sign_and_order():
 
 
 @pytest.mark.slow
-def test_nuts_keeps_the_modes_of_sign_and_order():
-    idata = sysprior.sample(1500, tune=300, chains=1, model=two_modes(), **QUIET)
+def test_nuts_keeps_the_modes_and_answers_in_the_users_terms():
+    with two_modes() as model:
+        options = {"tune": 300, "chains": 1, "idata_kwargs": {"log_likelihood": True}}
+        idata = sysprior.sample(1200, **options, **QUIET)
+        evidence = sysprior.log_evidence(idata, random_seed=1)
     assert_both_modes(idata.posterior)
-
-
-@pytest.mark.slow
-def test_nuts_gives_the_posterior_in_the_users_terms(signed, expected):
-    model, _, by_smc = signed
-    options = {"tune": 400, "chains": 2, "idata_kwargs": {"log_likelihood": True}}
-    idata = sysprior.sample(800, model=model, **options, **QUIET)
-    assert list(idata.posterior.data_vars) == list(by_smc.posterior.data_vars)
-    assert idata.log_likelihood["var"].shape == (2, 800, 30)
-    assert idata.sample_stats["diverging"].mean() < 0.01
-    assert_signed(idata.posterior, expected["posterior"], 500)
-    evidence = sysprior.log_evidence(idata, model=model, random_seed=1)
-    assert_evidence(evidence.value, evidence.nse, expected)
+    assert list(idata.posterior.data_vars) == [
+        x.name for x in model.free_RVs + model.deterministics
+    ]
+    assert idata.log_likelihood["var"].shape == (1, 1200, 30)
+    # The restriction is on the rotation alone, so it changes nothing else.
+    assert_mean(stacked(idata.posterior)[..., 1, 2], LAW.after(X, Y).mean[1, 2], least=200)
+    assert abs(evidence.value - LAW.log_evidence(X, Y)) < 4.5 * np.sqrt(2 * 1.5 / 8000)
 
 
 @pytest.mark.parametrize("sampler", [sysprior.sample_smc, sysprior.sample])
