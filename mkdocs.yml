@@ -34,6 +34,7 @@ nav:
   - data.md
   - estimation.md
   - equations.md
+  - svar.md
   - own-statistic.md
   - samplers.md
   - checks.md

@@ -3,6 +3,6 @@
 import subprocess
 import sys
 
-for name in ("smc", "nuts", "kernels", "gradients", "scale", "policy_models"):
+for name in ("smc", "nuts", "kernels", "gradients", "scale", "policy_models", "svar"):
     print(f"\n## benchmarks.{name}\n", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

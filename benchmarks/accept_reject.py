@@ -55,7 +55,10 @@ def _responses(lags, impact, horizon):
 def usual_uhlig(data, law, rng, count=1000):
     """Return the reported responses of the draws that pass, and how many rotations were tried."""
     names, signs = list(data), np.array(list(uhlig.SIGNS.values()))
-    rows, factors = [names.index(x) for x in uhlig.SIGNS], law.factors(count, rng).transpose(2, 0, 1)
+    rows, factors = (
+        [names.index(x) for x in uhlig.SIGNS],
+        law.factors(count, rng).transpose(2, 0, 1),
+    )
     q, lags = rng.standard_normal((count, len(names), 1)), law.coefficients(factors, rng)
     impact = (factors @ (q / np.linalg.norm(q, axis=1, keepdims=True)))[..., 0]
     early = _responses(lags, impact, uhlig.LAST_RESTRICTED)[..., rows] * signs

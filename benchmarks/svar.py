@@ -87,7 +87,10 @@ def main(*paths):
             compare("Uhlig", lambda: uhlig.build_model(monetary), uhlig.reported, batches, draws)
         law = accept_reject.FlatPosterior(oil, kilian_murphy.LAGS, True)
         ways = (accept_reject.usual_kilian_murphy, accept_reject.tailored_kilian_murphy)
-        for label, bound in {"Kilian and Murphy": kilian_murphy.ELASTICITY, "Tighter": TIGHT}.items():
+        for label, bound in {
+            "Kilian and Murphy": kilian_murphy.ELASTICITY,
+            "Tighter": TIGHT,
+        }.items():
             build = functools.partial(kilian_murphy.build_model, oil, bound)
             batches = [functools.partial(way, law, elasticity=bound) for way in ways]
             compare(label, build, lambda idata, _: kilian_murphy.reported(idata), batches, 2000)
