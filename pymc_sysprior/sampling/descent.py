@@ -17,7 +17,9 @@ _UNBALANCED = 1e-4
 _VANISHED = 1e-8
 
 
-def is_local_minimum(score: Infeasibility, support: Term, points: np.ndarray, stalled: bool) -> bool:
+def is_local_minimum(
+    score: Infeasibility, support: Term, points: np.ndarray, stalled: bool
+) -> bool:
     """Tell whether least-squares descents from some points all end short of the feasible set.
 
     They must end where the violations balance, or, if the search has ``stalled``, fail to halve its
