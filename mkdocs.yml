@@ -27,23 +27,12 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - tutorial.md
-  - method.md
-  - beliefs.md
-  - statistics.md
-  - data.md
-  - estimation.md
-  - equations.md
-  - svar.md
-  - own-statistic.md
-  - samplers.md
-  - checks.md
-  - plots.md
-  - evidence.md
+  - First steps: [tutorial.md, method.md]
+  - Your model: [estimation.md, equations.md, svar.md, own-statistic.md]
+  - Priors and data: [beliefs.md, statistics.md, data.md]
+  - Fitting and reading: [samplers.md, checks.md, plots.md, evidence.md, troubleshooting.md]
+  - Other tools: [migrating.md, other-packages.md]
   - examples.md
-  - other-packages.md
-  - migrating.md
-  - troubleshooting.md
   - performance.md
   - reference.md
   - architecture.md

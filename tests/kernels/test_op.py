@@ -39,7 +39,9 @@ def squares_and_total():
 
 
 @pytest.mark.parametrize(
-    "mode", [PYTHON, *(pytest.param(x, marks=pytest.mark.slow) for x in ("NUMBA", "JAX"))], ids=str
+    "mode",
+    [PYTHON, *(pytest.param(x, marks=pytest.mark.slow) for x in ("NUMBA", "JAX"))],
+    ids=["python", "numba", "jax"],
 )
 def test_gradients_through_all_outputs_or_one(mode):
     if mode == "JAX":
