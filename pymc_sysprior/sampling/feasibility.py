@@ -91,7 +91,7 @@ def _violation(prior: SystemPrior, stops: Sequence[Variable]) -> Variable:
 
 
 def _joined(parts: Sequence[Variable]) -> Variable:
-    return pt.concatenate([np.zeros(1), *(x.ravel() for x in parts)])
+    return pt.concatenate([pt.constant(np.zeros(1)), *(x.ravel() for x in parts)])
 
 
 def bound_margins(prior: SystemPrior) -> list[Variable]:

@@ -20,7 +20,8 @@ from pymc_sysprior.sampling.target import DIRECT_SHARE, Target
 _KEPT_SHARE = 0.3
 # So many tightenings reach 1e-104 of the prior's mass, and so many powers any proper posterior.
 _MAX_TIGHTENINGS, _MAX_STAGES = 200, 1000
-# A scout costs about a tenth of the search that it goes ahead of.
+# A scout costs about a tenth of the search that it goes ahead of. It grows with that search, so
+# that more draws still find a narrow way in.
 _SCOUTS, _SCOUT_SWEEPS, _SCOUT_STAGES = 300, 4, 40
 # The pace of a search is judged over this many tightenings, which evens out their noise.
 _WINDOW = 3
@@ -136,7 +137,7 @@ class Chain:
         layout = self.target.layout
         if layout.discrete.any():
             return
-        count = min(len(particles), max(_SCOUTS, 10 * layout.size))
+        count = min(len(particles), max(_SCOUTS, 10 * layout.size, len(particles) // 4))
         settings = Settings(count, correlation_threshold=0.5, max_moves=_SCOUT_SWEEPS)
         scout = Chain(self.target, settings, np.random.default_rng(0), self.report)
         scout.move = Metropolis(particles, layout.discrete)

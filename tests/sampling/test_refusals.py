@@ -6,7 +6,8 @@ from scipy import stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior.sampling import rejection, smc
-from tests.tools import QUIET, assert_mean
+from pymc_sysprior.sampling.particles import Stage
+from tests.tools import QUIET, assert_log_constant, assert_mean, standard_normal
 
 # Each with its probability of zero, and of at most one.
 POINT_MASSES = {
@@ -91,3 +92,23 @@ def test_a_users_linear_algebra_error_is_not_taken_for_density_zero(sampler):
     model = bounded(lambda: sysprior.blackbox(solve, pm.Normal("x")))
     with pytest.raises(np.linalg.LinAlgError, match="the user's own"):
         sampler(model=model, **QUIET)
+
+
+def test_a_narrow_contradiction_among_many_bounds_is_refused_after_little_work(monkeypatch):
+    evaluated, evaluate = [], Stage.evaluate
+    monkeypatch.setattr(Stage, "evaluate", lambda s, x: evaluated.append(x.size) or evaluate(s, x))
+    with standard_normal(50) as model:
+        sysprior.potential("each", model["x"], lower=0)
+        sysprior.potential("total", model["x"].sum(), upper=-1e-3)
+        with pytest.raises(ValueError, match=r"\['each', 'total'\].*contradict"):
+            sysprior.sample_smc(**QUIET)
+    # The whole search takes thousands of sweeps of 2,000 particles.
+    assert sum(evaluated) / 50 < 200 * 2000
+
+
+def test_bounds_that_leave_a_sliver_are_not_taken_for_a_contradiction():
+    with standard_normal(3) as model:
+        sysprior.potential("each", model["x"], lower=0)
+        sysprior.potential("total", model["x"].sum(), upper=1e-3)
+        idata = sysprior.sample_smc(500, chains=2, **QUIET)
+    assert_log_constant(idata, "log_normalizer", np.log(1e-9 / 6 / (2 * np.pi) ** 1.5), 500)
