@@ -15,6 +15,7 @@ from pymc_sysprior._compat.ops import plain_function
 from pymc_sysprior.evaluation.compiled import CompiledGraph, Pointwise
 from pymc_sysprior.evaluation.interpreter.blockwise import RaggedError
 from pymc_sysprior.evaluation.interpreter.program import Program, prepare, vectorize
+from pymc_sysprior.exceptions import InputWarning, warn
 
 _log = logging.getLogger("pymc.sysprior")
 
@@ -93,7 +94,10 @@ class BatchedFunction:
                 _check(compiled(*examples), fixed, graph, examples)
                 self._run, self.backend = compiled, backend
         except Exception as error:
-            _log.debug(f"A graph is left to the {self.backend} back end: {error}")
+            text = f"A graph is left to the {self.backend} back end: {error}"
+            if backend == "compiled":
+                warn(f"`backend='compiled'` could not be followed. {text}", InputWarning)
+            _log.debug(text)
         if self.backend == "pointwise":
             # If the fault was the model's, this raises it again.
             self._run(*examples)

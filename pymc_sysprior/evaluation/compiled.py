@@ -30,6 +30,8 @@ class CompiledGraph:
         self._function: Any = None
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
+        # Numba would compile the function again for each layout in memory.
+        arrays = tuple(np.require(x, requirements="CW") for x in arrays)
         with self._lock, np.errstate(all="ignore"):
             return self._compiled()(*arrays)
 

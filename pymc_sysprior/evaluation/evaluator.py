@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import differentiable, substitute, tensor_of
 from pymc_sysprior._compat.models import initial_point, is_improper
-from pymc_sysprior.evaluation.batched import BatchedFunction
+from pymc_sysprior.evaluation.batched import BACKENDS, BatchedFunction
 from pymc_sysprior.evaluation.forward import CannotDrawError, Simulator
 from pymc_sysprior.evaluation.marginal import MarginalSampler, Unconstrain
 from pymc_sysprior.evaluation.points import Gradient, Layout, LogDensity, LogTerm, PointFunction
@@ -44,7 +44,7 @@ class Evaluator:
     ----------
     model : pm.Model
     backend : {"numpy", "compiled"}
-        For the log densities and gradients. NumPy starts at once, and compiled code runs faster.
+        For the log densities and gradients. NumPy starts at once, and compiled code may run faster.
 
     Attributes
     ----------
@@ -59,6 +59,8 @@ class Evaluator:
     def __init__(self, model: pm.Model, backend: str = "numpy") -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables. Give it at least one parameter.")
+        if not isinstance(backend, str) or backend not in BACKENDS:
+            raise ValueError(f"`backend` must be one of {BACKENDS}, not {backend!r}.")
         self.model, self.backend, self.terms = model, backend, model_terms(model)
         self._vague = {rv: family for rv in model.free_RVs if (family := vague_family(rv, model))}
         values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}

@@ -151,12 +151,12 @@ class Plan:
     log_evidence: float
 
     @classmethod
-    def of(cls, model: pm.Model, *, posterior: bool) -> "Plan":
+    def of(cls, model: pm.Model, *, posterior: bool, backend: str = "numpy") -> "Plan":
         """Plan for the posterior or for the composite prior, or raise `CannotDrawError`."""
         form = standard_form(model, posterior=posterior)
         own = form.model if posterior else select_terms(form.model, likelihood=False)
-        whole, part = Evaluator(own), _touched_part(own)
-        evaluator = whole if len(part.free_RVs) == len(own.free_RVs) else Evaluator(part)
+        whole, part = Evaluator(own, backend), _touched_part(own)
+        evaluator = whole if len(part.free_RVs) == len(own.free_RVs) else Evaluator(part, backend)
         target, move = standard_target(evaluator, likelihood=posterior)
         return cls(whole, evaluator, target, move, form.log_evidence)
 

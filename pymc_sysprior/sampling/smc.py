@@ -131,6 +131,7 @@ def sample_smc(
     correlation_threshold: float = 0.15,
     max_moves: int = 300,
     move: str = "auto",
+    backend: str = "numpy",
 ) -> Any:
     """Sample the composite prior and the posterior by sequential Monte Carlo.
 
@@ -171,6 +172,9 @@ def sample_smc(
         ``"hamiltonian"`` adds a trajectory along the gradient to each Metropolis move. ``"auto"``
         takes it from 20 real parameters on, if the model has a gradient. Only ``"auto"`` makes use
         of a `bvar`'s exact posterior, and of the symmetries of `rotate`.
+    backend : {"numpy", "compiled"}
+        ``"compiled"`` runs the log densities under Numba, which takes seconds to start. It pays in
+        long runs whose terms are mostly arithmetic, such as a normal regression.
 
     Returns
     -------
@@ -214,9 +218,9 @@ def sample_smc(
 
     try:
         if move == "auto" and has_standard_form(model):
-            groups = sample_standard_forms(model, [x.name for x in variables], run, seeds)
+            groups = sample_standard_forms(model, [x.name for x in variables], run, seeds, backend)
             return make_result(groups | data_groups(model))
-        evaluator = Evaluator(model)
+        evaluator = Evaluator(model, backend)
         target = Target.of(evaluator, likelihood=True)
     except CannotDrawError as error:
         raise ValueError(

@@ -22,11 +22,11 @@ def _stacked(results: Sequence[ChainResult]) -> dict[str, np.ndarray]:
 
 
 def sample_standard_forms(
-    model: pm.Model, names: Sequence[str], run: RunPlan, seed: np.random.SeedSequence
+    model: pm.Model, names: Sequence[str], run: RunPlan, seed: np.random.SeedSequence, backend: str
 ) -> dict[str, xr.Dataset]:
     """Return the groups of a result, which hold the variables in ``names``."""
     seeds = seed.spawn(3)
-    plan, rng = Plan.of(model, posterior=True), np.random.default_rng(seeds[2])
+    plan, rng = Plan.of(model, posterior=True, backend=backend), np.random.default_rng(seeds[2])
     results = run(plan, seeds[0], "particles")
     statistics, prior = _stacked(results), None
     statistics |= weight_statistics(plan.touched, [r.posterior for r in results])
@@ -42,7 +42,7 @@ def sample_standard_forms(
             statistics["log_posterior_mass"] = log_mass
         del results
         if not any(map(is_improper, model.free_RVs)):
-            plan = Plan.of(model, posterior=False)
+            plan = Plan.of(model, posterior=False, backend=backend)
             if results := _prior_run(plan, run, seeds[1], len(total)):
                 own, prior = _stacked(results), plan.record([r.prior for r in results], names, rng)
                 statistics |= {

@@ -276,3 +276,16 @@ def test_an_angle_stays_within_one_turn(center):
         idata = sysprior.sample_smc(4000, **QUIET)
     assert_mean(np.cos(idata.posterior["angle"] - center), special.i1(2.5) / special.i0(2.5))
     assert_log_constant(idata, "log_marginal_likelihood", np.log(np.i0(2.5) / np.i0(0.5)), 4000)
+
+
+@pytest.mark.slow
+def test_the_compiled_back_end_gives_the_reference_on_several_cores():
+    options = QUIET | {"cores": 2, "backend": "compiled"}
+    idata = sysprior.sample_smc(5000, model=ar2_model("beta"), **options)
+    assert_matches(idata.posterior, POSTERIORS["beta"])
+    assert_log_constant(idata, "log_marginal_likelihood", POSTERIORS["beta"].log_constant, 5000)
+
+
+def test_an_unknown_back_end_is_refused():
+    with pytest.raises(ValueError, match=r"`backend` must be one of.*'numba'"):
+        sysprior.sample_smc(model=standard_normal(), backend="numba")
