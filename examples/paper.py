@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 import pymc_sysprior as sysprior
 from examples.report import save
@@ -47,7 +48,8 @@ def moments(draws):
 def outline_bound(ax):
     """Draw the curve on which the share is 0.6, and cut the smoothed density off there."""
     grid = np.meshgrid(*(np.linspace(*limits, 400) for limits in CORNER.values()))
-    share = sysprior.variance_share(sysprior.AR(np.stack(grid, axis=-1)), periods=(8, 32)).eval()
+    phi = pt.tensor(shape=(None, None, 2))
+    share = sysprior.variance_share(sysprior.AR(phi), periods=(8, 32)).eval({phi: np.dstack(grid)})
     regions = list(ax.collections)
     curve = ax.contour(*grid, np.nan_to_num(share), [0.6], colors="black", linewidths=0.8)
     for region in regions:

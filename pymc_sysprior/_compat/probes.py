@@ -5,7 +5,8 @@ centres of the priors, where a model is likeliest to have a solution. No model n
 context, and none is changed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 import pytensor
@@ -23,15 +24,20 @@ from pymc_sysprior._compat.ops import evaluate
 # How far the points are from the centre, in unconstrained units. The near ones suit a model that
 # is solvable only there, and the far ones a prior that is centred on an edge.
 _SPREADS = (0.02, 0.05, 0.15, 0.4)
+# Where the centre has no solution, the search goes outwards, until it has as many points.
+_FURTHER = tuple(sign * size for size in np.geomspace(0.5, 8, 100) for sign in (1, -1))
 
 
 def probe(
-    tensors: Sequence[Variable], spreads: Sequence[float] = _SPREADS
+    tensors: Sequence[Variable],
+    spreads: Sequence[float] = _SPREADS,
+    where: Callable[[list[np.ndarray]], bool] | None = None,
 ) -> list[list[np.ndarray]]:
     """Return the tensors' values at each point; there is just one if nothing in them is unknown.
 
     Data stay as they are, integers at their centre, and an input of unknown length gets length 1.
     A point at which the graph raises an error is left out. Opposite spreads give opposite points.
+    Only points at whose values ``where`` holds are kept. If there are none, wider ones are tried.
     """
     seed, spread = pt.dscalar(), pt.dscalar()
     points: dict[Variable, Variable] = {}
@@ -60,15 +66,20 @@ def probe(
     function = pytensor.function(
         [seed, spread], outputs, Mode("py", None), on_unused_input="ignore"
     )
-    results = []
-    sizes = sorted(set(map(abs, spreads)))
-    for size in spreads if points else spreads[:1]:
-        try:
-            with np.errstate(all="ignore"):
-                results.append(function(1.3 + 0.9 * sizes.index(abs(size)), size))
-        except (ArithmeticError, AssertionError, IndexError, ValueError):
-            continue
-    return results
+
+    def at(spreads: Sequence[float]) -> Iterator[list[np.ndarray]]:
+        sizes = sorted(set(map(abs, spreads)))
+        for size in spreads if points else spreads[:1]:
+            try:
+                with np.errstate(all="ignore"):
+                    values = function(1.3 + 0.9 * sizes.index(abs(size)), size)
+            except (ArithmeticError, AssertionError, IndexError, ValueError):
+                continue
+            if where is None or where(values):
+                yield values
+
+    results = list(at(spreads))
+    return results if results or where is None else list(islice(at(_FURTHER), len(spreads)))
 
 
 def free_inputs(graphs: Sequence[Variable]) -> list[Variable]:

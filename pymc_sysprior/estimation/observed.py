@@ -36,10 +36,6 @@ class Observations(TensorSharedVariable):
         # PyMC masks every NaN on the way here.
         values = np.ma.filled(np.ma.array(new_value, dtype=float), np.nan)
         outline = self.tag.outline
-        if values.ndim == self.ndim + 1 and self.tag.vector and values.shape[-1] == 1:
-            values = values[..., 0]
-        elif values.ndim == 1 == len(outline.observed) and not self.tag.vector:
-            values = values[:, None]
         table = values[..., None] if self.tag.vector else values
         if table.shape[-1] != len(outline.observed) or np.isinf(table).any():
             raise ValueError(

@@ -19,7 +19,7 @@ from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
 def _where_defined(subject: Filter, *tensors: TensorVariable) -> list[list[np.ndarray]]:
     """Return the tensors' values at the generic points at which the system and its start exist."""
     defined = pt.all([finite(x).all() for x in subject.matrices])
-    return [values for exists, *values in probe([defined, *tensors]) if exists]
+    return [values for _, *values in probe([defined, *tensors], where=lambda x: bool(x[0]))]
 
 
 def states_that_matter(subject: Filter) -> tuple[int, ...]:

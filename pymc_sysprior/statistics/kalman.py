@@ -49,6 +49,11 @@ class Outline:
     complete: bool = False
 
     @property
+    def all_shocks(self) -> tuple[str, ...]:
+        """As in a system. The filter follows the shocks that have no names too."""
+        return self.shocks
+
+    @property
     def rows(self) -> list[int]:
         """Positions of the observed variables among all."""
         return [self.variables.index(name) for name in self.observed]

@@ -59,7 +59,7 @@ def test_it_is_one_observed_variable_with_dates_and_no_imputed_parameters():
 def test_set_data_takes_other_dates_and_missing_values():
     model, new = trend_model(), walk_data(gaps=False)[:20].copy()
     new.iloc[5] = np.nan
-    pm.set_data({"y_data": new["output"]}, model=model, coords={"time": new.index.to_timestamp()})
+    pm.set_data({"y_data": new}, model=model, coords={"time": new.index.to_timestamp()})
     assert_allclose(data_term(model), exact(0.5, new))
     assert pm.draw(model["y"], mode=PYTHON).shape == (20, 1)
     with pytest.raises(ValueError, match="no observations"):

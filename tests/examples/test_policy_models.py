@@ -24,12 +24,13 @@ too_short = pytest.mark.filterwarnings(
 
 
 def polynomial(x):
-    """Write the projection model by hand: the gap, inflation, the rate, the target, the neutral."""
-    parts = {shift: np.zeros((5, 5)) for shift in range(-4, 5)}
+    """Write the projection model by hand: gap, inflation, rate, target, neutral and real rate."""
+    parts = {shift: np.zeros((6, 6)) for shift in range(-4, 5)}
     reaction, smoothing = 1 - x["smoothing"], x["smoothing"]
-    entries = [(0, i, i, -1) for i in range(5)] + [(-1, 3, 3, 1), (-1, 4, 4, 1)]
-    entries += [(1, 0, 0, x["a_lead"]), (-1, 0, 0, x["a_lag"]), (-1, 0, 2, -x["a_rate"])]
-    entries += [(0, 0, 1, x["a_rate"]), (-1, 0, 4, x["a_rate"]), (-1, 1, 0, x["slope"])]
+    entries = [(0, i, i, -1) for i in range(6)] + [(-1, 3, 3, 1), (-1, 4, 4, 1)]
+    entries += [(1, 0, 0, x["a_lead"]), (-1, 0, 0, x["a_lag"]), (-1, 0, 5, -x["a_rate"])]
+    entries += [(0, 5, 2, 1), (1, 5, 1, -1)]
+    entries += [(-1, 0, 4, x["a_rate"]), (-1, 1, 0, x["slope"])]
     entries += [(-1, 2, 2, smoothing), (0, 2, 4, reaction), (0, 2, 0, reaction * x["on_gap"])]
     entries += [(0, 2, 3, -reaction * x["on_inflation"])]
     for k in range(4):
@@ -51,7 +52,7 @@ def test_terms_of_the_projection_model():
     # By Dynare 5.3's diffuse filter, given the first date.
     assert_allclose(evaluator.likelihood(point), -951.5371812426043, rtol=0, atol=1e-6)
 
-    forcing = np.zeros((300, 5))
+    forcing = np.zeros((300, 6))
     forcing[0, 3] = -1
     gap, inflation, *_ = stacked_path(polynomial(x), forcing)[:150].T
     assert_allclose(found["disinflation_path"], [-inflation[1:5].mean(), -inflation[9:13].mean()])

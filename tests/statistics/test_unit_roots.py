@@ -7,10 +7,13 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.signal
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.marks import implied_requirements
+from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.statistics.stationarity import has_no_explosive_root, unit_root_count
 from tests.statistics.catalogue import NEED_STATIONARITY
 from tests.statistics.support import ar_from_roots, check_gradient, differentiate, value
@@ -209,7 +212,7 @@ def test_an_exogenous_ar_is_found_among_equations():
         a, b = pm.Normal("a", 0.2), pm.Normal("b")
         system = sysprior.from_equations(text, variables="y gap trend", shocks="e u", observed="y")
         sysprior.likelihood("data", system, np.arange(8.0))
-    found = implied_requirements(model["data_exists"])
+    found = model_terms(model).prior("data_exists").requirements
     [phi] = [x.operands[0] for x in found if x.condition.parameterization is not None]
     assert_allclose(phi.eval({a: 7, b: 3}, mode="FAST_COMPILE"), [7, 0, 1.5])
 
@@ -235,3 +238,16 @@ def test_sample_meets_no_wall_around_an_ar_block():
     expected = np.average(phi, axis=0, weights=np.exp(logs - logs.max()) * (1 - phi[:, 1]))
     for lag in range(2):
         assert_mean(idata.posterior["phi"][..., lag], expected[lag])
+
+
+def test_unit_roots_are_counted_under_a_prior_whose_centre_is_indeterminate():
+    text = "response*pi = pi(+1) + real + target; real = e; target = target(-1) + u"
+    names = {"variables": "pi real target", "shocks": "e u", "observed": "pi"}
+    data = np.array([0.3, 1.1, 0.6, 2.0])
+    with pm.Model() as model:
+        pm.LogNormal("response", -2, 1)
+        sysprior.likelihood("y", sysprior.from_equations(text, **names), data)
+    # Inflation is real/2 + target/1, so its differences are an MA(1).
+    cov = 1.5 * np.eye(3) - 0.25 * (np.eye(3, k=1) + np.eye(3, k=-1))
+    expected = scipy.stats.multivariate_normal(cov=cov).logpdf(np.diff(data))
+    assert_allclose(Evaluator(model).likelihood(np.log([[2.0]])), expected)

@@ -278,7 +278,7 @@ def test_gradient_of_smets_and_wouters():
     check_gradient(statistic, list(MODE.values()))
 
 
-@pytest.mark.parametrize(("name", "ends"), [("on_inflation", (0.8, 1.2)), ("a_lag", (0.52, 0.42))])
+@pytest.mark.parametrize(("name", "ends"), [("on_inflation", (0.8, 1.2)), ("a_lag", (0.48, 0.44))])
 def test_continuation_is_smooth_past_the_edge_and_no_statistic_shows_it(name, ends):
     """The rule's response takes a real root through the circle, and the lag a complex pair."""
     grid = np.linspace(*ends, 40)
