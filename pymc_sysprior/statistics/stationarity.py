@@ -72,9 +72,9 @@ def unit_root_count(system: System) -> int:
     """Return the number of roots that lie on the unit circle for all values of the parameters."""
     if not system.unit_roots.known:
         warn(
-            "The system has no solution at 200 points around the centres of its priors, so its unit "
-            "roots cannot be counted, and it is taken to have none. Move the priors to where it "
-            "has one.",
+            "The system has no solution at any point tried around the centres of its priors, so "
+            "its unit roots cannot be counted, and it is taken to have none. Move the priors to "
+            "where it has one.",
             ModelWarning,
         )
     if system.unit_roots.count.ndim:
