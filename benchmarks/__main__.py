@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
-for name in ("smc", "nuts", "kernels", "gradients", "scale", "policy_models", "svar"):
+NAMES = "smc nuts bounds kernels gradients scale likelihood policy_models svar"
+
+for name in NAMES.split():
     print(f"\n## benchmarks.{name}\n", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

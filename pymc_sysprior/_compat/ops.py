@@ -48,6 +48,10 @@ class BatchedOp(Op):
         """Return the symbolic shapes of the outputs."""
         raise NotImplementedError
 
+    def work(self, *inputs: np.ndarray) -> float:
+        """Return a rough count of the multiplications for one member of a batch."""
+        return 0.0
+
     def _pullback(self, *arguments: Any) -> list[Variable]:
         return self.gradients(*arguments)
 

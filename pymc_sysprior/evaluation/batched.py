@@ -14,7 +14,7 @@ from pymc_sysprior._compat.graphs import fold_shapes, substitute, widen_constant
 from pymc_sysprior._compat.ops import plain_function
 from pymc_sysprior.evaluation.compiled import CompiledGraph, Pointwise
 from pymc_sysprior.evaluation.interpreter.blockwise import RaggedError
-from pymc_sysprior.evaluation.interpreter.program import Program, prepare, vectorize
+from pymc_sysprior.evaluation.interpreter.program import Costs, Program, prepare, vectorize
 from pymc_sysprior.exceptions import InputWarning, warn
 
 _log = logging.getLogger("pymc.sysprior")
@@ -27,6 +27,8 @@ _MEAN_ELEMENTS = 2**14
 _MAX_ELEMENTS = 2**22
 _MIN_CHUNK, _MAX_CHUNK = 16, 2**15
 _POINTWISE_CHUNK = 256
+# Multiplications. A filter of five states over 400 dates has this many, and takes some 50 µs.
+_MOST_CHEAP_WORK = 5e4
 # Two points show whether members of a batch get mixed up; each costs a slow evaluation.
 _CHECKED_POINTS = 2
 # Rewriting reorders the arithmetic, which costs a few digits in an ill-conditioned solve.
@@ -61,9 +63,7 @@ class BatchedFunction:
     is_fast : bool
         Whether no Python code runs once for each point.
     is_cheap : bool
-        Whether a point takes microseconds: there is no loop, and the arrays are short.
-    elements : float
-        How many array elements NumPy writes for each point, as a measure of the work.
+        Whether a point takes microseconds: there is no loop, and arrays and kernels are small.
     """
 
     def __init__(
@@ -81,14 +81,14 @@ class BatchedFunction:
         graph = substitute(outputs, dict(zip(inputs, fixed, strict=True)))
         graph = widen_constants(_with_shared_values(graph))
         self._run: Backend = Pointwise(fixed, graph)
-        self.backend, self.chunk, self.elements = "pointwise", _POINTWISE_CHUNK, 0.0
+        self.backend, self.chunk = "pointwise", _POINTWISE_CHUNK
         self.is_fast = self.is_cheap = False
         try:
             batched = vectorize(fixed, prepare(graph, stabilize=stabilize), [True] * len(fixed))
             program = Program(*batched)
-            sizes: list[int] = []
-            _check(program(*examples, sizes=sizes), fixed, graph, examples)
-            self._use(program, np.array(sizes or [1]) / len(examples[0]))
+            costs = Costs([], [])
+            _check(program(*examples, costs=costs), fixed, graph, examples)
+            self._use(program, np.array(costs.sizes or [1]) / len(examples[0]), sum(costs.work))
             if backend == "compiled":
                 compiled = CompiledGraph(*batched, mode="NUMBA")
                 _check(compiled(*examples), fixed, graph, examples)
@@ -102,13 +102,14 @@ class BatchedFunction:
             # If the fault was the model's, this raises it again.
             self._run(*examples)
 
-    def _use(self, program: Program, widths: np.ndarray) -> None:
+    def _use(self, program: Program, widths: np.ndarray, work: float) -> None:
         longest = min(_MAX_ELEMENTS / max(widths.max(), 1), _MAX_CHUNK)
         cached = np.inf if program.has_loop else _MEAN_ELEMENTS / max(widths.mean(), 1)
         self.chunk = max(1, int(min(longest, max(cached, _MIN_CHUNK))))
-        self._run, self.backend, self.elements = program, "numpy", float(widths.sum())
+        self._run, self.backend = program, "numpy"
         self.is_fast = not program.loops_over_points
-        self.is_cheap = self.is_fast and not program.has_loop and self.chunk > _MIN_CHUNK
+        is_small = self.chunk > _MIN_CHUNK and work < _MOST_CHEAP_WORK
+        self.is_cheap = self.is_fast and not program.has_loop and is_small
 
     def _typed(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.asarray(x, dtype=d) for x, d in zip(arrays, self._dtypes, strict=True)]

@@ -31,7 +31,7 @@ class CompiledGraph:
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
         # Numba would compile the function again for each layout in memory.
-        arrays = tuple(np.require(x, requirements="CW") for x in arrays)
+        arrays = tuple(np.require(x, requirements=["C", "W"]) for x in arrays)
         with self._lock, np.errstate(all="ignore"):
             return self._compiled()(*arrays)
 

@@ -172,8 +172,10 @@ def _by_a_new_run(
     their sampler recorded is therefore only compared.
     """
     chains, length = draws.shape
-    options = {"model": draws.model, "cores": 1, "random_seed": rng, "progressbar": None}
-    run = sample_smc(length, chains=max(chains, _FEWEST_CHAINS), var_names=[], **options)
+    options: dict[str, Any] = {"model": draws.model, "cores": 1, "progressbar": None}
+    run = sample_smc(
+        length, chains=max(chains, _FEWEST_CHAINS), var_names=[], random_seed=rng, **options
+    )
     evidences, normalizers = (_recorded_by_smc(run.sample_stats, key) for key in _CONSTANTS)
     if len(evidences) < _FEWEST_CHAINS:
         # The sampler answers Ctrl-C with what has finished.

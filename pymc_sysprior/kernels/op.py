@@ -139,6 +139,11 @@ class KernelOp(BatchedOp):
         batch = [input_shapes[i][axis] for axis, i in enumerate(self._batch_sources(node))]
         return self._result_shapes(batch, input_shapes)
 
+    def work(self, *inputs: np.ndarray) -> float:
+        # One product of the largest square matrices, at each date.
+        dates = inputs[self.timed[0]].shape[-2] if self.timed else 1
+        return dates * max(min(x.shape[-2:]) for x in inputs) ** 3
+
     def evaluate(self, *inputs: Any) -> list[np.ndarray]:
         """Run the kernel on arrays that have equally many batch axes."""
         ndim = inputs[0].ndim - 2

@@ -96,7 +96,7 @@ def _unit_roots(transition: np.ndarray, exact: bool) -> list[np.ndarray]:
 
 def find_unit_roots(lags: TensorVariable, solved: bool) -> UnitRoots:
     """Count the unit roots of ``[A₁ … Aₚ]``; ``solved`` says that a numerical solver made it."""
-    points = [x for (x,) in probe([lags], where=lambda x: np.isfinite(x[0]).any())]
+    points = [x for (x,) in probe([lags], where=lambda x: bool(np.isfinite(x[0]).any()))]
     exact, core = len(points) == 1 and not solved, lags.type.shape[-2:]
     counts = np.full(points[0].shape[:-2] if points else (), np.inf)
     clusters: dict[tuple[int, ...], list[np.ndarray]] = {}

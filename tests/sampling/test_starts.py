@@ -91,6 +91,14 @@ def test_no_pilot_runs_from_an_improper_prior_or_through_a_long_likelihood(prior
     assert pilot_points(Evaluator(model), 4, np.random.default_rng(0)) is None
 
 
+@pytest.mark.parametrize(("lags", "is_cheap"), [(2, True), (16, False)])
+def test_a_filter_is_cheap_only_with_few_states(lags, is_cheap):
+    with pm.Model() as model:
+        system = sysprior.ARMA([0.5], np.full(lags, 0.05), sigma=pm.HalfNormal("sigma"))
+        sysprior.likelihood("y", system, np.random.default_rng(0).normal(size=200))
+    assert Evaluator(model).likelihood.functions[0].is_cheap == is_cheap
+
+
 WALLS = {
     "a potential": lambda x: pm.Potential("y", pm.math.switch(x.sum() < 12, -np.inf, 0)),
     "a logarithm": lambda x: pm.Potential("y", pm.math.log(x.sum() >= 12)),

@@ -23,6 +23,7 @@ from pymc_sysprior._compat.graphs import (
     simplify,
     substitute,
 )
+from pymc_sysprior._compat.ops import BatchedOp
 from pymc_sysprior.evaluation.interpreter.blockwise import batch_rule, is_one_by_one
 from pymc_sysprior.evaluation.interpreter.elementwise import (
     Rule,
@@ -40,6 +41,13 @@ class _Step(NamedTuple):
     reads: tuple[int, ...]
     writes: tuple[int, ...]
     releases: list[int]
+
+
+class Costs(NamedTuple):
+    """The size of each step's result, and each kernel's multiplications for one point."""
+
+    sizes: list[int]
+    work: list[float]
 
 
 class Program:
@@ -74,14 +82,16 @@ class Program:
             if slot not in self._outputs:
                 step.releases.append(slot)
 
-    def __call__(self, *arrays: np.ndarray, sizes: list[int] | None = None) -> list[np.ndarray]:
-        """Return the outputs; ``sizes``, if given, receives the size of each step's result."""
+    def __call__(self, *arrays: np.ndarray, costs: Costs | None = None) -> list[np.ndarray]:
+        """Return the outputs; ``costs``, if given, receives those of each step."""
         memory = [*arrays, *self._memory[len(arrays) :]]
         with np.errstate(all="ignore"):
             for step in self._steps:
                 _run(step, memory)
-                if sizes is not None:
-                    sizes.append(sum(np.size(memory[slot]) for slot in step.writes))
+                if costs is not None:
+                    costs.sizes.append(sum(np.size(memory[slot]) for slot in step.writes))
+                    if isinstance(step.rule, _Perform) and isinstance(step.rule.op, BatchedOp):
+                        costs.work.append(step.rule.op.work(*(memory[x] for x in step.reads)))
                 for slot in step.releases:
                     memory[slot] = None
         return [memory[slot] for slot in self._outputs]
@@ -154,7 +164,7 @@ class _Perform:
 
     def __setstate__(self, signature: tuple) -> None:
         op, inputs, outputs = self._signature = signature
-        self._node = Apply(op, [x() for x in inputs], [x() for x in outputs])
+        self.op, self._node = op, Apply(op, [x() for x in inputs], [x() for x in outputs])
         if isinstance(op, Elemwise):
             # Without this, NumPy takes a function of small integers in half precision.
             op.prepare_node(self._node, None, None, "py")

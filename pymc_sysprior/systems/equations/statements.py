@@ -78,7 +78,7 @@ class Source:
 
     def statements(self, declared: Container[str]) -> list[Statement]:
         """Return the equations and definitions, without comments, tags and labels."""
-        found = []
+        found: list[Statement] = []
         for tokens in self._split():
             head, words = tokens[0], [token.text for token in tokens]
             if len(found) == MAX_STATEMENTS:
