@@ -25,7 +25,8 @@ from examples import projection_model, smets_wouters
 from pymc_sysprior.evaluation import Evaluator
 
 SEEDS = (1, 2, 3)
-NUTS = {"draws": 1000, "tune": 400, "chains": 1, "cores": 1, "progressbar": False}
+# As many draws as `sample` takes by default, in one chain so that one core does all.
+NUTS = {"draws": 4000, "tune": 400, "chains": 1, "cores": 1, "progressbar": False}
 
 
 def cpu_seconds(function, *arguments, **options):
@@ -47,16 +48,16 @@ def race(name, model, dynare_steps, steps):
     """Print the rows of one model. ``dynare_steps`` returns Dynare's milliseconds for a step."""
     evaluator, rates, points, divergences = Evaluator(model), [], [], 0
     names = [x.name for x in model.free_RVs]
+    # This fills the caches.
     sysprior.sample(model=model, **NUTS | {"draws": 2, "tune": 2}, compute_convergence_checks=False)
     for seed in SEEDS:
         idata, seconds = cpu_seconds(sysprior.sample, model=model, random_seed=seed, **NUTS)
         size = worst_size([idata.posterior[x].values for x in names])
-        rates.append([size / seconds, size, seconds])
+        rates.append([size / seconds, size, seconds, idata.sample_stats["n_steps"].mean()])
         points.append(evaluator.points(idata.posterior)[0])
         divergences += int(idata.sample_stats["diverging"].sum())
-    for label, values in zip(
-        ("effective draws a second", "effective draws", "seconds"), np.transpose(rates), strict=True
-    ):
+    labels = ("effective draws a second", "effective draws", "seconds", "gradients a draw")
+    for label, values in zip(labels, np.transpose(rates), strict=True):
         row(f"{name}, NUTS: {label}", spread(values))
     row(f"{name}, NUTS: divergences in {len(SEEDS) * NUTS['draws']:,} draws", divergences)
 
