@@ -51,7 +51,9 @@ class Evaluator:
     terms : Terms
     layout : Layout
     start : ndarray
-        PyMC's initial point.
+        PyMC's initial point. Where that lies on the edge of a variable's range, it is zero.
+    pymc_can_start : bool
+        Whether it lies on no such edge.
     examples : ndarray
         The points at which new functions are checked.
     """
@@ -74,7 +76,9 @@ class Evaluator:
             tuple(x.shape for x in start),
             tuple(x.dtype.kind != "f" for x in start),
         )
-        self.start = self.layout.join([x[None] for x in start])[0]
+        point = self.layout.join([x[None] for x in start])[0]
+        self.start = np.where(np.isfinite(point), point, 0.0)
+        self.pymc_can_start = bool(np.isfinite(point).all())
         noise = np.random.default_rng(0).normal(0, _EXAMPLE_SPREAD, (3, self.layout.size))
         self.examples = self.start + noise * ~self.layout.discrete
 

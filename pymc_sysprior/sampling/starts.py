@@ -186,7 +186,7 @@ def starting_points(
 
 def needs_no_starts(evaluator: Evaluator, rng: np.random.Generator) -> bool:
     """Tell whether a model has no system prior, and no wall where PyMC's own starts would fall."""
-    if evaluator.terms.system:
+    if evaluator.terms.system or not evaluator.pymc_can_start:
         return False
     points = _jitter(evaluator.start, ~evaluator.layout.discrete, _CANDIDATES, rng)
     values = evaluator.posterior(points)

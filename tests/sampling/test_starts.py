@@ -4,7 +4,7 @@ import pytest
 
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.starts import pilot_points, starting_points
+from pymc_sysprior.sampling.starts import needs_no_starts, pilot_points, starting_points
 from tests.models import ar2_model
 from tests.tools import PYTHON, QUIET, assert_mean, standard_normal
 
@@ -89,6 +89,19 @@ def test_no_pilot_runs_from_an_improper_prior_or_through_a_long_likelihood(prior
     with pm.Model() as model:
         pm.Normal("y", prior("x"), observed=np.linspace(0, 1, observations))
     assert pilot_points(Evaluator(model), 4, np.random.default_rng(0)) is None
+
+
+@pytest.mark.parametrize("other", [pm.Normal, pm.Flat])
+def test_an_initial_point_on_the_edge_of_its_range_is_no_obstacle(other):
+    with pm.Model() as model:
+        # PyMC starts this at the untruncated mean, which is the lower bound.
+        x = pm.Truncated("x", pm.Beta.dist(12, 12), 0.5, 0.95)
+        pm.Normal("y", other("z") + x, observed=1.0)
+        assert not needs_no_starts(Evaluator(model), np.random.default_rng(0))
+        sysprior.potential("bound", x + model["z"], lower=5)
+    evaluator = Evaluator(model)
+    points = starting_points(evaluator, None, 4, np.random.default_rng(0))
+    assert np.isfinite(evaluator.posterior(points)).all()
 
 
 @pytest.mark.parametrize(("lags", "is_cheap"), [(2, True), (16, False)])
