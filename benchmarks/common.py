@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 
+import numpy as np
 import pymc as pm
 
 
@@ -20,6 +21,12 @@ def timed(function, *arguments, **options):
     started = time.perf_counter()
     result = function(*arguments, **options)
     return result, time.perf_counter() - started
+
+
+def spread(values):
+    """Write a median with its range."""
+    low, middle, high = (f"{float(f'{x:.3g}'):,g}" for x in np.quantile(values, [0, 0.5, 1]))
+    return f"{middle} ({low} to {high})"
 
 
 def header(*columns):

@@ -1,7 +1,8 @@
 """Effective draws per second of the worst parameter: ``python -m benchmarks.nuts``.
 
 Everything runs on one core. "Sampling" is the sampler's loop with its tuning. "Whole call" adds
-compilation, with warm caches, and the search for a start or a mode.
+compilation, with warm caches, and the search for a start or a mode. Figures are medians over three
+seeds, with their range; divergences are a total.
 """
 
 import argparse
@@ -12,10 +13,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_sysprior as sysprior
-from benchmarks.common import header, row, start, timed
+from benchmarks.common import header, row, spread, start, timed
 from examples import monetary_var, paper
 from pymc_sysprior.evaluation import Evaluator
 
+SEEDS = (1, 2, 3)
 OPTIONS = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
 
@@ -41,17 +43,27 @@ def worst_size(arrays):
     return min(float(az.ess(columns[..., i])) for i in range(columns.shape[-1]))
 
 
-def report(name, size, sampling, whole, divergences="-"):
-    rates = (f"{size / seconds:.3g}" for seconds in (sampling, whole))
-    row(name, f"{size:.0f}", divergences, f"{sampling:.1f}", f"{whole:.1f}", *rates)
+def report(name, runs):
+    """Print runs, each an effective size, its divergences, and the two times."""
+    sizes, divergences, sampling, whole = np.transpose(runs)
+    row(
+        name,
+        spread(sizes),
+        f"{divergences.sum():.0f}",
+        spread(sizes / sampling),
+        spread(sizes / whole),
+    )
 
 
 def nuts(name, sampler, model, **options):
     sampler(model=model, **OPTIONS, **options | {"draws": 10, "tune": 10})
-    idata, whole = timed(sampler, model=model, **OPTIONS, **options)
-    size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
-    divergences = int(idata.sample_stats["diverging"].sum())
-    report(name, size, idata.posterior.attrs["sampling_time"], whole, divergences)
+    runs = []
+    for seed in SEEDS:
+        idata, whole = timed(sampler, model=model, **OPTIONS | {"random_seed": seed}, **options)
+        size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
+        divergences = int(idata.sample_stats["diverging"].sum())
+        runs.append((size, divergences, idata.posterior.attrs["sampling_time"], whole))
+    report(name, runs)
 
 
 def metropolis(log_density, x, covariance, steps, rng):
@@ -104,10 +116,11 @@ def random_walk(model, steps):
 
     prepare()
     arguments, preparation = timed(prepare)
-    path, sampling = timed(metropolis, *arguments, steps, np.random.default_rng(1))
-    report(
-        "VAR, random-walk Metropolis", worst_size([path[None]]), sampling, preparation + sampling
-    )
+    runs = []
+    for seed in SEEDS:
+        path, sampling = timed(metropolis, *arguments, steps, np.random.default_rng(seed))
+        runs.append((worst_size([path[None]]), 0, sampling, preparation + sampling))
+    report("VAR, random-walk Metropolis", runs)
 
 
 def main():
@@ -115,7 +128,7 @@ def main():
     parser.add_argument("--only", choices=["ar2", "var"])
     only = parser.parse_args().only
     start()
-    times = ("Sampling, s", "Whole call, s", "Per s of sampling", "Per s of the whole call")
+    times = ("Per s of sampling", "Per s of the whole call")
     header("Model and sampler", "Effective draws", "Divergences", *times)
     if only != "var":
         options = {"draws": 1000, "chains": 4, "nuts_sampler": "pymc"}

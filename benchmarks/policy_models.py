@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 
 import pymc_sysprior as sysprior
 from benchmarks import dynare
-from benchmarks.common import header, row, start
+from benchmarks.common import header, row, spread, start
 from benchmarks.nuts import metropolis, worst_size
 from examples import projection_model, smets_wouters
 from pymc_sysprior.evaluation import Evaluator
@@ -38,10 +38,6 @@ def cpu_seconds(function, *arguments, **options):
 def milliseconds(function, *arguments, calls=200):
     function(*arguments)
     return 1e3 * cpu_seconds(lambda: [function(*arguments) for _ in range(calls)])[1] / calls
-
-
-def spread(values):
-    return f"{np.median(values):.3g} ({np.min(values):.3g} to {np.max(values):.3g})"
 
 
 def race(name, model, dynare_steps, steps):

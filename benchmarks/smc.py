@@ -1,33 +1,29 @@
 """SMC on the paper's Beta prior, against PyMC's and `particles`': ``python -m benchmarks.smc``.
 
-Times are medians for the whole call, with all cores and warm compilation caches. Errors are the
+Times are medians for the whole call, on one core and with warm compilation caches. Errors are the
 root mean square over single chains, against quadrature.
 """
 
 import argparse
 import importlib.util
-import os
 
 import numpy as np
 import pymc as pm
 from scipy import stats
 
 import pymc_sysprior as sysprior
-from benchmarks.common import header, row, start, timed
+from benchmarks.common import header, row, spread, start, timed
 from examples import paper
 from tests.models import PRIORS
 from tests.test_references import share
 
 CHAINS = 4
-CORES = min(CHAINS, os.cpu_count())
 REFERENCE = PRIORS["beta"]
 
 
 def ours(model, draws, seed):
     """Return log Z and the mean of the share, for each chain."""
-    idata = sysprior.sample_smc(
-        draws, model=model, cores=CORES, random_seed=seed, progressbar=False
-    )
+    idata = sysprior.sample_smc(draws, model=model, cores=1, random_seed=seed, progressbar=False)
     return idata.sample_stats["log_normalizer"].values, idata.posterior["share"].mean("draw").values
 
 
@@ -35,7 +31,7 @@ def pymc(model, draws, seed):
     idata = pm.sample_smc(
         draws,
         chains=CHAINS,
-        cores=CORES,
+        cores=1,
         model=model,
         random_seed=seed,
         progressbar=False,
@@ -75,12 +71,12 @@ def particles_package(model, draws, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=15, help="a fifth as many for PyMC's")
     repeats = parser.parse_args().repeats
     start()
     samplers = {"`sysprior.sample_smc`": ours, "`pm.sample_smc`": pymc}
     if importlib.util.find_spec("particles"):
-        samplers["`particles` (one core)"] = particles_package
+        samplers["`particles`"] = particles_package
     model = paper.build_model(paper.BETA)
     for sampler in samplers.values():
         sampler(model, 200, 0)
@@ -88,14 +84,13 @@ def main():
     for draws in (2000, 20_000):
         base = None
         for name, sampler in samplers.items():
-            results, times = zip(
-                *(timed(sampler, model, draws, 1 + r) for r in range(repeats)), strict=True
-            )
+            seeds = range(1, 1 + (max(repeats // 5, 1) if sampler is pymc else repeats))
+            results, times = zip(*(timed(sampler, model, draws, x) for x in seeds), strict=True)
             seconds = np.median(times)
             base = base or seconds
             errors = np.hstack(results) - [[REFERENCE.log_constant], [REFERENCE.share[0]]]
             of_log_z, of_share = np.sqrt(np.mean(errors**2, axis=1))
-            cells = f"{seconds:.2f}", f"{seconds / base:.1f}", f"{of_log_z:.3f}", f"{of_share:.4f}"
+            cells = spread(times), f"{seconds / base:.1f}", f"{of_log_z:.3f}", f"{of_share:.4f}"
             row(name, f"{CHAINS} × {draws:,}", *cells)
 
 
