@@ -9,7 +9,7 @@ from pytensor.compile.mode import Mode
 from pymc_sysprior._compat.results import PYMC_6
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
-PYTHON = Mode("py", "fast_compile").excluding("fusion")
+PYTHON = Mode("py", "fast_compile").excluding("fusion").including("sysprior_split_operands")
 
 
 def compiled(model, graph):

@@ -106,8 +106,9 @@ def parameter_checks(rv: Variable, parents: Sequence[Variable]) -> list[Variable
     value = rv.type()
     try:
         log_density = pm.logp(rv, value, warn_rvs=False)
-    except NotImplementedError:
-        # A variable that can only be drawn has no checks.
+    except (NotImplementedError, ValueError):
+        # A variable that can only be drawn has no checks. On PyMC 5 a batch of MatrixNormals is
+        # one; a sampler that needs its density still meets PyMC's error.
         return []
     nodes = [x for x in toposort([log_density]) if isinstance(x.op, CheckParameterValue)]
     reads = {pt.as_tensor(x): set(ancestors([x])) for node in nodes for x in node.inputs[1:]}

@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import add, mul, subtensor
+from pytensor.tensor import add, mul, or_, subtensor
 from pytensor.tensor.rewriting.basic import register_canonicalize
 from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.shape import Shape, Shape_i
@@ -142,6 +142,18 @@ def _split_operands(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None
 
 
 optdb.register("sysprior_split_operands", in2out(_split_operands), position=100)
+
+
+@node_rewriter([add])
+def _boolean_sum(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    return [functools.reduce(or_, node.inputs)] if node.outputs[0].dtype == "bool" else None
+
+
+def for_numba(outputs: Sequence[Variable]) -> list[Variable]:
+    """Write sums of booleans as "or". Under Numba, PyTensor 2 lets such a sum reach 2."""
+    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False)
+    in2out(_boolean_sum).rewrite(graph)
+    return graph.outputs
 
 
 def plain_function(

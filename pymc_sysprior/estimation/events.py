@@ -28,7 +28,7 @@ CLAIMS = {
     "negligible": (pt.sum, -1),
 }
 # Stands for a ratio of zero, and its inverse for one without a bound.
-_TINY = 1e-100
+_TINY = np.float64(1e-100)
 # The log odds of the ratio are straight in its log well within this range.
 _LOG_RATIOS = np.linspace(-12, 12, 769)
 

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_sysprior._compat.graphs import fold_shapes, substitute, widen_constants
-from pymc_sysprior._compat.ops import plain_function
+from pymc_sysprior._compat.ops import for_numba, plain_function
 from pymc_sysprior.evaluation.compiled import CompiledGraph, Pointwise
 from pymc_sysprior.evaluation.interpreter.blockwise import RaggedError
 from pymc_sysprior.evaluation.interpreter.program import Costs, Program, prepare, vectorize
@@ -90,7 +90,7 @@ class BatchedFunction:
             _check(program(*examples, costs=costs), fixed, graph, examples)
             self._use(program, np.array(costs.sizes or [1]) / len(examples[0]), sum(costs.work))
             if backend == "compiled":
-                compiled = CompiledGraph(*batched, mode="NUMBA")
+                compiled = CompiledGraph(batched[0], for_numba(batched[1]), mode="NUMBA")
                 _check(compiled(*examples), fixed, graph, examples)
                 self._run, self.backend = compiled, backend
         except Exception as error:

@@ -92,6 +92,15 @@ def test_random_graphs_match_pytensor_with_the_check_off(backend, seed, monkeypa
         np.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(), (3,), (2, 1)])
+def test_broadcasting_needs_no_loop_over_points(shape):
+    x, points = pt.tensor(shape=shape), np.random.default_rng(0).normal(size=(5, *shape))
+    function = BatchedFunction([x], [pt.broadcast_to(x, (2, 3))], [points])
+    assert function.is_fast
+    expected = [np.broadcast_to(point, (2, 3)) for point in points]
+    np.testing.assert_array_equal(function(points)[0], expected)
+
+
 @pytest.mark.parametrize("broken", ["softplus", "sum", "cholesky", "batch"])
 def test_the_check_catches_a_broken_operation(broken, monkeypatch, caplog):
     a = pt.dmatrix("a")

@@ -160,6 +160,7 @@ def views(a, x):
 
 @pytest.mark.filterwarnings("ignore:Support point not defined", "ignore:Input has data type int")
 @pytest.mark.filterwarnings("ignore:No safe default transform", "ignore:The Wishart distribution")
+@pytest.mark.filterwarnings("ignore:Scan return signature", "ignore:.* is deprecated:FutureWarning")
 @pytest.mark.parametrize("random", [True, False], ids=["random", "fixed"])
 @pytest.mark.parametrize(
     "name",

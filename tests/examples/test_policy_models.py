@@ -100,6 +100,8 @@ def test_projection_model_runs(tmp_path, capsys):
 
 @pytest.mark.slow
 @too_short
+# PyMC 5 gives these when it builds a truncated inverse gamma.
+@pytest.mark.filterwarnings("ignore:RandomVariables .* were found", "ignore:Scan return signature")
 def test_smets_and_wouters_run_on_a_file(tmp_path, capsys):
     path = tmp_path / "short.csv"
     smets_wouters.simulate(30).rename_axis("quarter").iloc[:, ::-1].to_csv(path)

@@ -8,7 +8,7 @@ import functools
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.tensor import subtensor
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Alloc, Join
 
 from pymc_sysprior._compat.graphs import indexes_leading_axes
 from pymc_sysprior._compat.ops import INDEXING_OPS
@@ -93,6 +93,12 @@ def _join(axis: int | None, depth: int, *arrays: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, axis=axis + depth if axis >= 0 else axis)
 
 
+def _alloc(depth: int, x: np.ndarray, *lengths: np.ndarray) -> np.ndarray:
+    core = tuple(int(length.flat[0]) for length in lengths)
+    aligned = np.expand_dims(x, tuple(range(depth, 2 * depth + len(core) - x.ndim)))
+    return np.broadcast_to(aligned, x.shape[:depth] + core)
+
+
 def batch_rule(node: Apply, core_node: Apply, core: Rule) -> Rule:
     """Return a function for a Blockwise node, given one for a single member."""
     op, depth = core_node.op, node.op.batch_ndim(node)
@@ -102,6 +108,8 @@ def batch_rule(node: Apply, core_node: Apply, core: Rule) -> Rule:
             return functools.partial(_get_fixed, core, depth)
         if depth == 1 and indexes_leading_axes(op, core_node.inputs[1:]):
             return _get_varying
+    if isinstance(op, Alloc) and all(fixed[1:]):
+        return functools.partial(_alloc, depth)
     if isinstance(op, Join):
         # The axis is an attribute of the Op, or else its first input.
         return functools.partial(_join, getattr(op, "axis", None), depth)
