@@ -175,13 +175,20 @@ def uniform_pareto():
         pytest.param(mixture_errors, marks=pytest.mark.slow),
         pytest.param(markov_states, marks=pytest.mark.slow),
         pytest.param(switching_means, marks=pytest.mark.slow),
-        pytest.param(switching_means_with_latent_states, marks=pytest.mark.slow),
     ],
 )
 def test_evidence(build):
     with pm.Model() as model:
         truth = build()
     assert_every_method_covers(smc(model), model, truth)
+
+
+@pytest.mark.slow
+def test_evidence_with_latent_states():
+    with pm.Model() as model:
+        truth = switching_means_with_latent_states()
+    # One state is rare. With 1,000 particles, one that stays in it can set off the warning.
+    assert_every_method_covers(smc(model, 2000), model, truth)
 
 
 @pytest.mark.slow

@@ -107,7 +107,9 @@ def _function(node: Apply) -> Rule | None:
 
 def elementwise_rule(node: Apply) -> Rule | None:
     """Return a function for an Elemwise node, or None if NumPy and SciPy have none."""
-    function = _function(node) if has_known_types(node) else None
+    # Every type holds 0 and 1.
+    is_exact = isinstance(node.op.scalar_op, ps.Cast) and node.inputs[0].dtype == "bool"
+    function = _function(node) if is_exact or has_known_types(node) else None
     if function is None:
         return None
     dtype = node.outputs[0].dtype
