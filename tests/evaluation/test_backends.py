@@ -92,6 +92,15 @@ def test_random_graphs_match_pytensor_with_the_check_off(backend, seed, monkeypa
         np.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
 
 
+def test_counts_of_booleans_match_numpy():
+    x, points = pt.dvector(), np.random.default_rng(0).normal(size=(50, 3))
+    flags = [(x[i] > 0).astype("int32") for i in range(3)]
+    graph = [pt.add(*flags), pt.add(flags[0]) * (x[1] > 0).astype("int8") - flags[2]]
+    total, mixed = BatchedFunction([x], graph, [points])(points)
+    signs = (points > 0).astype(int).T
+    np.testing.assert_array_equal([total, mixed], [signs.sum(0), signs[0] * signs[1] - signs[2]])
+
+
 @pytest.mark.parametrize("shape", [(), (3,), (2, 1)])
 def test_broadcasting_needs_no_loop_over_points(shape):
     x, points = pt.tensor(shape=shape), np.random.default_rng(0).normal(size=(5, *shape))

@@ -17,8 +17,8 @@ Rule = Callable[..., Any]
 
 # Arithmetic in other types has rules of its own (complex parts, rounding to single precision,
 # small integers that wrap around), and is left to PyTensor.
-_RESULT_TYPES = {"float64", "int64", "bool"}
-_ARGUMENT_TYPES = _RESULT_TYPES | {"int8", "int16", "int32"}
+_RESULT_TYPES = {"float64", "int64", "int32", "bool"}
+_ARGUMENT_TYPES = _RESULT_TYPES | {"int8", "int16"}
 
 
 def has_known_types(node: Apply) -> bool:
