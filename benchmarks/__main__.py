@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = "smc nuts bounds kernels gradients scale likelihood policy_models svar"
+NAMES = "smc nuts bounds kernels gradients scale likelihood policy_models svar first_draw"
 
 for name in NAMES.split():
     print(f"\n## benchmarks.{name}\n", flush=True)
