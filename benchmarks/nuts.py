@@ -66,8 +66,8 @@ def nuts(name, sampler, model, **options):
     report(name, runs)
 
 
-def metropolis(log_density, x, covariance, steps, rng):
-    """Adaptive random-walk Metropolis, tuned to accept 23% over its first quarter."""
+def metropolis(log_density, x, covariance, steps, rng, *, adapt=True):
+    """Random-walk Metropolis. Its first quarter tunes it to accept 23%, and adapts its shape."""
     size, tune = len(x), steps // 4
     path, value = np.empty((steps, size)), log_density(x)
     factor, log_scale = np.linalg.cholesky(covariance), np.log(2.38 / np.sqrt(size))
@@ -79,7 +79,7 @@ def metropolis(log_density, x, covariance, steps, rng):
         path[step] = x
         if step < tune:
             log_scale += (accepted - 0.234) / (step + 10) ** 0.6
-            if step % 2000 == 1999:
+            if adapt and step % 2000 == 1999:
                 # The inverse Hessian counts as so many steps of history.
                 share = step / (step + 20 * size**2)
                 factor = np.linalg.cholesky(

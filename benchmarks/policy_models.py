@@ -3,7 +3,10 @@
 All times are CPU time on one core. Dynare's chains are too slow to run to convergence, so its
 effective draws a second are put together from two parts: the time that its likelihood takes, which
 is the least that a step can cost, and the steps that random-walk Metropolis needs for an effective
-draw on our likelihood. That sampler gets the posterior's covariance and starts at a posterior draw.
+draw on our likelihood. Dynare's own sampler starts at the mode, and proposes in the model's
+parameters with the inverse Hessian. At its best it would have unconstrained parameters and the
+posterior's covariance.
+
 Neither side has system priors. Smets and Wouters run on simulated data unless a path is given.
 """
 
@@ -16,6 +19,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import pymc_sysprior as sysprior
 from benchmarks import dynare
@@ -40,6 +44,36 @@ def milliseconds(function, *arguments, calls=200):
     return 1e3 * cpu_seconds(lambda: [function(*arguments) for _ in range(calls)])[1] / calls
 
 
+def flat_density(model):
+    """Return a vector of all parameters, and the log density as a graph of it."""
+    [graph], flat = pm.pytensorf.join_nonshared_inputs(
+        model.initial_point(), [model.logp()], model.value_vars
+    )
+    return flat, graph
+
+
+def steps_a_draw(model, starts, covariance, steps, *, adapt):
+    """Return the steps of Metropolis for an effective draw, from one chain for each seed."""
+    flat, graph = flat_density(model)
+    value = pm.compile([flat], graph, trust_input=True)
+    paths = np.array(
+        [
+            metropolis(value, x, covariance, steps, np.random.default_rng(seed), adapt=adapt)
+            for x, seed in zip(starts, SEEDS, strict=True)
+        ]
+    )
+    return paths[..., 0].size / worst_size([paths])
+
+
+def steps_from_the_mode(model, steps):
+    mode, bounded = sysprior.find_mode(model=model, random_seed=1), remove_value_transforms(model)
+    names = [x.name for x in model.free_RVs]
+    order = [names.index(x.name) for x in bounded.value_vars]
+    centre = np.array([mode[name] for name in names], float)[order]
+    covariance = mode.inverse_hessian.values[np.ix_(order, order)]
+    return steps_a_draw(bounded, [centre] * len(SEEDS), covariance, steps, adapt=False)
+
+
 def race(name, model, dynare_steps, steps):
     """Print the rows of one model. ``dynare_steps`` returns Dynare's milliseconds for a step."""
     evaluator, rates, points, divergences = Evaluator(model), [], [], 0
@@ -57,9 +91,7 @@ def race(name, model, dynare_steps, steps):
         row(f"{name}, NUTS: {label}", spread(values))
     row(f"{name}, NUTS: divergences in {len(SEEDS) * NUTS['draws']:,} draws", divergences)
 
-    [graph], flat = pm.pytensorf.join_nonshared_inputs(
-        model.initial_point(), [model.logp()], model.value_vars
-    )
+    flat, graph = flat_density(model)
     both = pm.compile([flat], [graph, pt.grad(graph, flat)], trust_input=True)
     starts = np.ascontiguousarray([x[-1] for x in points])
     ours, theirs = np.array([milliseconds(both, x) for x in starts]), dynare_steps()
@@ -67,17 +99,14 @@ def race(name, model, dynare_steps, steps):
     row(f"{name}: Dynare's value, ms", spread(theirs))
     row(f"{name}: Dynare's time over ours", spread(theirs / ours))
 
-    value, covariance = pm.compile([flat], graph, trust_input=True), np.cov(np.vstack(points).T)
-    rngs = map(np.random.default_rng, SEEDS)
-    paths = np.array(
-        [metropolis(value, x, covariance, steps, rng) for x, rng in zip(starts, rngs, strict=True)]
-    )
-    cost = paths[..., 0].size / worst_size([paths])
-    row(f"{name}, Metropolis: steps for an effective draw", f"{cost:.0f}")
-    row(
-        f"{name}: our effective draws a second over Dynare's",
-        spread(np.array(rates)[:, 0] * cost * theirs / 1e3),
-    )
+    costs = {
+        "as in Dynare": steps_from_the_mode(model, steps),
+        "at its best": steps_a_draw(model, starts, np.cov(np.vstack(points).T), steps, adapt=True),
+    }
+    for label, cost in costs.items():
+        row(f"{name}, Metropolis {label}: steps for an effective draw", f"{cost:.0f}")
+        ratios = np.array(rates)[:, 0] * cost * theirs / 1e3
+        row(f"{name}: our effective draws a second over its", spread(ratios))
 
 
 def countries(count, values):
