@@ -109,6 +109,8 @@ def elementwise_rule(node: Apply) -> Rule | None:
     """Return a function for an Elemwise node, or None if NumPy and SciPy have none."""
     # Every type holds 0 and 1.
     is_exact = isinstance(node.op.scalar_op, ps.Cast) and node.inputs[0].dtype == "bool"
+    # A switch only chooses. On PyMC 5, every density has one with a −inf in single precision.
+    is_exact |= isinstance(node.op.scalar_op, ps.Switch) and node.outputs[0].dtype == "float64"
     function = _function(node) if is_exact or has_known_types(node) else None
     if function is None:
         return None
