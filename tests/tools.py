@@ -4,11 +4,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 from pytensor.compile.mode import Mode
 
 from pymc_sysprior._compat.results import PYMC_6
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
+pymc_6_only = pytest.mark.skipif(not PYMC_6, reason="takes minutes more under PyMC 5")
 PYTHON = Mode("py", "fast_compile").excluding("fusion").including("sysprior_split_operands")
 
 

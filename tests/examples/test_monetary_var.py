@@ -9,6 +9,7 @@ import pymc_sysprior as sysprior
 from examples import monetary_var
 from examples.data import us_series
 from pymc_sysprior.evaluation import Evaluator
+from tests.tools import pymc_6_only
 
 OPTIONS = {"cores": 1, "progressbar": False}
 
@@ -39,7 +40,7 @@ def test_statistics_and_likelihood_describe_one_var():
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
     output = tmp_path_factory.mktemp("output")
-    return monetary_var.main(600, 300, 1, output, nuts_sampler="pymc", **OPTIONS), output
+    return monetary_var.main(600, 300, 1, output, nuts_sampler="nutpie", **OPTIONS), output
 
 
 @pytest.mark.slow
@@ -54,6 +55,7 @@ def test_main_removes_the_price_puzzle(example):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
 @pytest.mark.filterwarnings("ignore:The particles degenerated. after the moves")
+@pymc_6_only
 def test_nuts_and_smc_agree(example):
     """SMC gets far fewer moves than by default, to save time. That makes agreement harder."""
     nuts = example[0]["With system priors"].posterior

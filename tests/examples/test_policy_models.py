@@ -12,7 +12,7 @@ from examples import projection_model, smets_wouters
 from pymc_sysprior.evaluation import Evaluator
 from tests.statistics.support import value
 from tests.systems.equations.support import stacked_path
-from tests.tools import PYTHON, QUIET
+from tests.tools import PYTHON, QUIET, pymc_6_only
 
 # Compiling a gradient would take a minute, so these runs are interpreted, and far too short.
 SHORT = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": PYTHON}, "max_treedepth": 2, **QUIET}
@@ -100,8 +100,7 @@ def test_projection_model_runs(tmp_path, capsys):
 
 @pytest.mark.slow
 @too_short
-# PyMC 5 gives these when it builds a truncated inverse gamma.
-@pytest.mark.filterwarnings("ignore:RandomVariables .* were found", "ignore:Scan return signature")
+@pymc_6_only
 def test_smets_and_wouters_run_on_a_file(tmp_path, capsys):
     path = tmp_path / "short.csv"
     smets_wouters.simulate(30).rename_axis("quarter").iloc[:, ::-1].to_csv(path)
