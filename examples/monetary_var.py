@@ -79,7 +79,7 @@ def build_model(system_priors=True, softness=0.01):
     """Build the model.
 
     ``softness`` is the width of the edge of the sign restriction, in points of inflation, and the
-    other bounds get edges in proportion. With None all bounds are hard, which suits SMC only.
+    other bounds get edges in proportion. With None all bounds are hard.
     """
     data = us_series()[VARIABLES]
     lagged = np.hstack([data.shift(lag)[LAGS:] for lag in range(1, LAGS + 1)])

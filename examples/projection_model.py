@@ -141,11 +141,11 @@ def plot(results, models, draws, random_seed):
     return figure
 
 
-def main(draws=1000, tune=300, chains=2, output="output", **options):
+def main(draws=2500, tune=400, chains=2, output="output", **options):
     """Fit the model with and without its system priors. ``options`` go to the sampler."""
     plain, model = build_model(False), build_model()
     models = {"Marginal priors": plain, "With the system priors": model}
-    options = {"random_seed": 1} | options
+    options = {"random_seed": 1, "cores": chains} | options
     results = {
         label: sysprior.sample(draws, tune=tune, chains=chains, model=x, **options)
         for label, x in models.items()
@@ -162,7 +162,7 @@ def main(draws=1000, tune=300, chains=2, output="output", **options):
 
     seed = options["random_seed"]
     factors = bayes_factors(
-        model, plain, results["Marginal priors"], 4 * draws, random_seed=seed, progressbar=False
+        model, plain, results["Marginal priors"], 2 * draws, random_seed=seed, progressbar=False
     )
     print("\nBayes factor of each system prior, against none:\n")
     for name, factor in factors.items():

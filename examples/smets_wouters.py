@@ -134,17 +134,21 @@ def plot(idata, model, title):
     return figure
 
 
-def main(draws=1000, tune=500, chains=2, output="output", data=None, **options):
+def main(draws=3000, tune=500, chains=2, output="output", data=None, **options):
     """Fit the model to the CSV file ``data``, or to simulated data. ``options`` go to NUTS."""
     title = f"Smets and Wouters, {'simulated data' if data is None else Path(data).name}"
     if data is None:
         print("The data are simulated at the paper's mode. Pass a CSV file to use real ones.")
     model = build_model(data=None if data is None else read_data(data))
-    options = {"random_seed": 1} | options
+    options = {"random_seed": 1, "cores": chains} | options
     idata = sysprior.sample(draws, tune=tune, chains=chains, model=model, **options)
     names = [x.name for x in (*model.free_RVs, *model.deterministics)]
     idata["prior"] = sysprior.sample_prior_predictive(
-        draws, model=model, var_names=names, random_seed=options["random_seed"], progressbar=False
+        min(draws, 1000),
+        model=model,
+        var_names=names,
+        random_seed=options["random_seed"],
+        progressbar=False,
     )["prior"]
     rows = {"Output, a year after a 1-point tightening": "policy_effect"}
     columns = {"Composite prior": idata.prior, "Posterior": idata.posterior}
