@@ -105,12 +105,18 @@ def _probes(new: Prior, values: Mapping[str, np.ndarray]) -> np.ndarray:
 def wider_support(draws: Draws, old: Prior, new: Prior) -> str | None:
     """Describe where the new prior is positive and the old one is zero, if a search finds that."""
     probes = _probes(new, draws.values)
-    probes = probes[np.isfinite(new.log_density(probes))]
+
+    def values_at(points: np.ndarray) -> dict[str, np.ndarray]:
+        return new.evaluator.values(points[None], new.evaluator.model.free_RVs)
+
+    # Few probes are outside the old prior, so the new one is evaluated at those alone.
+    probes = probes[~np.isnan(probes).any(axis=1)]
+    probes = probes[old(values_at(probes))[0] == -np.inf]
+    probes = probes[np.isfinite(new.log_density(probes))] if len(probes) else probes
     if not len(probes):
         return None
-    values = new.evaluator.values(probes[None], new.evaluator.model.free_RVs)
     # Far out, a transform rounds to the edge of its range, where the two models cannot be compared.
-    outside = (old(values) == -np.inf) & np.isfinite(new(values))
+    outside = np.isfinite(new(values := values_at(probes)))
     if outside.sum() < _FEWEST_OUTSIDE:
         return None
     first = np.argmax(outside[0])

@@ -21,6 +21,9 @@ from pymc_sysprior.evidence.prior_change import (
 from pymc_sysprior.evidence.weights import check_log_weights
 from pymc_sysprior.priors.operands import check_variables
 
+# Likelihoods that differ do so at nearly every draw.
+_COMPARED_DRAWS = 1000
+
 
 def check_restriction(restriction: Any, model: pm.Model | None) -> None:
     """Refuse what is no restriction, or one that needs a model if there is none."""
@@ -63,7 +66,9 @@ def _of_model(new_model: pm.Model, prior: Draws, posterior: Draws) -> dict[str, 
             "whose draws these are, as `model=`."
         )
     old, new = Prior(prior.evaluator), new_prior(new_model, "bayes_factor", prior.evaluator)
-    require_same_likelihood(old.log_likelihood(posterior.values), new, posterior.values)
+    every = max(1, int(np.prod(posterior.shape)) // _COMPARED_DRAWS)
+    some = {name: x[:, ::every] for name, x in posterior.values.items()}
+    require_same_likelihood(old.log_likelihood(some), new, some)
     if problem := wider_support(prior, old, new) or wider_support(posterior, old, new):
         raise ValueError(
             f"`restriction` is no restriction: {problem}. Sample the wider model and restrict "
