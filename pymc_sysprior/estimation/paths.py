@@ -166,7 +166,8 @@ def _other_data(
 ) -> tuple[np.ndarray, pd.Index]:
     """Read data that stand in for the model's."""
     outline = subject.outline
-    table = labels.read_table(data, outline.observed)
+    unobserved = tuple(x for x in outline.variables if x not in outline.observed)
+    table = labels.read_table(data, labels.Axis("variable", outline.observed, excluded=unobserved))
     values, own = table.values, table.dates
     if values.shape[:-2] != old.shape[:-2]:
         raise ValueError(

@@ -88,6 +88,8 @@ class Axis:
     ordered_by_plain_input : bool
         Whether an input without labels came before the aliases. Two labelled inputs that disagree
         then leave open which of them is in its order.
+    excluded : tuple
+        Names of other things, such as unobserved variables, which no entry may be read from.
     """
 
     meaning: str
@@ -96,6 +98,7 @@ class Axis:
     length: int | None = None
     aliases: tuple[tuple[Any, ...], ...] = ()
     ordered_by_plain_input: bool = False
+    excluded: tuple[Any, ...] = ()
 
     def shared(self, labels: Sequence[Any]) -> float:
         """Return the share of the labels that are names or aliases."""
@@ -118,6 +121,11 @@ class Axis:
         """Accept labels by position, with a warning if the user named both sides."""
         if not are_words(labels):
             return
+        if others := [x for x in labels if plain(x) in map(plain, self.excluded)]:
+            raise ValueError(
+                f"`{what}` is labelled {others}, which the system has but does not observe. "
+                f"Give data for {list(self.names or ())}, or change `observed`."
+            )
         if self.given and self.names and are_words(self.names) and not quiet:
             warn(
                 f"`{what}` is labelled {list(labels)}, but the {self.meaning} names are "

@@ -200,3 +200,12 @@ def test_an_intercept_beside_a_unit_ma_root_only_shifts_the_data():
 def test_a_list_of_arrays_gets_a_warning():
     with pytest.warns(sysprior.InputWarning, match="2 processes with 3 lags"):
         assert repr(sysprior.AR([np.full(3, 0.1), np.full(3, 0.2)])) == "AR(3)"
+
+
+@pytest.mark.parametrize("form", [pd.Series.copy, pd.Series.to_frame, pd.Series.to_xarray])
+def test_data_of_an_unobserved_variable_do_not_stand_in_for_the_observed_one(form):
+    system = sysprior.StateSpace(
+        COEFS[0], np.eye(2), np.eye(2), variables=NAMES, observed=NAMES[:1]
+    )
+    with pytest.raises(ValueError, match="does not observe"):
+        sysprior.log_likelihood(system, form(FRAME[NAMES[1]].rename(NAMES[1].upper())))
