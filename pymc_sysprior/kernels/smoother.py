@@ -31,6 +31,9 @@ from pymc_sysprior.kernels.padded import padded
 
 # A solution that misses the data by more than this fraction of their size is none.
 _MISFIT = 1e-6
+# Data may be zero, so their size counts as at least these fractions of the terms that add up to
+# them, and of their standard deviation. Rounding stays some thousand times below either.
+_OF_TERMS, _OF_DEVIATION = 1e-6, 1e-3
 
 
 @Compiled
@@ -177,11 +180,36 @@ def _pose(
 
 
 @Compiled
-def _fits(z: Matrix, h: Matrix, states: Matrix, duals: Matrix, data: Matrix) -> bool:
+def _deviations(t: Matrix, r: Matrix, cov: Matrix) -> Vector:
+    """Return roughly how far the start and the shocks move each state, at once or after lags."""
+    n = t.shape[0]
+    deviations = np.zeros(n)
+    for j in range(n):
+        deviations[j] = math.sqrt(abs(cov[j, j]))
+        for shock in range(r.shape[1]):
+            deviations[j] += abs(r[j, shock])
+    for _ in range(n):
+        spread = False
+        for j in range(n):
+            if deviations[j] == 0.0:
+                for k in range(n):
+                    deviations[j] = max(deviations[j], abs(t[j, k]) * deviations[k] * (j != k))
+                spread |= deviations[j] > 0.0
+        if not spread:
+            break
+    return deviations
+
+
+@Compiled
+def _fits(
+    z: Matrix, h: Matrix, deviations: Vector, states: Matrix, duals: Matrix, data: Matrix
+) -> bool:
     """Tell whether a solution reproduces the data, which redundant observations may contradict."""
     (dates, observed), n = data.shape, z.shape[1]
     for i in range(observed):
-        size = misfit = 0.0
+        size, misfit = _OF_DEVIATION * math.sqrt(abs(h[i, i])), 0.0
+        for j in range(n):
+            size += _OF_DEVIATION * abs(z[i, j]) * deviations[j]
         for date in range(dates):
             fitted = terms = 0.0
             for j in range(n):
@@ -190,7 +218,7 @@ def _fits(z: Matrix, h: Matrix, states: Matrix, duals: Matrix, data: Matrix) -> 
             for j in range(observed):
                 fitted += h[i, j] * duals[date, j]
             if not math.isnan(data[date, i]):
-                size = max(size, abs(data[date, i]), 1e-6 * terms)
+                size = max(size, abs(data[date, i]), _OF_TERMS * terms)
                 misfit = max(misfit, abs(data[date, i] - fitted))
         if not misfit <= _MISFIT * size < math.inf:
             return False
@@ -215,7 +243,7 @@ def _smoother(
         prior = _pose(r, member(intercept, m), member(mean, m), s, member(expected, m), x[0])
         assign(u[0], y)
         _solve(t, r, z, h, first, span, s, y, x, duals, u, np.zeros((1, span.shape[0])))
-        if _fits(z, h, x[0], u[0], y):
+        if _fits(z, h, _deviations(t, r, first), x[0], u[0], y):
             gemm(1.0, duals[0], False, r, False, 0.0, shocks[m])
             _rescale(shocks[m], s)
             _rescale(shocks[m], s)

@@ -237,3 +237,12 @@ def test_jax_draws_data_and_differentiates_the_model_itself():
 def test_the_condition_stays_as_long_as_the_likelihood_does(likelihood, kept):
     plain = sysprior.select_terms(trend_model(), system=False, likelihood=likelihood)
     assert [x.name for x in plain.potentials] == kept
+
+
+def test_draws_from_an_index_that_starts_at_zero():
+    with pm.Model() as model:
+        walk = sysprior.StateSpace([[1, 0], [0, 0.5]], np.diag([1, 0.5]), [[1, 1]])
+        sysprior.likelihood("y", walk, np.array([0.0, 1.0, 3.0]))
+    draws = pm.draw(model["y"], 2000, random_seed=1)
+    # The first change has the walk's variance, and 2 · 0.25 / (1 + 0.5) from the AR(1).
+    assert abs(np.mean(draws[:, 1] ** 2) / (4 / 3) - 1) < 4 * np.sqrt(2 / 2000)

@@ -45,6 +45,7 @@ def example(tmp_path_factory):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
+@pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaPerformanceWarning")
 def test_main_removes_the_price_puzzle(example):
     results, output = example
     free, held = (x.posterior["inflation_response"].sel(horizon=4) for x in results.values())

@@ -189,3 +189,23 @@ def test_faults_are_named():
         sysprior.smoothed(sysprior.AR([0.5]), data[:, 0], state=0)
     with pytest.raises(ValueError, match="too few observations"):
         sysprior.forecast(CASES["fixed slope"].system(), [1.0, np.nan], 2)
+
+
+@pytest.mark.parametrize("name", ["cycle", "old_cycle", "old_trend"])
+def test_values_that_are_all_zero_are_met_like_any_others(name):
+    """The mean is affine in the values, so that at zero lies midway between those at ±1."""
+    text = """gdp = trend + cycle; trend = trend(-1) + 0.3 + e; cycle = rho*cycle(-1) + u + 0.3*e;
+        old_cycle = cycle(-2); old_trend = trend(-2);"""
+    options = {"variables": "gdp trend cycle old_cycle old_trend", "shocks": ["e", "u"]}
+    options["parameters"] = {"rho": np.linspace(-0.9, 0.9, 20)}
+    gdp = pd.DataFrame({"gdp": 800 + np.random.default_rng(0).normal(size=12).cumsum()})
+
+    def paths(level):
+        one, both = (
+            sysprior.from_equations(text, observed=x, **options) for x in (["gdp"], ["gdp", name])
+        )
+        conditional = sysprior.forecast(one, gdp, 4, conditions={name: [np.nan, np.nan, level]})
+        return value([conditional, sysprior.smoothed(both, gdp.assign(**{name: level}))])
+
+    for below, at, above in zip(*map(paths, (-1.0, 0.0, 1.0)), strict=True):
+        assert_allclose(at, (below + above) / 2, atol=1e-8, equal_nan=False)
