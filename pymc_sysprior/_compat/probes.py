@@ -82,6 +82,16 @@ def probe(
     return results if results or where is None else list(islice(at(_FURTHER), len(spreads)))
 
 
+def with_data_moved(graphs: Sequence[Variable]) -> list[Variable]:
+    """Return the graphs with their real data a little off the values that they have for now."""
+    rng, moved = np.random.default_rng(0), {}
+    for x in free_inputs(graphs):
+        if isinstance(x, SharedVariable) and getattr(x, "dtype", "").startswith("float"):
+            step = _SPREADS[0] * rng.uniform(0.5, 1, np.shape(x.get_value()))
+            moved[x] = x.type.filter_variable((x.get_value() - step).astype(x.dtype))
+    return substitute(graphs, moved) if moved else list(graphs)
+
+
 def free_inputs(graphs: Sequence[Variable]) -> list[Variable]:
     """Return the random variables, data and bare inputs that the graphs read directly."""
     random = [x for x in ancestors(graphs) if is_random(x)]

@@ -191,10 +191,9 @@ def _deviations(t: Matrix, r: Matrix, cov: Matrix) -> Vector:
     for _ in range(n):
         spread = False
         for j in range(n):
-            if deviations[j] == 0.0:
-                for k in range(n):
-                    deviations[j] = max(deviations[j], abs(t[j, k]) * deviations[k] * (j != k))
-                spread |= deviations[j] > 0.0
+            for k in range(n):
+                if _OF_TERMS * abs(t[j, k]) * deviations[k] > deviations[j] and j != k:
+                    deviations[j], spread = abs(t[j, k]) * deviations[k], True
         if not spread:
             break
     return deviations

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior._compat.probes import probe
+from pymc_sysprior._compat.probes import probe, with_data_moved
 from pymc_sysprior.kernels.filtering import relevant_states
 from pymc_sysprior.statistics.guards import finite
 from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
@@ -23,11 +23,11 @@ def _where_defined(subject: Filter, *tensors: TensorVariable) -> list[list[np.nd
 
 
 def states_that_matter(subject: Filter) -> tuple[int, ...]:
-    """Return the states that the observed variables read, at any parameter values."""
+    """Return the states that the observed variables read, at any parameter values and data."""
     n = subject.matrices.transition.type.shape[-1]
     if subject.outline.lags:
         return tuple(range(n))
-    points = probe([subject.matrices.transition, subject.matrices.design])
+    points = probe(with_data_moved([subject.matrices.transition, subject.matrices.design]))
     points = [point for point in points if all(np.isfinite(x).all() for x in point)]
     if not points:
         return tuple(range(n))

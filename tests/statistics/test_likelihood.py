@@ -317,3 +317,10 @@ def test_variables_that_are_not_observed_are_left_out_of_the_data():
     assert_allclose(value(sysprior.smoothed(system, data)), (z @ expected.smoothed_state).T)
     with pytest.raises(ValueError, match="must name some of the variables"):
         noisy_state_space(t, r, z, factor, observed=["gdp"])
+
+
+def test_gradient_in_a_shared_coefficient_that_is_zero_for_now():
+    """Beyond the first date the slope is Σ yₜyₜ₋₁, and the stationary start adds none at zero."""
+    rho, data = pytensor.shared(0.0), np.array([1.0, 2.0, -1.0, 3.0])
+    total = sysprior.log_likelihood(sysprior.StateSpace([[rho]], [[1.0]]), data)
+    assert_allclose(value(pt.grad(total, rho)), data[1:] @ data[:-1])

@@ -209,3 +209,9 @@ def test_values_that_are_all_zero_are_met_like_any_others(name):
 
     for below, at, above in zip(*map(paths, (-1.0, 0.0, 1.0)), strict=True):
         assert_allclose(at, (below + above) / 2, atol=1e-8, equal_nan=False)
+
+
+def test_zeros_in_a_series_whose_impact_cancels():
+    text, names = "a = a(-1) + 1 + e; b = -b(-1) - e; y = a + b;", ["a", "b", "y"]
+    system = sysprior.from_equations(text, variables=names, shocks=["e"], observed=["y"])
+    assert_allclose(value(sysprior.smoothed(system, np.zeros(12), variable="y")), 0, atol=1e-9)
