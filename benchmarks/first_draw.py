@@ -14,11 +14,12 @@ import tempfile
 
 from benchmarks.common import header, row
 
-NUTS = "sample", {"draws": 1, "tune": 1, "compute_convergence_checks": False}
-SMC = "sample_smc", {"draws": 200}
+NUTS = "sample", {"draws": 1, "tune": 1, "chains": 1, "compute_convergence_checks": False}
+SMC = "sample_smc", {"draws": 200, "chains": 1}
+PRIOR = "sample_prior_predictive", {"draws": 200, "cores": 1}
 EXAMPLES = {
     "gdp": SMC,
-    "andrle_benes": SMC,
+    "andrle_benes": PRIOR,
     "sign_restrictions": SMC,
     "output_gap": NUTS,
     "monetary_var": NUTS,
@@ -34,7 +35,7 @@ def run(name):
     example, (sampler, options) = importlib.import_module(f"examples.{name}"), EXAMPLES[name]
     built = example.build_model(*[paper.BETA] * (name == "gdp"))
     model = built[0] if isinstance(built, tuple) else built
-    getattr(sysprior, sampler)(model=model, chains=1, random_seed=1, progressbar=False, **options)
+    getattr(sysprior, sampler)(model=model, random_seed=1, progressbar=False, **options)
 
 
 def seconds(name, folder):

@@ -5,6 +5,7 @@ counts. Every fit runs in a process of its own, so that pymc-extras may have ano
 """
 
 import argparse
+import itertools
 import json
 import subprocess
 import sys
@@ -148,10 +149,10 @@ def by_pymc_extras():
     return model
 
 
-def fit(package, draws, seed):
+def fit(package, sampler, draws, seed):
     """Print the worst parameter's effective draws, the whole call's time, and steps a draw."""
     model = by_pymc_extras() if package == "pymc-extras" else output_gap.build_model()
-    options = {"chains": 2, "cores": 1, "progressbar": False, "nuts_sampler": "nutpie"}
+    options = {"chains": 2, "cores": 1, "progressbar": False, "nuts_sampler": sampler}
     options["tune"], started = min(int(draws), TUNE), time.process_time()
     idata = sysprior.sample(int(draws), model=model, random_seed=int(seed), **options)
     seconds, sizes = time.process_time() - started, az.ess(idata)
@@ -169,32 +170,20 @@ def sampling(extras_python, draws, seeds):
             raise RuntimeError(done.stderr)
         return json.loads(done.stdout.splitlines()[-1])
 
-    header(
-        f"NUTS, 2 × {draws:,} draws",
-        "Seed",
-        "Gradients a draw",
-        "Effective draws",
-        "Whole call, s",
-        "Per second",
-    )
-    rivals = [(sys.executable, "likelihood"), (extras_python, "pymc-extras")]
-    for python, package in rivals:
+    columns = ("Gradients a draw", "Effective draws", "Whole call, s", "Per second")
+    header(f"2 × {draws:,} draws", "NUTS of", "Seed", *columns)
+    pythons = {"likelihood": sys.executable, "pymc-extras": extras_python}
+    rivals = list(itertools.product(pythons, ("pymc", "nutpie")))
+    for package, sampler in rivals:
         # This fills the caches.
-        child(python, package, 10, 0)
-    for seed in range(1, seeds + 1):
-        for python, package in rivals:
-            if (result := child(python, package, draws, seed)) is None:
-                row(package, seed, "not installed", "", "", "")
-            else:
-                size, seconds, steps = result
-                row(
-                    package,
-                    seed,
-                    f"{steps:.0f}",
-                    f"{size:.0f}",
-                    f"{seconds:.1f}",
-                    f"{size / seconds:.3g}",
-                )
+        child(pythons[package], package, sampler, 10, 0)
+    for seed, (package, sampler) in itertools.product(range(1, seeds + 1), rivals):
+        if (result := child(pythons[package], package, sampler, draws, seed)) is None:
+            row(package, sampler, seed, "not installed", "", "", "")
+        else:
+            size, seconds, steps = result
+            cells = f"{steps:.0f}", f"{size:.0f}", f"{seconds:.1f}", f"{size / seconds:.3g}"
+            row(package, sampler, seed, *cells)
 
 
 def main():
@@ -203,7 +192,7 @@ def main():
     parser.add_argument("--extras-python", default=sys.executable, help="one with pymc-extras")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--fit", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--fit", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     start()
     with threadpool_limits(1):
