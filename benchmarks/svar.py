@@ -14,6 +14,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 import pymc_sysprior as sysprior
 from benchmarks import accept_reject
@@ -103,4 +104,5 @@ def main(*paths):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with threadpool_limits(1):
+        main(*sys.argv[1:])
