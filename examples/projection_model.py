@@ -141,7 +141,7 @@ def plot(results, models, draws, random_seed):
     return figure
 
 
-def main(draws=2000, tune=400, chains=2, output="output", **options):
+def main(draws=1400, tune=400, chains=2, output="output", **options):
     """Fit the model with and without its system priors. ``options`` go to the sampler."""
     plain, model = build_model(False), build_model()
     models = {"Marginal priors": plain, "With the system priors": model}
