@@ -8,10 +8,12 @@ Numba's calling convention, which is not public.
 
 import contextlib
 import hashlib
+import inspect
 import logging
 import threading
 import types
 import typing
+import uuid
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -88,15 +90,11 @@ class Compiled:
 
     def link(self) -> Any:
         """Compile or load the function, publish its symbol and return what compiled code calls."""
-        import llvmlite.binding
-
         with _LOCK:
             if self._caller is None:
                 self._dispatcher = _compile(self.function, self.fastmath)
                 [result] = self._dispatcher.overloads.values()
-                address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
-                llvmlite.binding.add_symbol(self.symbol, address)
-                self._caller = _call_by_symbol(self.symbol, result.signature)
+                self._caller = _publish(self.symbol, result)
         return self._caller
 
 
@@ -190,3 +188,30 @@ def _call_by_symbol(symbol: str, signature: Any) -> Any:
         return result(numba.types.StarArgTuple.from_types(given)), generate
 
     return numba.extending.intrinsic(call)
+
+
+def by_symbol(dispatcher: Any, examples: tuple) -> Any:
+    """Return what compiled code calls to run another's Numba function on a tuple of arguments.
+
+    The function is compiled for arguments like the examples, or loaded from its cache.
+    """
+    import numba
+
+    parameters = inspect.signature(dispatcher.py_func).parameters.values()
+    starred = any(x.kind == x.VAR_POSITIONAL for x in parameters)
+    # These are the types of a call from Python, so both share their code.
+    given = (numba.typeof(examples),) if starred else tuple(map(numba.typeof, examples))
+    dispatcher.compile(given)
+    result = dispatcher.overloads[given]
+    callee = _publish(f"pymc_sysprior_{uuid.uuid4().hex}", result)
+    call = (lambda x: callee(x)) if starred else lambda x: callee(*x)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(call)
+
+
+def _publish(symbol: str, result: Any) -> Any:
+    """Give compiled code a name, and return what other compiled code calls."""
+    import llvmlite.binding
+
+    address = result.library.get_pointer_to_function(result.fndesc.mangled_name)
+    llvmlite.binding.add_symbol(symbol, address)
+    return _call_by_symbol(symbol, result.signature)

@@ -2,8 +2,7 @@
 
 import importlib.util
 import inspect
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import copy_model
+from pymc_sysprior._compat.nutpie_calls import NESTED, RIPPLE, nutpie_settings, run_nutpie
 from pymc_sysprior._compat.results import PYMC_6, data_groups, make_result, result_groups
 
 # The numbers of parameters at which nutpie adapts to correlations by default. Fewer gain little,
@@ -31,9 +31,6 @@ _ADAPTATIONS = {
     "transform_adapt",
     "use_grad_based_mass_matrix",
 }
-_NESTED = ("nuts", "nuts_sampler_kwargs")
-# Far below the rounding of any log density, so that it changes no draw's weight.
-_RIPPLE = 1e-30
 
 
 class _TakesTensors(Transform):
@@ -113,7 +110,7 @@ def default_sampler(model: pm.Model, options: Mapping[str, Any]) -> str:
 
 def is_set(options: Mapping[str, Any], *keys: str) -> bool:
     """Tell whether the user has set one of the sampler's options, at any of its places."""
-    places = (options, *(options.get(name) or () for name in _NESTED))
+    places = (options, *(options.get(name) or () for name in NESTED))
     return any(key in place for place in places for key in keys)
 
 
@@ -136,7 +133,7 @@ def sample_from(
     With ``in_order`` chain i starts at the i-th of them, and otherwise at any.
     """
     # PyMC writes into these.
-    options |= {key: dict(options[key]) for key in (*_NESTED, "idata_kwargs") if options.get(key)}
+    options |= {key: dict(options[key]) for key in (*NESTED, "idata_kwargs") if options.get(key)}
     sampler, chains = options["nuts_sampler"], range(options["chains"])
     if sampler != "nutpie":
         if sampler != "pymc":
@@ -146,16 +143,21 @@ def sample_from(
         initvals = [{model[name]: x[chain] for name, x in starts.items()} for chain in chains]
         return pm.sample(model=model, initvals=initvals, **options)
 
-    if sum(x[0].size for x in starts.values()) in _LOW_RANK_SIZES:
-        _adapt_to_correlations(options)
-    if not in_order or all((x == x[0]).all() for x in starts.values()):
-        return _by_nutpie(model, starts, options)
-    # nutpie does not tell a chain which one it is, so each runs alone.
-    runs = []
+    adapt_to_correlations(options, sum(x[0].size for x in starts.values()))
+
+    def run(chosen: slice, own: Mapping[str, Any]) -> Any:
+        return _by_nutpie(model, {name: x[chosen] for name, x in starts.items()}, dict(own))
+
+    apart = in_order and not all((x == x[0]).all() for x in starts.values())
+    return chain_by_chain(run, options) if apart else run(slice(None), options)
+
+
+def chain_by_chain(run: Callable[[slice, Mapping], Any], options: Mapping[str, Any]) -> Any:
+    """Run each chain alone from its own start, as nutpie does not tell a chain which one it is."""
+    runs, chains = [], range(options["chains"])
     for chain in chains:
         own = {"chains": 1, "random_seed": options["random_seed"] + chain}
-        start = {name: x[chain, None] for name, x in starts.items()}
-        runs.append(result_groups(_by_nutpie(model, start, options | own)))
+        runs.append(result_groups(run(slice(chain, chain + 1), {**options, **own})))
         if runs[-1]["posterior"].sizes["draw"] < options["draws"]:
             raise KeyboardInterrupt
     groups = {
@@ -166,23 +168,35 @@ def sample_from(
     return make_result(runs[0] | groups)
 
 
-def _adapt_to_correlations(options: dict[str, Any]) -> None:
-    """Choose nutpie's low-rank mass matrix, unless the user has chosen an adaptation."""
+def adapt_to_correlations(options: dict[str, Any], size: int) -> bool:
+    """Choose nutpie's low-rank mass matrix for a model of this size, and tell if that was done.
+
+    An adaptation that the user has chosen is kept.
+    """
     import nutpie
 
-    if is_set(options, *_ADAPTATIONS):
-        return
+    if size not in _LOW_RANK_SIZES or is_set(options, *_ADAPTATIONS):
+        return False
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         _with_defaults(options, adaptation="low_rank")
     else:
         _with_defaults(options, low_rank_modified_mass_matrix=True)
+    return True
+
+
+def trust_the_coordinates(options: dict[str, Any]) -> None:
+    """Have the low-rank mass matrix follow every correlation, but shrink it towards none.
+
+    That suits coordinates which are roughly whitened. The shrinkage weighs as much as ten draws.
+    """
+    _with_defaults(options, mass_matrix_eigval_cutoff=1.1, mass_matrix_gamma=10.0)
 
 
 def with_ripple(model: pm.Model) -> pm.Model:
     """Return a copy whose gradient is nowhere exactly zero, since nutpie will not start there."""
     copy = copy_model(model)
     ripple = sum(pt.sin(tensor_of(rv) + 1).sum() for rv in copy.free_RVs)
-    pm.Potential("ripple_for_nutpie", np.float64(_RIPPLE) * ripple, model=copy)
+    pm.Potential("ripple_for_nutpie", np.float64(RIPPLE) * ripple, model=copy)
     return copy
 
 
@@ -198,56 +212,30 @@ def _by_nutpie(model: pm.Model, starts: Mapping[str, np.ndarray], options: dict[
 
 
 def _nutpie_on_pymc_5(
-    model: pm.Model,
-    initvals: Mapping,
-    *,
-    draws: int,
-    chains: int,
-    cores: int | None,
-    random_seed: int,
-    progressbar: Any,
-    compile_kwargs: dict[str, Any],
-    tune: int = 1000,
-    quiet: bool = False,
-    var_names: Any = None,
-    discard_tuned_samples: bool = True,
-    compute_convergence_checks: bool = False,
-    nuts: Mapping[str, Any] | None = None,
-    nuts_sampler: str = "nutpie",
-    nuts_sampler_kwargs: Mapping[str, Any] | None = None,
-    **others: Any,
+    model: pm.Model, initvals: Mapping, compile_kwargs: dict[str, Any], **options: Any
 ) -> Any:
     """Call nutpie directly, because PyMC 5 passes it neither starts nor a way to stop jitter."""
     import nutpie
 
-    settings = {k: others.pop(k) for k in list(others) if k in ("target_accept", "max_treedepth")}
-    settings |= {**(nuts or {}), **(nuts_sampler_kwargs or {})}
-    if "max_treedepth" in settings:
-        settings.setdefault("maxdepth", settings.pop("max_treedepth"))
-    defaults = inspect.signature(pm.sample).parameters
-    if unused := [k for k, x in others.items() if k not in defaults or x != defaults[k].default]:
+    settings, unused = nutpie_settings(options)
+    if unused:
         raise TypeError(
             f"nutpie cannot follow the options {unused}. Leave them out, or pass "
             "`nuts_sampler='pymc'`."
         )
     backends = {k: settings.pop(k) for k in ("backend", "gradient_backend") if k in settings}
     compiled = nutpie.compile_pymc_model(
-        model, var_names=var_names, initial_points=initvals, **compile_kwargs, **backends
+        model,
+        var_names=options.get("var_names"),
+        initial_points=initvals,
+        **compile_kwargs,
+        **backends,
     )
-    run = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "seed": random_seed}
-    shown = {"progress_bar": bool(progressbar) and not quiet}
-    started = time.perf_counter()
-    raw = nutpie.sample(
-        compiled, **run | shown | {"save_warmup": not discard_tuned_samples} | settings
-    )
-    # nutpie keeps the unconstrained values too, and attributes that netCDF cannot hold.
-    groups = result_groups(raw)
+    # nutpie keeps the unconstrained values too.
     transformed = [x.name for x in model.value_vars if x.name not in model.named_vars]
-    for name, group in groups.items():
-        groups[name] = group = group.drop_vars(transformed, errors="ignore")
-        group.attrs = {k: v for k, v in group.attrs.items() if isinstance(v, str | int | float)}
-    groups["posterior"].attrs.update(sampling_time=time.perf_counter() - started, tuning_steps=tune)
+    groups = run_nutpie(compiled, settings)
+    groups = {k: x.drop_vars(transformed, errors="ignore") for k, x in groups.items()}
     result = make_result(groups | data_groups(model))
-    if compute_convergence_checks:
+    if options.get("compute_convergence_checks"):
         check_convergence(result, model)
     return result

@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import differentiable, substitute, tensor_of
 from pymc_sysprior._compat.models import initial_point, is_improper
 from pymc_sysprior.evaluation.batched import BACKENDS, BatchedFunction
+from pymc_sysprior.evaluation.density import CompiledDensity
 from pymc_sysprior.evaluation.forward import CannotDrawError, Simulator
 from pymc_sysprior.evaluation.marginal import MarginalSampler, Unconstrain
 from pymc_sysprior.evaluation.points import Gradient, Layout, LogDensity, LogTerm, PointFunction
@@ -70,6 +71,8 @@ class Evaluator:
         self._censored = {
             values[rv]: family.censor(self._inputs[rv], pt) for rv, family in self._vague.items()
         }
+        # Each term's log density, with and without the Jacobian. PyMC is slow to derive them.
+        self._known_graphs: dict[bool, dict[Variable, Variable]] = {True: {}, False: {}}
         start = initial_point(model)
         self.layout = Layout(
             tuple(rv.name for rv in model.free_RVs),
@@ -171,10 +174,11 @@ class Evaluator:
     # Log densities
 
     def _log_graphs(self, terms: Sequence[Variable], jacobian: bool) -> list[Variable]:
-        graphs = {
+        graphs = self._known_graphs[jacobian]
+        graphs |= {
             rv: family.log_density(self._inputs[rv], *rv.owner.op.dist_params(rv.owner))
             for rv, family in self._vague.items()
-            if jacobian and rv in terms
+            if jacobian and rv in terms and rv not in graphs
         }
         if rest := [x for x in terms if x not in graphs]:
             graphs |= zip(rest, self.model.logp(rest, jacobian=jacobian, sum=False), strict=True)
@@ -234,6 +238,19 @@ class Evaluator:
     def posterior(self) -> LogDensity:
         """The posterior, not normalised."""
         return self.composite + self.likelihood
+
+    @functools.cached_property
+    def density(self) -> CompiledDensity | None:
+        """The posterior and its gradient at one point, or None if it has no gradient."""
+        model, inputs = self.model, list(self._inputs.values())
+        if self.layout.discrete.any():
+            return None
+        terms = list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
+        [graph] = self._in_inputs([self.log_graph(terms)])
+        try:
+            return CompiledDensity(self.layout, inputs, graph, model.check_bounds)
+        except (NotImplementedError, NullTypeGradError):
+            return None
 
     # Forward draws
 

@@ -19,7 +19,7 @@ from pymc_sysprior._compat.models import ModelCopy
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.priors.marks import FiniteGradient
 from pymc_sysprior.priors.potentials import potential
-from pymc_sysprior.sampling.divergences import is_reached
+from pymc_sysprior.sampling.divergences import reached
 
 # A second run more than doubles the time, which is worth it from this share of divergences on.
 _TOLERATED = 0.002
@@ -59,7 +59,7 @@ def edges_in_the_way(
         if requirement.condition.continues:
             margin = _unguarded(requirement.margin)
             edges += [] if _is_among(margin, edges) else [margin]
-    return [x for x in edges if is_reached(evaluator, [x], draws)]
+    return reached(evaluator, edges, draws)
 
 
 def continue_past(model: pm.Model, edges: list[Variable]) -> Continued:

@@ -17,38 +17,39 @@ _REACHED = 0.5
 _PROBES, _PROBE_STEP = 1000, 0.5
 
 
-def _points_and_probes(evaluator: Evaluator, draws: xr.Dataset) -> list[np.ndarray]:
-    """Return the draws as points, and points around them that the marginal prior allows."""
-    layout = evaluator.layout
-    points = evaluator.points(draws).reshape(-1, layout.size)
+def _probes(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
+    """Return points around the draws that the marginal prior allows."""
     own, first, second = points[np.random.default_rng(0).integers(len(points), size=(3, _PROBES))]
-    probes = own + _PROBE_STEP * (first - second) * ~layout.discrete
-    return [points, np.vstack([points[:1], probes[evaluator.marginal(probes) > -np.inf]])]
+    probes = own + _PROBE_STEP * (first - second) * ~evaluator.layout.discrete
+    return np.vstack([points[:1], probes[evaluator.marginal(probes) > -np.inf]])
 
 
-def is_reached(evaluator: Evaluator, margins: list[Variable] | None, draws: xr.Dataset) -> bool:
-    """Tell whether the draws come near a wall that a trajectory can run into, or else might.
+def _points(evaluator: Evaluator, draws: xr.Dataset) -> np.ndarray | None:
+    known = set(evaluator.layout.names) <= set(draws)
+    return evaluator.points(draws).reshape(-1, evaluator.layout.size) if known else None
+
+
+def reached(evaluator: Evaluator, margins: list[Variable], draws: xr.Dataset) -> list[Variable]:
+    """Return the margins of the walls that the draws come near, or else might.
 
     A margin that is small but stays positive, as 1 − ρ does under a beta prior, is no wall.
     """
-    if margins is None or not set(evaluator.layout.names) <= set(draws):
-        return True
-    points, probes = _points_and_probes(evaluator, draws)
+    if not margins or (points := _points(evaluator, draws)) is None:
+        return margins
     with np.errstate(invalid="ignore"):
-        for values in evaluator.evaluate(margins, np.vstack([points, probes])):
-            inside, around = np.split(values, [len(points)])
-            near = inside.min(axis=0) < _REACHED * inside.std(axis=0)
-            if np.any(near & ~(around >= 0).all(axis=0)):
-                return True
-    return False
+        values = zip(margins, evaluator.evaluate(margins, points), strict=True)
+        near = {margin: x.min(axis=0) < _REACHED * x.std(axis=0) for margin, x in values}
+        suspects = [margin for margin, x in near.items() if x.any()]
+        around = evaluator.evaluate(suspects, _probes(evaluator, points)) if suspects else []
+        pairs = zip(suspects, around, strict=True)
+        return [margin for margin, x in pairs if np.any(near[margin] & ~(x >= 0).all(axis=0))]
 
 
 def _vanishes_nearby(evaluator: Evaluator, log_density: Variable, draws: xr.Dataset) -> bool:
     """Find the wall of another package's Potential, which has no margin to measure."""
-    if not set(evaluator.layout.names) <= set(draws):
+    if (points := _points(evaluator, draws)) is None:
         return False
-    probes = _points_and_probes(evaluator, draws)[1]
-    return not np.isfinite(evaluator.evaluate([log_density], probes)[0]).all()
+    return not np.isfinite(evaluator.evaluate([log_density], _probes(evaluator, points))[0]).all()
 
 
 def explain_divergences(
@@ -64,23 +65,24 @@ def explain_divergences(
     if not count:
         return
     edges: dict[str, list[str]] = {}
-    for prior in evaluator.terms.system:
-        if prior.name in relaxed and prior.statistic.dtype == "bool":  # type: ignore[union-attr]
-            continue
-        walls = [x for x in prior.requirements if x not in freed]
-        walls = [x for x in walls if is_reached(evaluator, [x.margin], draws)]
+    priors = [
+        (prior, {x.margin: x for x in prior.requirements if x not in freed})
+        for prior in evaluator.terms.system
+        if not (prior.name in relaxed and prior.statistic.dtype == "bool")  # type: ignore[union-attr]
+    ]
+    # Evaluated together, the margins share one solution of the system.
+    hit = set(reached(evaluator, [x for _, margins in priors for x in margins], draws))
+    for prior, margins in priors:
+        walls = [x for margin, x in margins.items() if margin in hit]
         # A system that is solved has an explosive root only for want of a solution.
         walls = [x for x in walls if x.condition.continues] or walls
         kinds = {
             f"the edge of the region where the system is {x.condition.adjective}" for x in walls
         }
-        if (
-            prior.hard
-            and prior.name not in relaxed
-            and not prior.is_condition
-            and is_reached(evaluator, margins_of(prior), draws)
-        ):
-            kinds.add("hard bounds")
+        if prior.hard and prior.name not in relaxed and not prior.is_condition:
+            bounds = margins_of(prior)
+            if bounds is None or reached(evaluator, bounds, draws):
+                kinds.add("hard bounds")
         if prior.statistic is None and _vanishes_nearby(evaluator, prior.log_density, draws):
             kinds.add("the edge of what a Potential allows, such as gEconpy's of determinacy")
         for kind in sorted(kinds):

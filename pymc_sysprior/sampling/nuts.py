@@ -143,9 +143,11 @@ def _sample(
         return pm.sample(model=model, initvals=initvals, **options)
 
     arguments.check_size(draws, chains, evaluator.layout.size)
-    differentiable = nuts.has_gradient(model)
-    if options.get("nuts_sampler") is None:
-        options["nuts_sampler"] = nuts.default_sampler(model, options) if differentiable else "pymc"
+    asked = options.get("nuts_sampler")
+    preferred = asked or nuts.default_sampler(model, options)
+    # Under nutpie the graph of the gradient serves again.
+    differentiable = bool(preferred == "nutpie" and evaluator.density) or nuts.has_gradient(model)
+    options["nuts_sampler"] = preferred if differentiable or asked else "pymc"
     as_arviz, bound = options.get("return_inferencedata", True), _is_bound(options)
     blocks = [] if bound else find_blocks(model, evaluator.layout)
     copy = reparameterize(model, evaluator.layout, blocks) if blocks else None

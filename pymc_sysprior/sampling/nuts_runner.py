@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat import nuts
+from pymc_sysprior._compat.nutpie_calls import takes_machine_code
 from pymc_sysprior._compat.results import data_groups, make_result, result_groups
-from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.evaluation import Evaluator, RandomGraphError
 from pymc_sysprior.sampling.arguments import recorded_variables
+from pymc_sysprior.sampling.nutpie_runs import NutpieRuns
 from pymc_sysprior.sampling.relaxation import Relaxation
 from pymc_sysprior.sampling.reparameterization import Reparameterized
 from pymc_sysprior.sampling.rounds import Groups, sample_inside
@@ -40,13 +43,12 @@ class NutsRunner:
     rng: np.random.Generator
     in_order: bool
     _attrs: dict[str, Any] = field(default_factory=dict)
+    _runs: dict[pm.Model, NutpieRuns | None] = field(default_factory=dict)
 
     def sample(self, starts: np.ndarray, relaxation: Relaxation | None) -> Any:
         """Return the result of chains that begin at points of the user's model."""
         own, (options, densities) = self.evaluator.model, split_densities(self.options)
         model = own if self.copy is None else self.copy.model
-        if options["nuts_sampler"] == "nutpie" and self._is_level(starts):
-            model = nuts.with_ripple(model)
         names = [x.name for x in recorded_variables(own, options.get("var_names"))]
         if options.get("var_names") is not None and (relaxation or densities):
             options["var_names"] = list(dict.fromkeys([*self.evaluator.layout.names, *names]))
@@ -68,13 +70,33 @@ class NutsRunner:
     def _run(
         self, options: dict[str, Any], model: pm.Model, points: np.ndarray, changes: Mapping
     ) -> Groups:
-        values = self.evaluator.values(points)
-        values = values if self.copy is None else self.copy.starts(values)
         if changes:
             options = {**options, **changes, "random_seed": int(self.rng.integers(2**31))}
-        raw = nuts.sample_from(model, values, in_order=self.in_order, **options)
+        if runs := self._nutpie_runs(model, options):
+            if runs.evaluator is not self.evaluator:
+                points = runs.evaluator.points(self._values(points))
+            raw = runs.sample(points, self.in_order, options)
+        else:
+            if options["nuts_sampler"] == "nutpie" and self._is_level(points):
+                model = nuts.with_ripple(model)
+            raw = nuts.sample_from(model, self._values(points), in_order=self.in_order, **options)
         self._attrs.update(raw.attrs)
         return result_groups(raw)
+
+    def _values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        values = self.evaluator.values(points)
+        return values if self.copy is None else self.copy.starts(values)
+
+    def _nutpie_runs(self, model: pm.Model, options: Mapping[str, Any]) -> NutpieRuns | None:
+        """Return the model's runs by nutpie, unless only ``pm.sample`` can follow the options."""
+        if model not in self._runs:
+            self._runs[model] = None
+            if takes_machine_code(options):
+                evaluator = self.evaluator if model is self.evaluator.model else Evaluator(model)
+                with suppress(RandomGraphError):
+                    if evaluator.density:
+                        self._runs[model] = NutpieRuns(evaluator, options.get("var_names"))
+        return self._runs[model]
 
     def _is_level(self, starts: np.ndarray) -> bool:
         """Tell whether the posterior has no slope at all along some coordinate, at a start."""

@@ -107,7 +107,9 @@ def candidate_starts(
 
     try:
         part = submodel(evaluator.model, [x for prior in priors for x in prior.potentials])
-        if part.free_RVs:
+        if len(part.free_RVs) == len(layout.names):
+            points = some(_search(evaluator, priors, (), rng))
+        elif part.free_RVs:
             own = Evaluator(part)
             owned = [i for i, name in enumerate(layout.names) if name in part.named_vars]
             points[:, np.isin(layout.owners, owned)] = some(_search(own, own.terms.system, (), rng))
@@ -132,8 +134,10 @@ def pilot_points(evaluator: Evaluator, chains: int, rng: np.random.Generator) ->
     A chain that starts from the prior can be caught on its way to the posterior, at a wall or at a
     jump of a statistic. Tempering is not.
     """
-    likelihood, size = evaluator.likelihood, evaluator.layout.size
-    if size > _PILOT_PARAMETERS or not (likelihood and likelihood.functions[0].is_cheap):
+    size = evaluator.layout.size
+    if size > _PILOT_PARAMETERS or not evaluator.terms.likelihood:
+        return None
+    if not (likelihood := evaluator.likelihood).functions[0].is_cheap:
         return None
     # The ordinary search takes improper priors too, and says what is wrong with a model.
     with suppress(NotImplementedError, SearchError):

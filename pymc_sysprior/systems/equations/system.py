@@ -84,14 +84,16 @@ class Equations(System):
         self.solution = solve_equations(matrices, layout.lagged, layout.led, layout.order)
         continuation, margin = self.solution[:2]
         self.requirements = (Requirement(Determinacy(), (margin,)),)
-        solved = pt.switch((margin > 0)[..., None, None], continuation, np.float64(np.nan))
-
         ends = np.cumsum([0, len(layout.lagged), len(layout.led), len(shocks), 1]).tolist()
+        # Slicing comes first. PyTensor would move it there in some copies of the graph and not in
+        # others, and then find the roots twice.
+        parts = [continuation[..., start:end] for start, end in pairwise(ends)]
         past, self._carried, impact, constant = (
-            solved[..., start:end] for start, end in pairwise(ends)
+            pt.switch((margin > 0)[..., None, None], part, np.float64(np.nan))
+            for part in (parts[0][..., :n, :], *parts[1:])
         )
         self._full_impact = impact if shock_cov is None else product(impact, cholesky(shock_cov))
-        self.lags = product(past[..., :n, :], pt.constant(np.eye(n)[layout.lagged]))
+        self.lags = product(past, pt.constant(np.eye(n)[layout.lagged]))
         self.impact = self._full_impact[..., :n, :]
         if layout.has_constants:
             self.intercept = self._with_expected_constants(constant)[..., :n, 0]
