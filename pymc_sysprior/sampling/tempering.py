@@ -1,5 +1,6 @@
 """One chain of SMC: marginal prior → feasible region → composite prior → posterior."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -31,6 +32,9 @@ _FINAL_AUTOCORRELATION = 0.08
 _FEWEST_ADMITTED = 10
 # Where some particles have density zero, a stage keeps at most this share of the others' size.
 _SHARE_OF_SURVIVORS = 0.9
+# So many batches of independent draws save a stage or two, each of five sweeps or many more, and a
+# batch costs less than a sweep. Together they hold at most so many numbers.
+_MOST_BATCHES, _MOST_NUMBERS = 8, 10_000_000
 
 
 class SearchError(ValueError):
@@ -174,10 +178,14 @@ class Chain:
         return particles, log_mass, False
 
     def temper(
-        self, particles: Particles, terms: tuple[Term, ...], what: str
+        self, particles: Particles, terms: tuple[Term, ...], what: str, fresh: bool = False
     ) -> tuple[Particles, float]:
-        """Raise the power of the last term from 0 to 1, and return the log of its prior mean."""
+        """Raise the power of the last term from 0 to 1, and return the log of its prior mean.
+
+        ``fresh`` particles are as the target drew them, so that more can be drawn.
+        """
         particles, power, log_mean = particles.with_term(terms[-1]), 0.0, 0.0
+        particles = self._with_more_draws(particles, Stage(terms)) if fresh else particles
         if not np.isfinite(particles.terms[-1]).any():
             raise SearchError(
                 f"The {what} is zero or NaN at the {len(particles)} particles drawn from the "
@@ -185,7 +193,7 @@ class Chain:
             )
         for _ in range(_MAX_STAGES):
             values = particles.terms[-1]
-            step = _next_step(values, 1 - power, self.settings.threshold)
+            step = _next_step(values, 1 - power, self.settings)
             power = 1.0 if step == 1 - power else power + step
             stage, text = Stage(terms, power), f"{what}, power {power:.2g}"
             particles, gain = self._advance(particles, step * values, stage, text, power == 1)
@@ -197,6 +205,17 @@ class Chain:
             "far narrower than the prior, or unbounded. Tighten the priors, lower `threshold`, or "
             "use `sample`."
         )
+
+    def _with_more_draws(self, particles: Particles, stage: Stage) -> Particles:
+        """Add independent draws, with which the first step goes further and errs less."""
+        values, count = particles.terms[-1], len(particles)
+        size = effective_size(values) if np.isfinite(values).any() else 1.0
+        most = min(_MOST_BATCHES, _MOST_NUMBERS // particles.x.size)
+        parts = [particles]
+        for _ in range(min(most, math.ceil(self.settings.threshold * count / size)) - 1):
+            self.report("drawing from the marginal prior")
+            parts.append(stage.evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T)))
+        return Particles(np.hstack([x.x for x in parts]), np.hstack([x.terms for x in parts]))
 
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""
@@ -211,7 +230,8 @@ class Chain:
             log_normalizer += log_mass
         if target.system:
             terms = (target.marginal, target.system)
-            particles, log_mean = self.temper(particles, terms, "system prior")
+            fresh = not (self.mixing or target.screen)
+            particles, log_mean = self.temper(particles, terms, "system prior", fresh)
             log_normalizer += log_mean
         return particles, log_normalizer
 
@@ -245,11 +265,11 @@ def _is_out_of_reach(distances: list[float], remaining: int) -> bool:
     return bool(recent <= earlier and recent * remaining / _WINDOW < distances[-1])
 
 
-def _next_step(values: np.ndarray, remaining: float, threshold: float) -> float:
+def _next_step(values: np.ndarray, remaining: float, settings: Settings) -> float:
     """Return the increase in power at which the effective size falls to the threshold."""
-    finite = values[np.isfinite(values)]
+    finite, threshold = values[np.isfinite(values)], settings.threshold
     # Particles of density zero go at any step, and no step can make up for them.
-    wanted = min(threshold * len(values), max(threshold, _SHARE_OF_SURVIVORS) * len(finite))
+    wanted = min(threshold * settings.particles, max(threshold, _SHARE_OF_SURVIVORS) * len(finite))
     finite = finite - finite.max()
 
     def surplus(log_step: float) -> float:

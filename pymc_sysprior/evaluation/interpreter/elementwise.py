@@ -19,6 +19,8 @@ Rule = Callable[..., Any]
 # small integers that wrap around), and is left to PyTensor.
 _RESULT_TYPES = {"float64", "int64", "int32", "bool"}
 _ARGUMENT_TYPES = _RESULT_TYPES | {"int8", "int16"}
+# Up to this length an axis is reduced by whole columns.
+_SHORT = 8
 
 
 def has_known_types(node: Apply) -> bool:
@@ -31,7 +33,7 @@ def has_known_types(node: Apply) -> bool:
 
 def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
     # Most switches in a log density are checks that every point passes.
-    shape = np.broadcast_shapes(condition.shape, yes.shape, no.shape)
+    shape = np.broadcast(condition, yes, no).shape
     if yes.shape == shape and condition.all():
         return yes
     if no.shape == shape and not condition.any():
@@ -40,7 +42,7 @@ def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarra
 
 
 def _second(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(second, np.broadcast_shapes(first.shape, second.shape))
+    return np.broadcast_to(second, np.broadcast(first, second).shape)
 
 
 def _clip(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -96,6 +98,8 @@ def _function(node: Apply) -> Rule | None:
         exponent = node.inputs[1]
         if isinstance(exponent, Constant) and exponent.data.size == 1 and exponent.data == 2:
             return _square
+    if type(op) in _REDUCTIONS and len(node.inputs) == 2:
+        return _REDUCTIONS[type(op)]
     if type(op) in _SCALAR_RULES:
         return _SCALAR_RULES[type(op)]
     name, arguments, results = getattr(op, "nfunc_spec", None) or ("", 0, 0)
@@ -114,13 +118,20 @@ def elementwise_rule(node: Apply) -> Rule | None:
     function = _function(node) if is_exact or has_known_types(node) else None
     if function is None:
         return None
-    dtype = node.outputs[0].dtype
+    dtype, given = node.outputs[0].dtype, tuple(np.dtype(x.dtype) for x in node.inputs)
+    # Where NumPy has a loop for just these types, nothing needs converting.
+    loop = f"{''.join(x.char for x in given)}->{np.dtype(dtype).char}"
+    if node.outputs[0].ndim and loop in getattr(function, "types", ()):
+        return function
     promote = dtype != "bool" and any(x.dtype != dtype for x in node.inputs)
     promote &= not isinstance(node.op.scalar_op, ps.Switch | ps.Second | ps.Cast)
     return functools.partial(_typed, function, dtype, promote)
 
 
 def _reduce(function: np.ufunc, axis: Any, dtype: str, x: np.ndarray) -> np.ndarray:
+    if axis == (x.ndim - 1,) and 1 < x.shape[-1] <= _SHORT < len(x) and x.dtype == dtype:
+        # NumPy would start a new inner loop for every row.
+        return functools.reduce(function, np.moveaxis(x, -1, 0))
     return np.asarray(function.reduce(x, axis=axis, dtype=dtype))
 
 

@@ -108,11 +108,12 @@ class Program:
 
 
 def _run(step: _Step, memory: list[Any]) -> None:
-    result = step.rule(*[memory[slot] for slot in step.reads])
-    if len(step.writes) == 1:
-        memory[step.writes[0]] = result
+    rule, reads, writes, _ = step
+    result = rule(*map(memory.__getitem__, reads))
+    if len(writes) == 1:
+        memory[writes[0]] = result
     else:
-        for slot, value in zip(step.writes, result, strict=True):
+        for slot, value in zip(writes, result, strict=True):
             memory[slot] = value
 
 
