@@ -18,6 +18,8 @@ from examples.report import print_diagnostics, print_table, save
 
 VARIABLES = ["gap", "inflation", "rate"]
 DETERMINACY = "bk_condition_satisfied"
+# The discount factor, as calibrated in the equations' file.
+BETA = 0.99
 
 
 def state_space():
@@ -34,11 +36,14 @@ def build_model(system_priors=True, ss=None):
     with pm.Model(coords=ss.coords) as model:
         pm.Beta("habit", mu=0.7, sigma=0.1)
         pm.Gamma("elasticity", mu=0.3, sigma=0.15)
-        pm.Beta("indexation", mu=0.4, sigma=0.15)
-        pm.Gamma("slope", mu=0.1, sigma=0.05)
+        indexation = pm.Beta("indexation", mu=0.4, sigma=0.15)
+        slope = pm.Gamma("slope", mu=0.1, sigma=0.05)
         pm.Beta("smoothing", mu=0.8, sigma=0.1)
-        pm.Gamma("on_inflation", mu=1.5, sigma=0.25)
-        pm.Gamma("on_gap", mu=0.5, sigma=0.2)
+        on_gap = pm.Gamma("on_gap", mu=0.5, sigma=0.2)
+        # gEconpy has no solution past the edge of determinacy, so NUTS would diverge there. This
+        # prior starts at the edge, where the rate rises one for one with lasting inflation.
+        edge = 1 - on_gap * (1 - BETA) * (1 - indexation) / slope
+        pm.Truncated("on_inflation", pm.Gamma.dist(mu=1.5, sigma=0.25), pm.math.maximum(edge, 0.01))
         pm.Beta("persistence", mu=0.6, sigma=0.15)
         pm.Gamma("sigma_spending", mu=0.3, sigma=0.15)
         pm.Gamma("sigma_cost", mu=2, sigma=0.7)

@@ -19,7 +19,7 @@ _MEMORY, _RELATIVE_GAIN = 30, 1e-8
 # In units of the starts' spread.
 _STEP = 1e-5
 # Draws from the normal approximation test it. Most must miss its log density by less than 1 + √n;
-# in the neck of a funnel or against a wall they miss by far more.
+# in the neck of a funnel they miss by far more.
 _TRIALS = 20
 
 
@@ -83,9 +83,9 @@ class Whitening(NamedTuple):
         value, reached = _climb(density, z, enough)
         if value < enough or reached is z:
             return z
-        # A climb ends along few directions, while draws spread along all.
-        spread = reached + rng.standard_normal(len(z))
-        return spread if density(spread)[0] > enough - 2 * len(z) else reached
+        # A climb may end on the peak or against a wall, where NUTS misjudges its step.
+        around = reached + rng.standard_normal((_TRIALS, len(z)))
+        return next((x for x in around if density(x)[0] > enough - len(z)), z)
 
 
 def find_whitening(
@@ -101,9 +101,11 @@ def find_whitening(
     values, slopes = zip(*(scaled(peak + step) for step in _STEP * np.eye(size)), strict=True)
     if not np.isfinite([height, *values]).all():
         return None
-    curvature = (scaled(peak)[1] - np.array(slopes)) / _STEP
+    slope = scaled(peak)[1]
+    curvature = (slope - np.array(slopes)) / _STEP
     roots, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-    if not roots[0] > 1e-12 * roots[-1] > 0:
+    # A climb that stopped a standard deviation short of the mode has met a wall.
+    if not (roots[0] > 1e-12 * roots[-1] > 0 and np.sum((slope @ axes) ** 2 / roots) < 1):
         return None
     # The symmetric root keeps each coordinate near its own variable, for the diagonal adaptation.
     found = Whitening(rough.points(peak), scale[:, None] * (axes / roots**0.5) @ axes.T, height)

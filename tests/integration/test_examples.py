@@ -13,8 +13,9 @@ def test_new_keynesian(tmp_path, capsys):
     from examples import new_keynesian
 
     result = new_keynesian.main(40, 60, 1, tmp_path, **OPTIONS)
-    for draws in (result.prior, result.posterior):
+    # Both have a standard deviation of 0.1, and at least 12 effective draws.
+    for draws, mean in ((result.prior, -0.46), (result.posterior, -0.26)):
         assert draws["bk_satisfied"].all()
-        assert -0.8 < draws["policy_effect"].mean() < -0.2
+        assert draws["policy_effect"].mean() == pytest.approx(mean, abs=4 * 0.1 / 12**0.5)
     assert "Composite prior" in capsys.readouterr().out
     assert (tmp_path / "new_keynesian.png").stat().st_size > 10_000

@@ -289,3 +289,15 @@ def test_the_compiled_back_end_gives_the_reference_on_several_cores():
 def test_an_unknown_back_end_is_refused():
     with pytest.raises(ValueError, match=r"`backend` must be one of.*'numba'"):
         sysprior.sample_smc(model=standard_normal(), backend="numba")
+
+
+def test_further_draws_of_the_marginal_prior_take_the_place_of_stages():
+    """A tenth of the draws are effective. Halving the effective size would take three stages."""
+    with standard_normal() as model:
+        sysprior.potential("narrow", model["x"], pm.Normal.dist(1, 0.12))
+        statistics = sysprior.sample_smc(500, chains=60, **QUIET).sample_stats
+    errors = statistics["log_normalizer"].values - stats.norm(0, np.hypot(1, 0.12)).logpdf(1)
+    assert statistics["stages"].mean() < 2
+    # That leaves 250 effective draws, where three stages would have a variance of 3/500.
+    assert abs(errors.mean()) < 4.5 / np.sqrt(250 * 60)
+    assert errors.std() < (1 + 4.5 / np.sqrt(2 * 60)) / np.sqrt(250)

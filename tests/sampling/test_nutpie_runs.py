@@ -1,0 +1,190 @@
+"""nutpie on the compiled density, and the warm-up from the mode."""
+
+from unittest import mock
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from pytensor.raise_op import Assert
+
+import pymc_sysprior as sysprior
+from pymc_sysprior._compat.nutpie_calls import takes_machine_code
+from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.sampling.warm_up import find_whitening
+
+SIZE = 12
+OPTIONS = {"nuts_sampler": "nutpie", "progressbar": False, "random_seed": 1, "chains": 2}
+QUICK = OPTIONS | {"tune": 150, "compute_convergence_checks": False}
+
+
+def correlated(seed=0):
+    """Return a mean and a covariance whose scales span six orders of magnitude."""
+    rng = np.random.default_rng(seed)
+    factor = np.geomspace(1e-3, 1e3, SIZE)[:, None] * (np.eye(SIZE) + rng.normal(size=(SIZE, SIZE)))
+    return factor @ rng.normal(0, 3, SIZE), factor @ factor.T
+
+
+def normal(mean, cov):
+    precision = np.linalg.inv(cov)
+    return lambda x: (-(x - mean) @ precision @ (x - mean) / 2, precision @ (mean - x))
+
+
+def test_the_whitening_of_a_normal_density_is_exact():
+    (mean, cov), rng = correlated(), np.random.default_rng(1)
+    sd = np.sqrt(cov.diagonal())
+    found = find_whitening(normal(mean, cov), 10 * sd * rng.normal(size=(30, SIZE)), rng)
+    np.testing.assert_allclose(found.whiten(mean), 0, atol=0.01)
+    scales = np.outer(sd, sd)
+    np.testing.assert_allclose(found.factor @ found.factor.T / scales, cov / scales, atol=1e-4)
+
+
+def funnel(x):
+    scale, rest = x[0], x[1:] * np.exp(-x[0])
+    value = -(scale**2) / 18 - len(rest) * scale - rest @ rest / 2
+    return value, np.r_[-scale / 9 - len(rest) + rest @ rest, -rest * np.exp(-scale)]
+
+
+def against_a_wall(x):
+    return (-x @ x / 2 if x[0] > 1 else -np.inf), -x
+
+
+def flat_in_one_direction(x):
+    return -x[1:] @ x[1:] / 2, np.r_[0, -x[1:]]
+
+
+@pytest.mark.parametrize("density", [funnel, against_a_wall, flat_in_one_direction])
+def test_there_is_no_whitening_where_the_mode_misleads(density):
+    rng = np.random.default_rng(1)
+    with np.errstate(all="ignore"):
+        assert find_whitening(density, rng.uniform(1.1, 2, (30, SIZE)), rng) is None
+
+
+@pytest.mark.parametrize(("drop", "moves"), [(0, True), (100, False)])
+def test_a_start_stays_with_its_own_peak(drop, moves):
+    peaks, heights = np.outer([1, -1], np.full(SIZE, 10)), np.array([0, -drop])
+
+    def density(x):
+        values = heights - ((x - peaks) ** 2).sum(axis=1) / 2
+        return values.max(), peaks[values.argmax()] - x
+
+    rng = np.random.default_rng(1)
+    found = find_whitening(density, peaks[0] + rng.normal(0, 3, (30, SIZE)), rng)
+    start = 2.0 * peaks[1]
+    moved = found.points(found.approach(density, found.whiten(start), rng))
+    # A standard normal lies within 5 of its mean.
+    np.testing.assert_allclose(moved, peaks[1] if moves else start, atol=5 if moves else 1e-6)
+
+
+def test_the_density_is_pymcs_and_reads_the_present_data():
+    with pm.Model() as model:
+        data = pm.Data("data", [0.5, 1.0])
+        mu, sigma = pm.Normal("mu", shape=(2, 1)), pm.HalfNormal("sigma")
+        sysprior.potential("gap", mu[0, 0] - mu[1, 0], pm.Normal.dist(1, 2), lower=-1)
+        pm.Normal("y", mu.sum(), sigma, observed=data)
+    density, point = Evaluator(model).density, np.array([0.3, -0.2, 0.4])
+    values = {"mu": point[:2, None], "sigma_log__": point[2]}
+    for new in ([0.5, 1.0], [2.0, -1.0, 3.0]):
+        data.set_value(new)
+        value, gradient = density.bind()(point)
+        assert value == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(values))
+        np.testing.assert_allclose(gradient, model.compile_dlogp(mode="FAST_COMPILE")(values))
+    assert density.bind()([-3, 3, 0])[0] == -np.inf
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compile_kwargs": {"freeze_model": True}},
+        {"idata_kwargs": {"include_transformed": True}},
+        {"nuts": {"store_gradient": True}},
+        {"nuts": {"adaptation": "flow"}},
+        {"nuts": {"target_accept": 0.9}, "target_accept": 0.8},
+        {"target_accept": 1.5},
+        {"progressbar": "combined"},
+        {"nuts_sampler": "pymc"},
+    ],
+)
+def test_other_options_are_left_to_pymc(options):
+    plain = QUICK | {"draws": 10, "cores": None}
+    assert takes_machine_code(plain | {"max_treedepth": 5, "var_names": ["x"]})
+    assert not takes_machine_code(plain | options)
+
+
+def test_another_series_of_nutpie_is_left_to_pymc():
+    with mock.patch("importlib.metadata.version", return_value="0.17.0"):
+        assert not takes_machine_code(QUICK | {"draws": 10, "cores": None})
+
+
+@pytest.fixture(scope="module")
+def whitened():
+    """A normal posterior, which a system prior shifts: the model, its mean and its covariance."""
+    mean, cov = correlated()
+    with pm.Model(coords={"k": list("abcdefghijkl")}) as model:
+        x = pm.MvNormal("x", mean, cov, dims="k")
+        sysprior.potential("last", x[-1], pm.Normal.dist(0, cov[-1, -1] ** 0.5))
+        pm.Deterministic("positive", x > 0, dims="k")
+    gain = cov[-1] / (2 * cov[-1, -1])
+    return model, mean - gain * mean[-1], cov - np.outer(gain, cov[-1])
+
+
+@pytest.mark.slow
+def test_draws_from_whitened_coordinates_are_the_users(whitened, tmp_path):
+    model, mean, cov = whitened
+    idata = sysprior.sample(1000, model=model, discard_tuned_samples=False, **QUICK)
+    draws, statistics = idata.posterior, idata.sample_stats
+    z = np.linalg.solve(np.linalg.cholesky(cov), (draws["x"].values - mean).reshape(-1, SIZE).T)
+    # At least half of the draws are effective for the means, and a quarter for the products.
+    np.testing.assert_allclose(z.mean(axis=1), 0, atol=4.5 / 1000**0.5)
+    np.testing.assert_allclose(np.cov(z), np.eye(SIZE), atol=4.5 * (2 / 500) ** 0.5)
+    assert draws["x"].dims == ("chain", "draw", "k")
+    assert (draws["positive"] == (draws["x"] > 0)).all()
+    logp = model.compile_logp(mode="FAST_COMPILE")({"x": draws["x"].values[1, 7]})
+    assert statistics["logp"][1, 7] == pytest.approx(logp)
+    assert idata.warmup_posterior["x"].shape == (2, 150, SIZE)
+    # Without the whitening, the first draws of the warm-up take hundreds of steps.
+    assert idata.warmup_sample_stats["n_steps"].mean() < 15
+    assert draws.attrs["tuning_steps"] == 150
+    assert draws.attrs["inference_library"] == "nutpie"
+    idata.to_netcdf(tmp_path / "draws.nc")
+    assert xr.load_dataset(tmp_path / "draws.nc", group="posterior")["x"].equals(draws["x"])
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(whitened):
+    first, second = (sysprior.sample(20, model=whitened[0], cores=n, **QUICK) for n in (1, 2))
+    assert first.posterior["x"].equals(second.posterior["x"])
+    assert set(result_groups(first)) == {"posterior", "sample_stats"}
+
+
+@pytest.mark.slow
+def test_given_starts_keep_their_modes_under_the_whitening():
+    with pm.Model():
+        x = pm.Normal("x", 0, 10, shape=SIZE)
+        sysprior.potential("square", x[0] ** 2, pm.Normal.dist(25, 1))
+        starts = [{"x": np.full(SIZE, x)} for x in (5.0, -5.0)]
+        idata = sysprior.sample(50, initvals=starts, **QUICK)
+    assert np.sign(idata.posterior["x"][..., 0]).mean("draw").values.tolist() == [1, -1]
+
+
+@pytest.mark.slow
+def test_relaxed_runs_share_one_compiled_density():
+    with pm.Model():
+        sysprior.potential("high", pm.Normal("x"), lower=2)
+        with mock.patch.object(pm, "compile", wraps=pm.compile) as spy:
+            idata = sysprior.sample(100, **QUICK)
+    assert sum(call.kwargs.get("mode") == "NUMBA" for call in spy.call_args_list) == 1
+    assert idata.posterior["x"].min() >= 2
+
+
+@pytest.mark.slow
+def test_an_exception_in_the_density_is_reported():
+    with pm.Model():
+        x = pm.Normal("x")
+        sysprior.potential("r", x, pm.Normal.dist(0, 3))
+        pm.Potential("checked", Assert("x is too large")(x, pt.lt(x, 2.2)) / 10)
+        with pytest.warns(sysprior.ConvergenceWarning, match="x is too large"):
+            idata = sysprior.sample(500, initvals={"x": 0.0}, **QUICK)
+    assert idata.posterior["x"].max() < 2.2
