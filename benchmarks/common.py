@@ -7,10 +7,13 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
+from threadpoolctl import threadpool_limits
 
 
 def start():
-    """Silence the samplers, and say what is being measured."""
+    """Silence the samplers, keep BLAS to one core, and say what is being measured."""
+    threadpool_limits(1)
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     print(f"PyMC {pm.__version__}, {os.cpu_count()} cores\n", flush=True)

@@ -41,6 +41,8 @@ def run(name):
 def seconds(name, folder):
     """Return the CPU time of a process, and of the compilers that it starts."""
     caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+    # Idle threads of BLAS would count as CPU time.
+    caches["OPENBLAS_NUM_THREADS"] = "1"
     command = [sys.executable, "-m", "benchmarks.first_draw", "--child", name]
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)

@@ -19,7 +19,6 @@ import pytensor
 import pytensor.tensor as pt
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
-from threadpoolctl import threadpool_limits
 
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row, start
@@ -195,16 +194,15 @@ def main():
     parser.add_argument("--fit", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     start()
-    with threadpool_limits(1):
-        if arguments.fit:
-            return fit(*arguments.fit)
-        if arguments.only != "sampling":
-            trend_and_cycle()
-            print()
-            arithmetic_rate()
-            print()
-        if arguments.only != "filter":
-            sampling(arguments.extras_python, arguments.draws, arguments.seeds)
+    if arguments.fit:
+        return fit(*arguments.fit)
+    if arguments.only != "sampling":
+        trend_and_cycle()
+        print()
+        arithmetic_rate()
+        print()
+    if arguments.only != "filter":
+        sampling(arguments.extras_python, arguments.draws, arguments.seeds)
 
 
 if __name__ == "__main__":

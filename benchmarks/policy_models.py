@@ -31,6 +31,8 @@ from pymc_sysprior.evaluation import Evaluator
 SEEDS = (1, 2, 3)
 # As many draws as `sample` takes by default, in one chain so that one core does all.
 NUTS = {"draws": 4000, "tune": 400, "chains": 1, "cores": 1, "progressbar": False}
+# Dynare is not charged for its diagnostics either.
+NUTS["compute_convergence_checks"] = False
 
 
 def cpu_seconds(function, *arguments, **options):
@@ -79,7 +81,7 @@ def race(name, model, dynare_steps, steps):
     evaluator, rates, points, divergences = Evaluator(model), [], [], 0
     names = [x.name for x in model.free_RVs]
     # This fills the caches.
-    sysprior.sample(model=model, **NUTS | {"draws": 2, "tune": 2}, compute_convergence_checks=False)
+    sysprior.sample(model=model, **NUTS | {"draws": 2, "tune": 2})
     for seed in SEEDS:
         idata, seconds = cpu_seconds(sysprior.sample, model=model, random_seed=seed, **NUTS)
         size = worst_size([idata.posterior[x].values for x in names])

@@ -21,7 +21,7 @@ import pytensor
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from pymc_sysprior._compat.jit import Compiled, Matrix, Vector, by_symbol
+from pymc_sysprior._compat.jit import Compiled, Vector, by_symbol
 from pymc_sysprior._compat.results import PYMC_6, result_groups
 
 NESTED = ("nuts", "nuts_sampler_kwargs")
@@ -97,26 +97,6 @@ def takes_machine_code(options: Mapping[str, Any]) -> bool:
 
 
 @Compiled
-def _point_at(z: Vector, centre: Vector, factor: Matrix) -> Vector:
-    point = np.empty(z.size)
-    for i in range(z.size):
-        total = 0.0 if factor.size else z[i]
-        for j in range(factor.shape[1]):
-            total += factor[i, j] * z[j]
-        point[i] = centre[i] + total
-    return point
-
-
-@Compiled
-def _pull_back(gradient: Vector, factor: Matrix, out: Vector) -> None:
-    for j in range(out.size):
-        out[j] = RIPPLE if factor.size else gradient[j] + RIPPLE
-    for i in range(factor.shape[0]):
-        for j in range(out.size):
-            out[j] += gradient[i] * factor[i, j]
-
-
-@Compiled
 def _copy(source: Vector, target: Vector) -> None:
     for i in range(source.size):
         target[i] = source[i]
@@ -138,10 +118,11 @@ def _expand() -> Any:
 
 
 class MachineDensity:
-    """The density of z, for a Numba function of ``(centre + factor z, *values)``.
+    """The density of z, for a Numba function of a point and of further ``values``.
 
-    The function returns a log density, finite or −inf, and its gradient. Without rows, ``factor``
-    stands for the identity.
+    The function returns a log density, finite or −inf, and its gradient. ``forward(table, z)``
+    returns a matrix that starts with the point, and ``backward(table, that, gradient, out)`` the
+    log Jacobian, with the gradient in z.
 
     Attributes
     ----------
@@ -150,26 +131,26 @@ class MachineDensity:
     """
 
     def __init__(
-        self, function: Any, values: tuple, centre: np.ndarray, factor: np.ndarray
+        self, function: Any, values: tuple, forward: Compiled, backward: Compiled, table: np.ndarray
     ) -> None:
         import numba
 
-        centre, factor = np.array(centre, order="C"), np.array(factor, order="C")
-        self.failure = np.full(len(centre), np.nan)
-        density = by_symbol(function, (centre, *values))
-        point_at, pull_back, copy = _point_at.link(), _pull_back.link(), _copy.link()
+        self.failure = np.full(table.shape[1], np.nan)
+        density = by_symbol(function, (self.failure, *values))
+        to_point, pull_back, copy = forward.link(), backward.link(), _copy.link()
         pointer = numba.types.CPointer(numba.float64)
 
         @numba.cfunc(numba.int64(numba.uint64, pointer, pointer, pointer, pointer))
         def logp(size: Any, z: Any, slope: Any, height: Any, failure: Any) -> int:
-            point = point_at(numba.carray(z, size), centre, factor)
+            mapped, out = to_point(table, numba.carray(z, size)), numba.carray(slope, size)
             try:
-                value, gradient = density((point,) + values)  # noqa: RUF005
+                value, gradient = density((mapped[0],) + values)  # noqa: RUF005
             except Exception:
-                copy(point, numba.carray(failure, size))
+                copy(mapped[0], numba.carray(failure, size))
                 return 1
-            pull_back(np.ascontiguousarray(gradient), factor, numba.carray(slope, size))
-            height[0] = value.item()
+            height[0] = value.item() + pull_back(table, mapped, np.ascontiguousarray(gradient), out)
+            for i in range(size):
+                slope[i] += RIPPLE
             return 0 if height[0] > -np.inf else 4
 
         self._logp = logp

@@ -16,7 +16,8 @@ from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling.arguments import recorded_variables
-from pymc_sysprior.sampling.warm_up import Whitening, find_whitening
+from pymc_sysprior.sampling.coordinates import Coordinates, pull_back, to_point
+from pymc_sysprior.sampling.warm_up import find_whitening
 
 _log = logging.getLogger("pymc.sysprior")
 
@@ -56,8 +57,9 @@ class NutpieRuns:
             whitening = find_whitening(density, starts, rng)
         if whitening:
             nuts.trust_the_coordinates(options)
-        linear = whitening[:2] if whitening else (np.zeros(size), np.empty((0, 0)))
-        machine = MachineDensity(*bound, *linear)
+        coordinates = whitening.coordinates if whitening else None
+        table = coordinates.table if coordinates else np.empty((0, size))
+        machine = MachineDensity(*bound, to_point, pull_back, table)
 
         def run(chosen: slice, own: Mapping[str, Any]) -> Any:
             def start(seed: int) -> np.ndarray:
@@ -65,10 +67,10 @@ class NutpieRuns:
                 point = rng.choice(starts[chosen])
                 if whitening is None:
                     return point
-                z = whitening.whiten(point)
+                z = whitening.coordinates.whiten(point)
                 return z if in_order else whitening.approach(density, z, rng)
 
-            return self._labelled(machine.sample(start, own), whitening)
+            return self._labelled(machine.sample(start, own), coordinates)
 
         apart = in_order and not (starts == starts[0]).all()
         result = nuts.chain_by_chain(run, options) if apart else run(slice(None), options)
@@ -84,7 +86,7 @@ class NutpieRuns:
             nuts.check_convergence(result, model)
         return result
 
-    def _labelled(self, groups: dict[str, xr.Dataset], whitening: Whitening | None) -> Any:
+    def _labelled(self, groups: dict[str, xr.Dataset], coordinates: Coordinates | None) -> Any:
         model = self.evaluator.model
         for prefix in [x for x in ("", "warmup_") if f"{x}posterior" in groups]:
             draws, statistics = groups[f"{prefix}posterior"], groups[f"{prefix}sample_stats"]
@@ -93,8 +95,12 @@ class NutpieRuns:
             if not count:
                 raise KeyboardInterrupt
             z = draws["z"].values[:, :count]
-            labelled = make_dataset(self._record(whitening.points(z) if whitening else z), model)
+            statistics = statistics.isel(draw=slice(count))
+            if coordinates:
+                statistics["logp"] = statistics["logp"] - coordinates.log_jacobian(z)
+            points = coordinates.points(z) if coordinates else z
+            labelled = make_dataset(self._record(points), model)
             source = {k: x for k, x in statistics.attrs.items() if k in labelled.attrs}
             groups[f"{prefix}posterior"] = labelled.assign_attrs(source | draws.attrs)
-            groups[f"{prefix}sample_stats"] = statistics.isel(draw=slice(count))
+            groups[f"{prefix}sample_stats"] = statistics
         return make_result(groups | data_groups(model))

@@ -1,0 +1,159 @@
+"""Coordinates z in which a skewed, correlated posterior is about standard normal.
+
+With u = shift + factor z, each element of the point is middle + width (u + skew (√(1 + u²) − 1)).
+That is Jones and Pewsey's (2009) sinh-arcsinh map with the weight of the tails left alone: its
+slope runs from 1 − skew to 1 + skew. It undoes the long tail that a logarithm gives to a scale near
+zero, or a logit to a persistence near one, and so straightens the ridges between such parameters.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from pymc_sysprior._compat.jit import Compiled, Matrix, Vector
+
+# Maps a point to a log density and its gradient; −inf if either is not finite.
+Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# The rows of a table of coordinates. One without rows stands for the point itself.
+_MIDDLE, _WIDTH, _SKEW, _SHIFT, _FACTOR = range(5)
+# One side of a parameter is stretched at most nine times as much as the other.
+_MOST_SKEW = 0.8
+_FIT_ITERATIONS, _SKEW_STEP = 25, 1e-6
+
+
+@Compiled
+def to_point(table: Matrix, z: Vector) -> Matrix:
+    """Return the point and u, as rows."""
+    out = np.empty((2, z.size))
+    for i in range(z.size):
+        out[0, i] = z[i]
+    for i in range(z.size if table.size else 0):
+        u = table[_SHIFT, i]
+        for j in range(z.size):
+            u += table[_FACTOR + i, j] * z[j]
+        skewed = u + table[_SKEW, i] * (math.sqrt(1.0 + u * u) - 1.0)
+        out[0, i], out[1, i] = table[_MIDDLE, i] + table[_WIDTH, i] * skewed, u
+    return out
+
+
+@Compiled
+def pull_back(table: Matrix, mapped: Matrix, gradient: Vector, out: Vector) -> float:
+    """Fill in the gradient in z, and return the log Jacobian but for a constant."""
+    log_jacobian = 0.0
+    for j in range(out.size):
+        out[j] = 0.0 if table.size else gradient[j]
+    for i in range(out.size if table.size else 0):
+        root = math.sqrt(1.0 + mapped[1, i] ** 2)
+        slope = 1.0 + table[_SKEW, i] * mapped[1, i] / root
+        log_jacobian += math.log(slope)
+        score = gradient[i] * table[_WIDTH, i] * slope + table[_SKEW, i] / (root**3 * slope)
+        for j in range(out.size):
+            out[j] += score * table[_FACTOR + i, j]
+    return log_jacobian
+
+
+class Coordinates(NamedTuple):
+    """The map from z to points. Its methods take rows of either."""
+
+    middle: np.ndarray
+    width: np.ndarray
+    skew: np.ndarray
+    shift: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def linear(cls, centre: np.ndarray, factor: np.ndarray) -> "Coordinates":
+        """Return the map ``centre + factor z``."""
+        width, zeros = np.linalg.norm(factor, axis=1), np.zeros(len(centre))
+        return cls(centre, width, zeros, zeros, factor / width[:, None])
+
+    @property
+    def table(self) -> np.ndarray:
+        """The parameters, as `to_point` and `pull_back` take them."""
+        return np.ascontiguousarray(np.vstack(self))
+
+    def _skewed(self, u: np.ndarray) -> np.ndarray:
+        return self.middle + self.width * (u + self.skew * (np.hypot(1, u) - 1))
+
+    def _unskewed(self, points: np.ndarray) -> np.ndarray:
+        y, rest = (points - self.middle) / self.width + self.skew, 1 - self.skew**2
+        return (y - self.skew * np.sqrt(y**2 + rest)) / rest
+
+    def points(self, z: np.ndarray) -> np.ndarray:
+        """Map z to points."""
+        return self._skewed(self.shift + z @ self.factor.T)
+
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        """Undo `points`."""
+        return np.linalg.solve(self.factor, (self._unskewed(points) - self.shift).T).T
+
+    def log_jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Return what `apply` adds to the log density."""
+        u = self.shift + z @ self.factor.T
+        return np.log1p(self.skew * u / np.hypot(1, u)).sum(axis=-1)
+
+    def apply(self, density: Density) -> Density:
+        """Return the density of z."""
+        table = self.table
+
+        def of_z(z: np.ndarray) -> tuple[float, np.ndarray]:
+            mapped, out = to_point(table, np.array(z)), np.empty(len(z))
+            value, gradient = density(mapped[0])
+            return value + pull_back(table, mapped, np.array(gradient), out), out
+
+        return of_z
+
+    def _scores(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Return u and the gradient in u."""
+        u = self._unskewed(points)
+        root = np.hypot(1, u)
+        slope = 1 + self.skew * u / root
+        return np.array([u, gradients * self.width * slope + self.skew / (root**3 * slope)])
+
+    def refitted(self, points: np.ndarray, gradients: np.ndarray) -> "Coordinates":
+        """Return the coordinates in which these gradients are nearest to a standard normal's.
+
+        That distance is Fisher's divergence, whose best shift and factor have a closed form.
+        """
+        spread = np.linalg.norm(self.factor, axis=1)
+        low, middle, high = self._skewed(self.shift + np.outer([-1, 0, 1], spread))
+        base = self._replace(middle=middle, width=(high - low) / 2)
+
+        def divergence(skew: np.ndarray) -> tuple[float, np.ndarray]:
+            both = base._replace(skew=skew)._scores(points, gradients)
+            moved = base._replace(skew=skew + _SKEW_STEP)._scores(points, gradients)
+            u, scores = both - both.mean(axis=1, keepdims=True)
+            cov = _matching_covariance(u, scores)
+            misses = u + scores @ cov
+            weighted = np.linalg.solve(cov, misses.T).T
+            slopes = ([weighted, misses] * (moved - both)).sum(axis=(0, 1)) * 2 / _SKEW_STEP
+            return np.sum(misses * weighted) / len(u), slopes / len(u)
+
+        limits, options = [(-_MOST_SKEW, _MOST_SKEW)] * len(middle), {"maxfun": _FIT_ITERATIONS}
+        best = scipy.optimize.minimize(
+            divergence, self.skew, jac=True, method="L-BFGS-B", bounds=limits, options=options
+        )
+        fitted = base._replace(skew=best.x)
+        u, scores = fitted._scores(points, gradients)
+        cov = _matching_covariance(u - u.mean(axis=0), scores - scores.mean(axis=0))
+        shift = u.mean(axis=0) + cov @ scores.mean(axis=0)
+        return fitted._replace(shift=shift, factor=symmetric_power(cov, 0.5))
+
+
+def symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
+    """Raise a positive definite matrix to a power; `LinAlgError` if it is not one."""
+    roots, axes = np.linalg.eigh(matrix)
+    if not roots[0] > 1e-14 * roots[-1] > 0:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return (axes * roots**power) @ axes.T
+
+
+def _matching_covariance(u: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return Σ with Σ cov(scores) Σ = cov(u), for centred rows."""
+    root = symmetric_power(u.T @ u, 0.5)
+    rotated = scores @ root
+    return root @ symmetric_power(rotated.T @ rotated, -0.5) @ root
