@@ -68,6 +68,7 @@ def run_nutpie(compiled: Any, settings: Mapping[str, Any]) -> dict[str, xr.Datas
     for group in groups.values():
         # netCDF cannot hold some of nutpie's attributes.
         group.attrs = {k: x for k, x in group.attrs.items() if isinstance(x, str | int | float)}
+        group.attrs.update(inference_library="nutpie", inference_library_version=nutpie.__version__)
     if (tune := settings["tune"]) is None:
         stated = json.loads(groups["sample_stats"].attrs["inference_library_settings"])
         tune = stated["settings"]["num_tune"]

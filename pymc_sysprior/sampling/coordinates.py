@@ -130,7 +130,7 @@ class Coordinates(NamedTuple):
             cov = _matching_covariance(u, scores)
             misses = u + scores @ cov
             weighted = np.linalg.solve(cov, misses.T).T
-            slopes = ([weighted, misses] * (moved - both)).sum(axis=(0, 1)) * 2 / _SKEW_STEP
+            slopes = np.sum((moved - both) * [weighted, misses], axis=(0, 1)) * 2 / _SKEW_STEP
             return np.sum(misses * weighted) / len(u), slopes / len(u)
 
         limits, options = [(-_MOST_SKEW, _MOST_SKEW)] * len(middle), {"maxfun": _FIT_ITERATIONS}

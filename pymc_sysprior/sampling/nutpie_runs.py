@@ -42,6 +42,8 @@ class NutpieRuns:
             _log.info("NUTS[nutpie]: %s", model.free_RVs)
         assert self.evaluator.density is not None
         bound, size = self.evaluator.density.bind(), starts.shape[1]
+        # What fails at a start, or in compiling, is an error and no divergence.
+        bound(starts[0])
         errors: list[Exception] = []
 
         def density(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -100,7 +102,6 @@ class NutpieRuns:
                 statistics["logp"] = statistics["logp"] - coordinates.log_jacobian(z)
             points = coordinates.points(z) if coordinates else z
             labelled = make_dataset(self._record(points), model)
-            source = {k: x for k, x in statistics.attrs.items() if k in labelled.attrs}
-            groups[f"{prefix}posterior"] = labelled.assign_attrs(source | draws.attrs)
+            groups[f"{prefix}posterior"] = labelled.assign_attrs(draws.attrs)
             groups[f"{prefix}sample_stats"] = statistics
         return make_result(groups | data_groups(model))

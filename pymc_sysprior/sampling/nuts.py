@@ -60,7 +60,8 @@ def sample(
     determinacy, it is repeated with that edge relaxed too. The posterior is the same, and the
     result holds the model's own variables. The model is not changed.
 
-    Under nutpie, 10 to 200 parameters are whitened by the posterior's mode and curvature.
+    Under nutpie, 10 to 200 parameters are sampled in coordinates that undo the posterior's
+    correlations and skew, which are fitted around its mode.
 
     A `bvar` is sampled as a map of standard normals that whitens its exact posterior, and after
     `rotate` each draw may jump to other signs and another order of the shocks.

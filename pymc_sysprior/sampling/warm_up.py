@@ -106,7 +106,7 @@ def find_whitening(
         if (fit := _at_the_mode(density, starts)) is None:
             return None
         # Opposite draws cancel much of the noise, and the same ones make the rounds comparable.
-        z = np.vstack(np.multiply.outer([1, -1], rng.standard_normal((count // 2, size))))
+        z = np.kron([[1], [-1]], rng.standard_normal((count // 2, size)))
         for rounds_left in range(_ROUNDS, -1, -1):
             points = fit.points(z)
             values, gradients = map(np.array, zip(*map(density, points), strict=True))

@@ -8,11 +8,13 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pytensor.raise_op import Assert
+from scipy import stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.nutpie_calls import takes_machine_code
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.sampling.coordinates import Coordinates
 from pymc_sysprior.sampling.warm_up import find_whitening
 
 SIZE = 12
@@ -36,9 +38,50 @@ def test_the_whitening_of_a_normal_density_is_exact():
     (mean, cov), rng = correlated(), np.random.default_rng(1)
     sd = np.sqrt(cov.diagonal())
     found = find_whitening(normal(mean, cov), 10 * sd * rng.normal(size=(30, SIZE)), rng)
+    found, scales = found.coordinates, np.outer(sd, sd)
     np.testing.assert_allclose(found.whiten(mean), 0, atol=0.01)
-    scales = np.outer(sd, sd)
-    np.testing.assert_allclose(found.factor @ found.factor.T / scales, cov / scales, atol=1e-4)
+    factor = (found.points(np.eye(SIZE)) - found.points(np.zeros(SIZE))).T
+    np.testing.assert_allclose(factor @ factor.T / scales, cov / scales, atol=1e-3)
+
+
+def skewed(seed=0):
+    rng = np.random.default_rng(seed)
+    root = np.linalg.cholesky(np.corrcoef(rng.normal(size=(SIZE, 40))))
+    width, skew = np.geomspace(0.01, 100, SIZE), np.linspace(-0.6, 0.6, SIZE)
+    return Coordinates(rng.normal(size=SIZE), width, skew, np.zeros(SIZE), root)
+
+
+def differences(function, x, steps):
+    return np.array([function(x + h) - function(x - h) for h in np.diag(steps)]).T / (2 * steps)
+
+
+def test_coordinates_have_the_right_inverse_jacobian_and_gradient():
+    coordinates, steps = skewed()._replace(shift=np.full(SIZE, 0.3)), np.full(SIZE, 1e-5)
+    density = normal(coordinates.middle, np.diag(coordinates.width**2))
+    constant = np.log(coordinates.width).sum() + np.linalg.slogdet(coordinates.factor)[1]
+    for z in np.random.default_rng(1).normal(0, 2, (3, SIZE)):
+        point, (value, gradient) = coordinates.points(z), coordinates.apply(density)(z)
+        np.testing.assert_allclose(coordinates.whiten(point), z, atol=1e-10)
+        log_jacobian = np.linalg.slogdet(differences(coordinates.points, z, steps))[1] - constant
+        assert coordinates.log_jacobian(z) == pytest.approx(log_jacobian, abs=1e-6)
+        assert value == pytest.approx(density(point)[0] + log_jacobian, abs=1e-6)
+        slopes = differences(lambda z: coordinates.apply(density)(z)[0], z, steps)
+        np.testing.assert_allclose(gradient, slopes, atol=1e-6)
+
+
+def test_the_skew_of_a_posterior_is_found():
+    true, rng = skewed(), np.random.default_rng(1)
+
+    def value(x):
+        z = true.whiten(x)
+        return -(z**2).sum(axis=-1) / 2 - true.log_jacobian(z)
+
+    def density(x):
+        steps = np.diag(1e-6 * true.width)
+        return value(x), (value(x + steps) - value(x - steps)) / (2 * steps.diagonal())
+
+    found = find_whitening(density, true.points(rng.normal(0, 2, (30, SIZE))), rng)
+    np.testing.assert_allclose(found.coordinates.skew, true.skew, atol=0.05)
 
 
 def funnel(x):
@@ -73,7 +116,7 @@ def test_a_start_stays_with_its_own_peak(drop, moves):
     rng = np.random.default_rng(1)
     found = find_whitening(density, peaks[0] + rng.normal(0, 3, (30, SIZE)), rng)
     start = 2.0 * peaks[1]
-    moved = found.points(found.approach(density, found.whiten(start), rng))
+    moved = found.coordinates.points(found.approach(density, found.coordinates.whiten(start), rng))
     # A standard normal lies within 5 of its mean.
     np.testing.assert_allclose(moved, peaks[1] if moves else start, atol=5 if moves else 1e-6)
 
@@ -150,6 +193,23 @@ def test_draws_from_whitened_coordinates_are_the_users(whitened, tmp_path):
     assert draws.attrs["inference_library"] == "nutpie"
     idata.to_netcdf(tmp_path / "draws.nc")
     assert xr.load_dataset(tmp_path / "draws.nc", group="posterior")["x"].equals(draws["x"])
+
+
+@pytest.mark.slow
+def test_skewed_parameters_keep_their_distribution_and_their_log_density():
+    shapes = np.linspace(2, 6, SIZE)
+    with pm.Model() as model:
+        x = pm.Gamma("x", shapes, 1)
+        sysprior.potential("tilt", x, lambda x: -x)
+        idata = sysprior.sample(2000, **QUICK)
+    draws = idata.posterior["x"].values
+    ranks = stats.gamma(shapes, scale=0.5).cdf(draws).reshape(-1, SIZE)
+    # At least a third of the draws are effective for the tails.
+    for level in (0.05, 0.5, 0.95):
+        error = np.sqrt(level * (1 - level) / (4000 / 3))
+        np.testing.assert_allclose((ranks < level).mean(axis=0), level, atol=4.5 * error)
+    logp = model.compile_logp(mode="FAST_COMPILE")({"x_log__": np.log(draws[1, 7])})
+    assert idata.sample_stats["logp"][1, 7] == pytest.approx(logp)
 
 
 @pytest.mark.slow
