@@ -15,8 +15,9 @@ import pymc_sysprior as sysprior
 from benchmarks.common import header, row, start
 from benchmarks.nuts import OPTIONS, worst_size
 from examples import gdp, paper
-from pymc_sysprior._compat import nuts
 from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.evaluation.density import BoundDensity
+from pymc_sysprior.sampling.nuts_runner import NutsRunner
 
 
 def twenty_bounds():
@@ -29,21 +30,25 @@ def twenty_bounds():
 
 def run(model, seed, **options):
     """Return the effective size, the divergent and the kept share, and the two gradient counts."""
-    calls, sample_from = [], nuts.sample_from
+    calls, one_run = [], NutsRunner._run
 
-    def counted(*arguments, **keywords):
-        result = sample_from(*arguments, **keywords | {"discard_tuned_samples": False})
-        groups = result_groups(result)
+    def counted(runner, options, *arguments):
+        groups = one_run(runner, options | {"discard_tuned_samples": False}, *arguments)
         steps = [int(groups[f"{x}sample_stats"]["n_steps"].sum()) for x in ("", "warmup_")]
-        calls.append((keywords["draws"], *steps))
-        return result
+        calls.append((groups["posterior"].sizes["draw"], *steps))
+        return groups
 
-    with mock.patch.object(nuts, "sample_from", counted):
+    # The search for coordinates takes gradients too.
+    search = mock.patch.object(
+        BoundDensity, "__call__", autospec=True, side_effect=BoundDensity.__call__
+    )
+    with mock.patch.object(NutsRunner, "_run", counted), search as searched:
         idata = sysprior.sample(model=model, **OPTIONS | {"random_seed": seed}, **options)
     size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
     statistics = result_groups(idata)["sample_stats"]
     first = next(i for i, call in enumerate(calls) if call[0] >= statistics.sizes["draw"])
     drawing, whole = sum(x[1] for x in calls[first:]), sum(x[1] + x[2] for x in calls)
+    whole += searched.call_count
     kept = float(np.mean(statistics.get("kept_share", 1.0)))
     divergent = float(statistics["diverging"].mean())
     return size, 100 * divergent, 100 * kept, 1e3 * size / drawing, 1e3 * size / whole

@@ -96,6 +96,7 @@ def test_a_tiny_probability_keeps_its_relative_precision():
     np.testing.assert_allclose(np.exp(-logs), exact, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_posterior_matches_importance_sampling():
     data, rng = simulated(20, 2), np.random.default_rng(0)
     with pm.Model():

@@ -31,6 +31,7 @@ def test_error_is_binomial_and_the_seed_fixes_the_value():
     assert estimate == log_normalizer(50_000, model=model, random_seed=1)
 
 
+@pytest.mark.slow
 def test_a_tiny_normalizer_of_a_bound():
     estimate = log_normalizer(model=normal_model(lower=PRIOR.isf(1e-6)), random_seed=1)
     assert_covers(estimate, np.log(1e-6), largest_error=0.08)

@@ -5,6 +5,7 @@ from tests.models import KINDS, POSTERIORS, PRIORS
 from tests.tools import assert_mean
 
 
+@pytest.mark.slow
 def test_paper(tmp_path, capsys):
     results = paper.main(1000, tmp_path)
     for kind, idata in zip(KINDS, results.values(), strict=True):
@@ -16,6 +17,7 @@ def test_paper(tmp_path, capsys):
     }
 
 
+@pytest.mark.slow
 def test_gdp(tmp_path):
     comparison = gdp.main(1000, tmp_path)
     for kind, row in zip(KINDS, comparison.itertuples(), strict=True):

@@ -19,10 +19,11 @@ def test_log_jacobian():
     "options",
     [
         {"sampler": "smc", "draws": 500},
-        pytest.param({"sampler": "nuts", "draws": 600}, marks=pytest.mark.slow),
+        {"sampler": "nuts", "draws": 600},
     ],
     ids=["smc", "nuts"],
 )
+@pytest.mark.slow
 def test_figures_match_the_references(options, tmp_path):
     found = production_function.main(chains=2, output=tmp_path, **options, **QUIET)
     assert_covers(found["evidences"]["CES"], LOG_EVIDENCES["CES"], slack=0.01)

@@ -66,6 +66,7 @@ def rates():
     return model
 
 
+@pytest.mark.slow
 def test_a_posterior_and_its_constants_match_closed_forms(rates):
     idata = sysprior.sample_smc(600, model=rates, **QUIET)
     before = np.r_[0.2, 1.0, np.full(len(COUNTS) - 2, 0.2)]

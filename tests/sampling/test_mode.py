@@ -45,6 +45,7 @@ def test_posterior_mode_with_the_beta_prior():
     assert mode["share"] == pytest.approx(share(*expected.x[:2]), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_mode_on_a_hard_bound():
     expected = scipy.optimize.minimize(
         negative_log_posterior,

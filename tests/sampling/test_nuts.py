@@ -142,6 +142,7 @@ def test_nutpie_adapts_to_the_correlations_that_a_system_prior_makes():
 
 
 @few_draws
+@pytest.mark.slow
 def test_a_panel_starts_though_no_prior_draw_is_stationary_throughout():
     with pm.Model():
         phi = pm.Normal("phi", 0, 2, shape=(300, 2))

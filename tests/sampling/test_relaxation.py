@@ -73,6 +73,7 @@ def test_widths_are_in_each_margins_scale_and_leave_about_half_inside(count):
     assert 0.35 < np.prod(1 / (1 + outside)) < 0.7
 
 
+@pytest.mark.slow
 def test_the_result_has_the_draws_asked_for_and_their_own_statistics(tmp_path):
     with standard_normal() as model:
         sysprior.potential("r", 1e-4 * model["x"], lower=2e-4)

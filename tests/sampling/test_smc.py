@@ -73,6 +73,7 @@ def test_reaches_stationarity_when_no_first_particle_has_it():
     assert_log_constant(idata, "log_normalizer", stats.norm(2, 0.2).logcdf(0.9**0.5), 1000)
 
 
+@pytest.mark.slow
 def test_forty_correlated_parameters():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(80, 40)) + rng.normal(size=(80, 1))

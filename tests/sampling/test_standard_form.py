@@ -114,6 +114,7 @@ def test_restrictions_on_impact_leave_the_coefficients_untouched():
     assert touched == ("var_cov_standardized", "q_normals")
 
 
+@pytest.mark.slow
 def test_stages_reach_a_tiny_mass_among_many_coefficients():
     data = simulated(80)
     law = NIW.after_flat(*regression(data, 6))

@@ -78,6 +78,7 @@ def test_pilot_runs_cross_a_wall_and_stay_wider_than_the_posterior():
     assert points.std() == pytest.approx(101**-0.5, abs=4.5 * 0.1 / 200**0.5)
 
 
+@pytest.mark.slow
 def test_no_chain_is_left_behind_a_wall():
     options = {"tune": 100, "compile_kwargs": {"mode": PYTHON}, "compute_convergence_checks": False}
     idata = sysprior.sample(100, model=behind_a_wall(), **options, **QUIET)
