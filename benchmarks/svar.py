@@ -14,7 +14,6 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 import pymc_sysprior as sysprior
 from benchmarks import accept_reject
@@ -104,5 +103,4 @@ def main(*paths):
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main(*sys.argv[1:])
+    main(*sys.argv[1:])
