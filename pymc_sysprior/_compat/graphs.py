@@ -113,8 +113,69 @@ def substitute(
 
 def rebuild(node: Apply, inputs: Sequence[Variable]) -> Apply:
     """Copy a node onto inputs of the same dtypes and numbers of axes."""
-    same = [old.type.filter_variable(x) for old, x in zip(node.inputs, inputs, strict=True)]
-    return node.clone_with_new_inputs(same)
+    pairs = list(zip(node.inputs, inputs, strict=True))
+    if type(node.op) in (Elemwise, DimShuffle) and all(old.type == x.type for old, x in pairs):
+        return _retyped(node, inputs, [x.type for x in node.outputs])
+    return node.clone_with_new_inputs([old.type.filter_variable(x) for old, x in pairs])
+
+
+def _retyped(node: Apply, inputs: Sequence[Variable], types: Sequence[Any]) -> Apply:
+    """Apply a node's Op to other inputs. `make_node` takes ten times as long to infer the types."""
+    pairs = zip(types, node.outputs, strict=True)
+    return Apply(node.op, inputs, [kind.make_variable(x.name) for kind, x in pairs])
+
+
+@functools.cache
+def _tensor_type(dtype: str, shape: tuple[int | None, ...]) -> pt.TensorType:
+    return pt.TensorType(dtype, shape)
+
+
+def _constant(data: np.ndarray) -> Constant:
+    return pt.TensorConstant(_tensor_type(data.dtype.name, data.shape), data)
+
+
+def add_batch_axis(
+    outputs: Sequence[Variable], batched: Mapping[Variable, Variable]
+) -> list[Variable]:
+    """Vectorise a graph over a leading axis of some inputs, as PyTensor's `vectorize_graph` does.
+
+    Most nodes are elementwise, and those are copied here at a fraction of its cost.
+    """
+    new = dict(batched)
+    for node in toposort(outputs, blockers=list(batched)):
+        if not any(x in new for x in node.inputs):
+            continue
+        inputs = [new.get(x, x) for x in node.inputs]
+        result = _batched_elementwise(node, inputs) or _vectorize_node(node.op, node, *inputs)
+        new.update(zip(node.outputs, getattr(result, "outputs", result), strict=True))
+    return [new.get(x, x) for x in outputs]
+
+
+def _padded(x: Variable) -> Variable:
+    padded = _tensor_type(x.dtype, (1, *x.type.shape)).make_variable()
+    return Apply(_padding(x.ndim), [x], [padded]).outputs[0]
+
+
+@functools.cache
+def _padding(ndim: int) -> DimShuffle:
+    return DimShuffle(input_ndim=ndim, new_order=("x", *range(ndim)))
+
+
+def _batched_elementwise(node: Apply, inputs: Sequence[Variable]) -> Apply | None:
+    if type(node.op) is not Elemwise:
+        return None
+    changed = [
+        (old.type, x.type) for old, x in zip(node.inputs, inputs, strict=True) if x is not old
+    ]
+    if any((x.dtype, x.shape) != (old.dtype, (None, *old.shape)) for old, x in changed):
+        return None
+    padded = [
+        x if x is not old else _constant(x.data[None]) if isinstance(x, Constant) else _padded(x)
+        for old, x in zip(node.inputs, inputs, strict=True)
+    ]
+    return _retyped(
+        node, padded, [_tensor_type(x.dtype, (None, *x.type.shape)) for x in node.outputs]
+    )
 
 
 def widen_constants(
@@ -129,8 +190,13 @@ def widen_constants(
     for node in toposort(outputs, blockers=list(blockers)):
         if isinstance(node.op, Elemwise | DimShuffle):
             inputs = [new[x] if x in new else _widened(x) for x in node.inputs]
-            if any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
-                new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+            if all(a is b for a, b in zip(inputs, node.inputs, strict=True)):
+                continue
+            types = [x.type for x in node.outputs]
+            # Wider inputs cannot make these any wider.
+            settled = all(x.dtype in ("float64", "bool") for x in types)
+            wider = _retyped(node, inputs, types) if settled else node.op.make_node(*inputs)
+            new.update(zip(node.outputs, wider.outputs, strict=True))
         elif any(x in new for x in node.inputs):
             inputs = [_cast_like(new[x], x) if x in new else x for x in node.inputs]
             new.update(zip(node.outputs, rebuild(node, inputs).outputs, strict=True))
@@ -139,7 +205,7 @@ def widen_constants(
 
 def _widened(x: Variable) -> Variable:
     if isinstance(x, Constant) and x.type.dtype in _WIDER:
-        return pt.constant(np.asarray(x.data, dtype=_WIDER[x.type.dtype]))
+        return _constant(np.asarray(x.data, dtype=_WIDER[x.type.dtype]))
     return x
 
 
@@ -153,15 +219,32 @@ def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Var
     An invalid parameter gives −inf in place of an exception, as in PyMC's samplers. Stabilising
     is slow, so it is skipped where nothing can overflow. The gradient of a stable graph needs none.
     """
-    outputs, include = _without_checks(outputs), ["merge"]
+    outputs = _without_checks(outputs)
     ops = [getattr(node.op, "core_op", node.op) for node in toposort(outputs)]
     names = {type(op.scalar_op if isinstance(op, Elemwise) else op).__name__ for op in ops}
-    if names & _SHAPE_BOUND or (stabilize and names & _OVERFLOWING):
-        include += ["lower_xtensor", "ShapeOpt", "canonicalize", "stabilize"]
     if "MakeSlice" in names:
         # Only PyTensor 2 has this Op. It vectorises x[:, i] over i once that reads x.T[i].T.
         outputs = _rewritten(outputs, [], in2out(subtensor.local_replace_AdvancedSubtensor))
-    return _rewritten(outputs, include)
+    if names & _SHAPE_BOUND or (stabilize and names & _OVERFLOWING):
+        tags = ("merge", "lower_xtensor", "ShapeOpt", "canonicalize", "stabilize")
+        return _rewritten(outputs, tags)
+    return _merged(outputs)
+
+
+def _merged(outputs: Sequence[Variable]) -> list[Variable]:
+    """Compute equal expressions once. PyTensor's merging first copies and indexes the graph."""
+    new: dict[Variable, Variable] = {}
+    seen: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        for x in node.inputs:
+            if isinstance(x, pt.TensorConstant) and x not in new:
+                new[x] = seen.setdefault((x.type, x.data.shape, x.data.tobytes()), x)
+        inputs = [new.get(x, x) for x in node.inputs]
+        if (key := (node.op, *inputs)) not in seen:
+            same = all(a is b for a, b in zip(inputs, node.inputs, strict=True))
+            seen[key] = node if same else rebuild(node, inputs)
+        new.update(zip(node.outputs, seen[key].outputs, strict=True))
+    return [new.get(x, x) for x in outputs]
 
 
 def _without_checks(outputs: Sequence[Variable]) -> list[Variable]:

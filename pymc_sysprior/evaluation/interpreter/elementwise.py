@@ -5,13 +5,13 @@ checks and copies cost as much as the arithmetic.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import scipy.special
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply
 
 Rule = Callable[..., Any]
 
@@ -33,11 +33,10 @@ def has_known_types(node: Apply) -> bool:
 
 def _switch(condition: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
     # Most switches in a log density are checks that every point passes.
-    shape = np.broadcast(condition, yes, no).shape
-    if yes.shape == shape and condition.all():
-        return yes
-    if no.shape == shape and not condition.any():
-        return no
+    if (passed := np.count_nonzero(condition)) in (0, condition.size):
+        chosen = yes if passed else no
+        if chosen.shape == np.broadcast(condition, yes, no).shape:
+            return chosen
     return np.where(condition, yes, no)
 
 
@@ -92,12 +91,10 @@ def _typed(function: Rule, dtype: str, promote: bool, *arrays: np.ndarray) -> np
     return np.asarray(function(*arrays), dtype=dtype)
 
 
-def _function(node: Apply) -> Rule | None:
+def _function(node: Apply, constants: Mapping[int, np.ndarray]) -> Rule | None:
     op = node.op.scalar_op
-    if isinstance(op, ps.Pow):
-        exponent = node.inputs[1]
-        if isinstance(exponent, Constant) and exponent.data.size == 1 and exponent.data == 2:
-            return _square
+    if isinstance(op, ps.Pow) and np.array_equal(constants.get(1, 0), 2):
+        return _square
     if type(op) in _REDUCTIONS and len(node.inputs) == 2:
         return _REDUCTIONS[type(op)]
     if type(op) in _SCALAR_RULES:
@@ -109,21 +106,44 @@ def _function(node: Apply) -> Rule | None:
     return getattr({"": np, "scipy.special": scipy.special}.get(module), name, None)
 
 
-def elementwise_rule(node: Apply) -> Rule | None:
-    """Return a function for an Elemwise node, or None if NumPy and SciPy have none."""
+def plain_constants(node: Apply, values: Sequence[np.ndarray | None]) -> dict[int, np.ndarray]:
+    """Return a node's constant operands by position, in the form that NumPy is quickest on.
+
+    That is in the type of the arithmetic, and with no axes if they hold one number. ``values`` is
+    None for the other operands.
+    """
+    op, types = node.op.scalar_op, {x.dtype for x in node.inputs}
+    in_floats = node.outputs[0].dtype == "float64" or (
+        isinstance(op, ps.LogicalComparison) and "float64" in types
+    )
+    return {
+        position: np.asarray(x, float if in_floats else None).reshape(x.shape * (x.size != 1))
+        for position, x in enumerate(values)
+        if x is not None
+    }
+
+
+def elementwise_rule(node: Apply, constants: Mapping[int, np.ndarray]) -> Rule | None:
+    """Return a function for an Elemwise node, or None if NumPy and SciPy have none.
+
+    ``constants`` will be passed in place of the inputs at their positions.
+    """
     # Every type holds 0 and 1.
     is_exact = isinstance(node.op.scalar_op, ps.Cast) and node.inputs[0].dtype == "bool"
     # A switch only chooses. On PyMC 5, every density has one with a −inf in single precision.
     is_exact |= isinstance(node.op.scalar_op, ps.Switch) and node.outputs[0].dtype == "float64"
-    function = _function(node) if is_exact or has_known_types(node) else None
+    function = _function(node, constants) if is_exact or has_known_types(node) else None
     if function is None:
         return None
-    dtype, given = node.outputs[0].dtype, tuple(np.dtype(x.dtype) for x in node.inputs)
+    dtype = node.outputs[0].dtype
+    given = [np.dtype(constants.get(i, x).dtype) for i, x in enumerate(node.inputs)]
     # Where NumPy has a loop for just these types, nothing needs converting.
     loop = f"{''.join(x.char for x in given)}->{np.dtype(dtype).char}"
     if node.outputs[0].ndim and loop in getattr(function, "types", ()):
         return function
-    promote = dtype != "bool" and any(x.dtype != dtype for x in node.inputs)
+    if function is _switch and given[1] == given[2] == dtype:
+        return function
+    promote = dtype != "bool" and any(x != dtype for x in given)
     promote &= not isinstance(node.op.scalar_op, ps.Switch | ps.Second | ps.Cast)
     return functools.partial(_typed, function, dtype, promote)
 

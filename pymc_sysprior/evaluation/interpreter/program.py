@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
@@ -18,6 +17,7 @@ from pytensor.tensor.math import Dot
 from pymc_sysprior._compat.graphs import (
     IfElse,
     LoopLayout,
+    add_batch_axis,
     inline,
     inner_graph,
     simplify,
@@ -29,6 +29,7 @@ from pymc_sysprior.evaluation.interpreter.elementwise import (
     Rule,
     elementwise_rule,
     has_known_types,
+    plain_constants,
     reduction_rule,
 )
 from pymc_sysprior.evaluation.interpreter.linear_algebra import linear_algebra_rule
@@ -69,18 +70,26 @@ class Program:
 
         for node in toposort(outputs, blockers=inputs):
             reads, writes = (tuple(map(slot_of, xs)) for xs in (node.inputs, node.outputs))
-            step = _Step(_rule(node), reads, writes, [])
             if varying.isdisjoint(reads):
                 with np.errstate(all="ignore"):
-                    _run(step, self._memory)
-            else:
-                varying.update(writes)
-                self._steps.append(step)
+                    _run(_Step(_rule(node), reads, writes, []), self._memory)
+                continue
+            varying.update(writes)
+            self._steps.append(self._step(node, reads, writes))
         self._outputs = [slot_of(x) for x in outputs]
         last_readers = {slot: step for step in self._steps for slot in step.reads}
         for slot, step in last_readers.items():
             if slot not in self._outputs:
                 step.releases.append(slot)
+
+    def _step(self, node: Apply, reads: tuple[int, ...], writes: tuple[int, ...]) -> _Step:
+        if isinstance(node.op, Elemwise):
+            constants = plain_constants(node, [self._memory[slot] for slot in reads])
+            if rule := elementwise_rule(node, constants):
+                slots = {i: len(self._memory) + n for n, i in enumerate(constants)}
+                self._memory += constants.values()
+                return _Step(rule, tuple(slots.get(i, x) for i, x in enumerate(reads)), writes, [])
+        return _Step(_rule(node), reads, writes, [])
 
     def __call__(self, *arrays: np.ndarray, costs: Costs | None = None) -> list[np.ndarray]:
         """Return the outputs; ``costs``, if given, receives those of each step."""
@@ -133,7 +142,7 @@ def vectorize(
         for x, varies in zip(inputs, varying, strict=True)
         if varies
     }
-    results = vectorize_graph(list(outputs), batched)
+    results = add_batch_axis(outputs, batched)
     results = [
         new if new.ndim > old.ndim else new[None] for old, new in zip(outputs, results, strict=True)
     ]
@@ -165,7 +174,10 @@ class _Perform:
 
     def __setstate__(self, signature: tuple) -> None:
         op, inputs, outputs = self._signature = signature
-        self.op, self._node = op, Apply(op, [x() for x in inputs], [x() for x in outputs])
+        self.op, self._node = (
+            op,
+            Apply(op, *([x.make_variable() for x in xs] for xs in (inputs, outputs))),
+        )
         if isinstance(op, Elemwise):
             # Without this, NumPy takes a function of small integers in half precision.
             op.prepare_node(self._node, None, None, "py")
@@ -241,7 +253,7 @@ def _rule(node: Apply) -> Rule:
     if isinstance(op, IfElse):
         return _choose
     if isinstance(op, Elemwise):
-        rule = elementwise_rule(node)
+        rule = elementwise_rule(node, {})
     elif isinstance(op, CAReduce):
         rule = reduction_rule(node)
     else:
