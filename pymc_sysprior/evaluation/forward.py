@@ -52,6 +52,9 @@ class _Direct:
         op = rv.owner.op
         parameters = op.dist_params(rv.owner)
         fixed = [fixed_value(x) for x in parameters]
+        if not any(op.ndims_params):
+            # NumPy's generators are twice as fast on numbers as on arrays that hold one.
+            fixed = [x if x is None or x.size != 1 else x.reshape(()) for x in fixed]
         varying = [x for x, value in zip(parameters, fixed, strict=True) if value is None]
         function = BatchedFunction(parents, varying, values) if varying else None
         return cls(generate, shape[: len(shape) - op.ndim_supp], fixed, function)

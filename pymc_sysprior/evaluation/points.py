@@ -51,7 +51,8 @@ class Layout:
 
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Undo `split`."""
-        return np.concatenate([x.reshape(len(x), -1).T for x in arrays], dtype=float).T
+        columns = [x.reshape(len(x), -1).T for x in arrays]
+        return np.concatenate(columns, out=np.empty((self.size, len(arrays[0])))).T
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,7 @@ class LogTerm(PointFunction):
                 "observation lies on a pole of its density (0 under a Gamma, 0 or 1 under a Beta), "
                 "or when a scale can be 0. Move such observations inside, or bound the parameters."
             )
-        values[~(values < np.inf)] = -np.inf
-        return values
+        return np.where(values < np.inf, values, -np.inf)
 
 
 @dataclass(frozen=True)

@@ -105,10 +105,11 @@ class Hamiltonian(Metropolis):
             z, after = trajectory(state.z, before, force, steps, count)
             correction = (np.square(before).sum(axis=0) - np.square(after).sum(axis=0)) / 2
             new = stage.evaluate(position(z))
-            state, rate = accept(state, stage, new, z, correction, rng)
-        # A path that ends beyond a bound is too long, and one whose energy is off is too coarse.
-        diverged = ~(np.abs(correction) < _DIVERGED * len(real))
-        inside = np.mean(np.isfinite(stage.log_density(new)) | diverged)
+            # A path that ends beyond a bound is too long, and one whose energy is off too coarse.
+            diverged = ~(np.abs(correction) < _DIVERGED * len(real))
+            inside = np.mean(np.isfinite(stage.log_density(new)) | diverged)
+            state, rejected = accept(state, stage, new, z, correction, rng)
+        rate = 1 - len(rejected) / len(new)
         self.duration = _tuned(self.duration, inside - _INSIDE)
         if inside:
             self.step = _tuned(self.step, rate / inside - _ACCEPTANCE)

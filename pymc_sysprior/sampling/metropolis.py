@@ -1,13 +1,14 @@
 """SMC's default move: Metropolis steps with proposals that are fitted to the population."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
 
 from pymc_sysprior.sampling import proposals, step_sizes
+from pymc_sysprior.sampling.mixture import Mixture
 from pymc_sysprior.sampling.moves import Sweep
 from pymc_sysprior.sampling.particles import Particles, Stage
 
@@ -56,26 +57,51 @@ class State(NamedTuple):
     z: np.ndarray
 
 
-def _fitted_proposal(
-    z: np.ndarray,
-    folds: list[Fold],
-    block: slice | None,
-    steps: np.ndarray,
-    rng: np.random.Generator,
+# The next state, and the positions of the particles that stayed.
+Outcome = tuple[State, np.ndarray]
+# Tries to move to z, given Hastings' term.
+Attempt = Callable[[np.ndarray, np.ndarray], Outcome]
+
+
+def _local_proposal(
+    z: np.ndarray, folds: list[Fold], block: slice, steps: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Propose a local move of a block, or with None an independent one, with Hastings' term."""
+    """Propose a move of a block, with Hastings' term. The particles take the steps in turn."""
     new, correction = np.empty_like(z), np.empty(z.shape[1])
     for members, fit in folds:
-        old = z[:, members]
-        norms = np.square(old).sum(axis=0)
-        if block is None:
-            proposed = proposals.independent(old.shape, fit.nu, rng)
-        else:
-            own = np.resize(steps, len(norms))
-            proposed = proposals.crank_nicolson(old, norms, fit.nu, block, own, rng)
-        new[:, members] = proposed
-        correction[members] = fit.log_density(norms) - fit.log_density(np.square(proposed).sum(0))
+        norms = np.square(z[:, members]).sum(axis=0)
+        own = steps[np.arange(len(norms)) % len(steps)]
+        new[:, members] = proposals.crank_nicolson(z[:, members], norms, fit.nu, block, own, rng)
+        before, after = (
+            proposals.t_log_density(x, fit.nu, len(z))
+            for x in (norms, np.square(new[:, members]).sum(axis=0))
+        )
+        correction[members] = before - after
     return new, correction
+
+
+class _Independent:
+    """Proposes independent draws to each fold, from a mixture that is fitted to the others."""
+
+    def __init__(self, x: np.ndarray, folds: list[Fold]) -> None:
+        self.parts = [
+            (members, Mixture.fit(fit.whiten(np.delete(x, members, axis=1)), fit.nu))
+            for members, fit in folds
+        ]
+        self.known: tuple[np.ndarray, np.ndarray] | None = None
+
+    def _log_density(self, z: np.ndarray) -> np.ndarray:
+        return np.concatenate([mixture.log_density(z[:, s]) for s, mixture in self.parts])
+
+    def step(self, z: np.ndarray, attempt: Attempt, rng: np.random.Generator) -> Outcome:
+        """Attempt a move from z, and remember the mixture's density where the particles end."""
+        before = self.known[1] if self.known and self.known[0] is z else self._log_density(z)
+        new = np.hstack([mixture.draw(s.stop - s.start, rng) for s, mixture in self.parts])
+        after = self._log_density(new)
+        state, rejected = attempt(new, before - after)
+        after[rejected] = before[rejected]
+        self.known = state.z, after
+        return state, rejected
 
 
 def _slopes(x: np.ndarray, last_term: np.ndarray, folds: list[Fold]) -> np.ndarray:
@@ -99,13 +125,15 @@ def accept(
     z: np.ndarray,
     correction: np.ndarray | float,
     rng: np.random.Generator,
-) -> tuple[State, float]:
-    """Accept or reject each particle's proposal, and return the share accepted too."""
+) -> Outcome:
+    """Accept or reject each particle's proposal. The next state takes over ``new`` and ``z``."""
     old, log_density = state.particles, stage.log_density(new)
     taken = log_density + correction > state.log_density - rng.standard_exponential(len(new))
-    particles = Particles(np.where(taken, new.x, old.x), np.where(taken, new.terms, old.terms))
-    log_density = np.where(taken, log_density, state.log_density)
-    return State(particles, log_density, np.where(taken, z, state.z)), float(taken.mean())
+    rejected = np.flatnonzero(~taken)
+    for proposed, kept in ((new.x, old.x), (new.terms, old.terms), (z, state.z)):
+        proposed[:, rejected] = kept.take(rejected, axis=1)
+    log_density[rejected] = state.log_density[rejected]
+    return State(new, log_density, z), rejected
 
 
 class Metropolis:
@@ -125,9 +153,10 @@ class Metropolis:
             z[:, members] = fit.whiten(z[:, members])
         blocks = [slice(None), *_slices(len(real), -(-len(real) // _BLOCK_SIZE))]
         spread, slopes = particles.x[integer].std(axis=1) + 0.5, None
+        independent = None
         state = State(particles, stage.log_density(particles), z)
 
-        def to_reals(z: np.ndarray, correction: np.ndarray | float) -> tuple[State, float]:
+        def to_reals(z: np.ndarray, correction: np.ndarray | float) -> Outcome:
             x = state.particles.x.copy()
             for members, fit in folds:
                 x[real, members] = fit.color(z[:, members])
@@ -139,9 +168,14 @@ class Metropolis:
             yield Sweep(state.particles, coordinates)
             if len(real):
                 choice = step_sizes.choose(self.steps, turn, len(blocks) - 1)
-                block = None if choice.independent else blocks[choice.block]
-                steps = np.minimum(np.roll(_STEP_FACTORS, turn) * choice.step, 1)
-                state, rate = to_reals(*_fitted_proposal(state.z, folds, block, steps, rng))
+                if choice.independent:
+                    independent = independent or _Independent(particles.x[real], folds)
+                    state, rejected = independent.step(state.z, to_reals, rng)
+                else:
+                    block = blocks[choice.block]
+                    steps = np.minimum(np.roll(_STEP_FACTORS, turn) * choice.step, 1)
+                    state, rejected = to_reals(*_local_proposal(state.z, folds, block, steps, rng))
+                rate = 1 - len(rejected) / len(particles)
                 self.steps = step_sizes.tuned(self.steps, choice, rate)
                 due = len(real) >= _SLOPE_DIMENSIONS and turn % _SLOPE_EVERY == 0
                 if due or stage.ceiling is not None:

@@ -56,7 +56,8 @@ def _standardised(sweep: Sweep, stage: Stage) -> np.ndarray:
     every = slice(None, None, max(1, len(sweep.particles) // _WATCHED))
     watched = Particles(sweep.coordinates[:, every], sweep.particles.terms[:, every])
     logs = np.array([stage.log_density(watched), watched.terms[-1]])
-    logs = np.maximum(logs, np.quantile(logs, _WINSORISED, axis=1, keepdims=True))
+    rank = round(_WINSORISED * (len(watched) - 1))
+    logs = np.maximum(logs, np.partition(logs, rank)[:, rank, None])
     rows = np.vstack([watched.x, logs])
     rows -= rows.mean(axis=1, keepdims=True)
     # A row that is constant but for rounding stays near zero.

@@ -1,6 +1,6 @@
 """A population of particles, and the distribution that it currently follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +32,15 @@ class Particles:
         """Return the particles at some positions."""
         return Particles(self.x.take(indices, axis=1), self.terms.take(indices, axis=1))
 
+    def alive(self) -> "Particles":
+        """Return those whose last term is finite."""
+        return self.take(np.flatnonzero(np.isfinite(self.terms[-1])))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
+        """Return several populations as one."""
+        return cls(np.hstack([x.x for x in parts]), np.hstack([x.terms for x in parts]))
+
     def with_term(self, term: Term) -> "Particles":
         """Evaluate one more term."""
         return replace(self, terms=np.vstack([self.terms, term(self.points)]))
@@ -59,7 +68,7 @@ class Stage:
             values[position, rows] = term(points)
             if not (alive := np.isfinite(values[position])).all():
                 rows = np.flatnonzero(alive)
-                values[position, ~alive] = -np.inf
+                values[position] = np.where(alive, values[position], -np.inf)
         return Particles(x, values)
 
     def log_density(self, particles: Particles) -> np.ndarray:

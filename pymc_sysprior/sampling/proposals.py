@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import dtrtri
 from scipy.special import gammaln
 
 _DEGREES_OF_FREEDOM = (1.5, 3, 5, 8, 14, 25, 50, 100, 200, 400)
@@ -19,16 +19,17 @@ class StudentT:
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """Map coordinates to z."""
-        inverse = scipy.linalg.solve_triangular(self.factor, np.eye(len(x)), lower=True)
-        return inverse @ (x - self.location)
+        return dtrtri(self.factor, lower=True)[0] @ (x - self.location)
 
     def color(self, z: np.ndarray) -> np.ndarray:
         """Map z to coordinates."""
         return self.factor @ z + self.location
 
-    def log_density(self, squared_norm: np.ndarray) -> np.ndarray:
-        """Return the log density of z, up to a constant."""
-        return -0.5 * (self.nu + len(self.factor)) * np.log1p(squared_norm / self.nu)
+
+def t_log_density(squared_norm: np.ndarray, nu: np.ndarray | float, size: int) -> np.ndarray:
+    """Return the log density of the standard t distribution in so many dimensions."""
+    constant = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu * np.pi)
+    return constant - (nu + size) / 2 * np.log(1 + squared_norm / nu)
 
 
 def _weighted_fit(x: np.ndarray, weights: np.ndarray, nu: float) -> StudentT:
@@ -50,21 +51,14 @@ def fit_student_t(x: np.ndarray) -> StudentT:
     x = np.ascontiguousarray(x[:, :: max(1, x.shape[1] // max(1500, 150 * size))])
     # A proposal with tails lighter than the target's would thin the population's tails.
     nus = np.array([nu for nu in _DEGREES_OF_FREEDOM if nu <= 2 + 3 * size])
-    constants = gammaln((nus + size) / 2) - gammaln(nus / 2) - size / 2 * np.log(nus)
     fit = _weighted_fit(x, np.ones(x.shape[1]), nus[-1])
     for _ in range(12):
-        norms = np.sum(fit.whiten(x) ** 2, axis=0)
-        fits = constants - (nus + size) / 2 * np.log1p(norms / nus[:, None]).mean(axis=1)
-        nu = nus[np.argmax(fits)]
+        norms = np.square(fit.whiten(x)).sum(axis=0)
+        nu = nus[t_log_density(norms, nus[:, None], size).sum(axis=1).argmax()]
         previous, fit = fit, _weighted_fit(x, 1 / (nu + norms), nu)
-        if np.allclose(fit.factor.diagonal(), previous.factor.diagonal(), rtol=0.05, atol=0):
+        if np.abs(fit.factor.diagonal() / previous.factor.diagonal() - 1).max() <= 0.05:
             break
     return fit
-
-
-def independent(shape: tuple[int, ...], nu: float, rng: np.random.Generator) -> np.ndarray:
-    """Draw from the standard t distribution."""
-    return rng.standard_normal(shape) * np.sqrt(nu / rng.chisquare(nu, shape[1]))
 
 
 def crank_nicolson(

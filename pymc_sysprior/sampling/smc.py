@@ -243,11 +243,14 @@ def sample_smc(
         executor=executor,
         progressbar=progressbar,
     )
-    points = np.array([[r.posterior for r in results], [r.prior for r in results]])
-    values = record(points)
+    prior = record(np.array([r.prior for r in results]))
+    if target.likelihood:
+        posterior = record(np.array([r.posterior for r in results]))
+    else:
+        posterior = {name: x.copy() for name, x in prior.items()}
     groups = {
-        "posterior": make_dataset({name: x[0] for name, x in values.items()}, model),
+        "posterior": make_dataset(posterior, model),
         "sample_stats": make_dataset(stacked_statistics(results), pm.Model(model=None), ("chain",)),
-        "prior": make_dataset({name: x[1] for name, x in values.items()}, model),
+        "prior": make_dataset(prior, model),
     }
     return make_result(groups | data_groups(model))

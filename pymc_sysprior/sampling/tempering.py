@@ -32,7 +32,7 @@ _FINAL_AUTOCORRELATION = 0.08
 _FEWEST_ADMITTED = 10
 # Where some particles have density zero, a stage keeps at most this share of the others' size.
 _SHARE_OF_SURVIVORS = 0.9
-# So many batches of independent draws save a stage or two, each of five sweeps or many more, and a
+# So many batches of independent draws save a stage or two, each of two sweeps or many more, and a
 # batch costs less than a sweep. Together they hold at most so many numbers.
 _MOST_BATCHES, _MOST_NUMBERS = 8, 10_000_000
 
@@ -76,7 +76,7 @@ class Chain:
         """Draw from the marginal prior; also return the log of the share that the model admits."""
         count, stage = self.settings.particles, Stage((self.target.marginal,))
         particles = stage.evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T))
-        particles = particles.take(np.flatnonzero(np.isfinite(particles.terms[0])))
+        particles = particles.alive()
         if len(particles) < _FEWEST_ADMITTED:
             raise SearchError(
                 f"Only {len(particles)} of {count} draws from the marginal prior have a positive "
@@ -184,13 +184,16 @@ class Chain:
 
         ``fresh`` particles are as the target drew them, so that more can be drawn.
         """
-        particles, power, log_mean = particles.with_term(terms[-1]), 0.0, 0.0
-        particles = self._with_more_draws(particles, Stage(terms)) if fresh else particles
-        if not np.isfinite(particles.terms[-1]).any():
+        particles = particles.with_term(terms[-1])
+        more = self._further_draws(particles, Stage(terms)) if fresh else []
+        tried = len(particles) * (1 + len(more))
+        particles = Particles.joined([particles.alive(), *more])
+        if not len(particles):
             raise SearchError(
-                f"The {what} is zero or NaN at the {len(particles)} particles drawn from the "
+                f"The {what} is zero or NaN at the {tried} particles drawn from the "
                 "prior. Look for NaN in the data, run `model.debug()`, or raise `draws`."
             )
+        power, log_mean = 0.0, math.log(len(particles) / tried)
         for _ in range(_MAX_STAGES):
             values = particles.terms[-1]
             step = _next_step(values, 1 - power, self.settings)
@@ -206,16 +209,17 @@ class Chain:
             "use `sample`."
         )
 
-    def _with_more_draws(self, particles: Particles, stage: Stage) -> Particles:
-        """Add independent draws, with which the first step goes further and errs less."""
-        values, count = particles.terms[-1], len(particles)
-        size = effective_size(values) if np.isfinite(values).any() else 1.0
+    def _further_draws(self, particles: Particles, stage: Stage) -> list[Particles]:
+        """Return what is alive of more batches, with which the first step goes further."""
+        values, count = particles.alive().terms[-1], len(particles)
+        size = effective_size(values) if len(values) else 1.0
         most = min(_MOST_BATCHES, _MOST_NUMBERS // particles.x.size)
-        parts = [particles]
+        parts = []
         for _ in range(min(most, math.ceil(self.settings.threshold * count / size)) - 1):
             self.report("drawing from the marginal prior")
-            parts.append(stage.evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T)))
-        return Particles(np.hstack([x.x for x in parts]), np.hstack([x.terms for x in parts]))
+            x = np.ascontiguousarray(self.target.draw(count, self.rng).T)
+            parts.append(stage.evaluate(x).alive())
+        return parts
 
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""
@@ -267,16 +271,15 @@ def _is_out_of_reach(distances: list[float], remaining: int) -> bool:
 
 def _next_step(values: np.ndarray, remaining: float, settings: Settings) -> float:
     """Return the increase in power at which the effective size falls to the threshold."""
-    finite, threshold = values[np.isfinite(values)], settings.threshold
-    # Particles of density zero go at any step, and no step can make up for them.
-    wanted = min(threshold * settings.particles, max(threshold, _SHARE_OF_SURVIVORS) * len(finite))
-    finite = finite - finite.max()
+    values, threshold = values - values.max(), settings.threshold
+    # No step can make up for the particles of density zero, which are gone.
+    wanted = min(threshold * settings.particles, max(threshold, _SHARE_OF_SURVIVORS) * len(values))
 
     def surplus(log_step: float) -> float:
-        return effective_size(np.exp(log_step) * finite) - wanted
+        return effective_size(np.exp(log_step) * values) - wanted
 
     if surplus(np.log(remaining)) >= 0:
         return remaining
     # With so small a step, the weights differ by too little to lose that much.
-    smallest = np.log(0.01 * (1 - threshold)) - np.log(-finite.min())
+    smallest = np.log(0.01 * (1 - threshold)) - np.log(-values.min())
     return float(np.exp(scipy.optimize.brentq(surplus, smallest, np.log(remaining), xtol=0.01)))
