@@ -1,12 +1,13 @@
 """What a custom Op needs from PyTensor 2 and 3: gradients, shapes, vectorisation, back ends."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
-from pytensor.compile import optdb
+from pytensor.compile import SharedVariable, optdb
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
@@ -170,11 +171,18 @@ def plain_function(
     in_python = functools.partial(pytensor.config.change_flags, mode="FAST_COMPILE", cxx="")
     with in_python(), np.errstate(all="ignore"):
         mode = Mode("py", RewriteDatabaseQuery(include=tags))
-        function = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
+        # `pytensor.function` would copy the graph twice, which takes longer than all the rest.
+        shared = [x for x in graph_inputs(outputs, inputs) if isinstance(x, SharedVariable)]
+        graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
+        mode.optimizer.rewrite(graph)
+        run, given, results = copy.copy(mode.linker).accept(graph).make_thunk()
 
     def call(*arrays: np.ndarray) -> list[np.ndarray]:
+        for cell, value in zip(given, [*arrays, *(x.get_value() for x in shared)], strict=True):
+            cell.data = value
         with in_python(), np.errstate(all="ignore"):
-            return function(*arrays)
+            run()
+        return [copy.copy(cell.data) for cell in results]
 
     return call
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.metropolis import Fold, Metropolis, State, accept
+from pymc_sysprior.sampling.metropolis import Fold, Metropolis, State, accept, position
 from pymc_sysprior.sampling.moves import MoveFactory
 from pymc_sysprior.sampling.particles import Particles, Stage, Term
 
@@ -82,19 +82,15 @@ class Hamiltonian(Metropolis):
         ]
         real = np.flatnonzero(~self.discrete)
 
-        def position(z: np.ndarray) -> np.ndarray:
-            x = state.particles.x.copy()
-            for members, fit in folds:
-                x[real, members] = fit.color(z[:, members])
-            return x
+        at = functools.partial(position, state.particles, real, folds)
 
         def force(z: np.ndarray) -> np.ndarray:
-            points, total = position(z).T, np.zeros(z.shape)
+            points, total = at(z).T, np.zeros(z.shape)
             if (alive := np.isfinite(points).all(axis=1)).any():
                 parts = [power * gradient(points[alive]) for power, gradient in own]
                 total[:, alive] = np.sum(parts, axis=0).T[real]
-            for members, fit in folds:
-                total[:, members] = fit.factor.T @ total[:, members]
+            for fold in folds:
+                total[:, fold.members] = fold.fit.factor.T @ total[:, fold.members]
             # Beyond a bound the path coasts, and it may come back.
             return np.where(np.isfinite(total), total, 0.0)
 
@@ -104,7 +100,7 @@ class Hamiltonian(Metropolis):
         with np.errstate(over="ignore", invalid="ignore"):
             z, after = trajectory(state.z, before, force, steps, count)
             correction = (np.square(before).sum(axis=0) - np.square(after).sum(axis=0)) / 2
-            new = stage.evaluate(position(z))
+            new = stage.evaluate(at(z))
             # A path that ends beyond a bound is too long, and one whose energy is off too coarse.
             diverged = ~(np.abs(correction) < _DIVERGED * len(real))
             inside = np.mean(np.isfinite(stage.log_density(new)) | diverged)

@@ -1,19 +1,24 @@
 """SMC's default move: Metropolis steps with proposals that are fitted to the population."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
 
 from pymc_sysprior.sampling import proposals, step_sizes
 from pymc_sysprior.sampling.mixture import Mixture
 from pymc_sysprior.sampling.moves import Sweep
 from pymc_sysprior.sampling.particles import Particles, Stage
 
+# A fit is thinned to no fewer particles than these, in all and for each coordinate.
+_ENOUGH, _ENOUGH_FOR_EACH = 1500, 150
 # A t distribution still fits so many coordinates well enough for long steps.
 _BLOCK_SIZE = 8
+# Until its draws are accepted less often than this, a t distribution needs no normals beside it.
+_PLAIN_ACCEPTANCE = 0.75
 # Particles differ in their step by these factors, for targets whose shape varies over the space.
 _STEP_FACTORS = np.array([1.0, 0.4, 1.0, 2.0])
 # In standard deviations: steps that reach the tail from which the next stage selects.
@@ -32,21 +37,49 @@ def _slices(length: int, count: int) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
-class Fold(NamedTuple):
-    """A stretch of the population, and a t distribution fitted to the rest.
+@dataclass(frozen=True)
+class Fold:
+    """A stretch of the population, and what is fitted to the rest of it.
 
     A fit that includes the particle itself biases the evidence in many dimensions.
     """
 
     members: slice
-    fit: proposals.StudentT
+    others: np.ndarray
+    merit: np.ndarray
+
+    @functools.cached_property
+    def fit(self) -> proposals.StudentT:
+        """The t distribution by which the members are whitened."""
+        return proposals.fit_student_t(self.others)
+
+    @functools.cached_property
+    def slope(self) -> np.ndarray:
+        """The unit vector in z along which the merit rises.
+
+        Each stage selects from the population's tail in that direction. Fitted proposals rarely
+        reach so far out, and without help the tail would thin out from stage to stage.
+        """
+        ranks = np.searchsorted(np.sort(self.merit), self.merit)
+        slope = self.fit.whiten(self.others) @ (ranks - ranks.mean())
+        return slope / (np.linalg.norm(slope) or 1)
+
+    def mixture(self, plain: bool) -> Mixture:
+        """Return the distribution of independent proposals for z."""
+        if plain:
+            return Mixture.plain(len(self.others), self.fit.nu)
+        return Mixture.fit(self.fit.whiten(self.others), self.fit.nu, self.merit)
 
 
-def _folds(x: np.ndarray) -> list[Fold]:
+def _folds(x: np.ndarray, merit: np.ndarray) -> list[Fold]:
     size, count = x.shape
     # More folds leave more particles for each fit, which matters when there are few to spare.
-    stretches = _slices(count, 2 if count > 20 * size**2 else 6) if size else []
-    return [Fold(s, proposals.fit_student_t(np.delete(x, s, axis=1))) for s in stretches]
+    folds = []
+    for members in _slices(count, 2 if count > 20 * size**2 else 6) if size else []:
+        others = np.r_[: members.start, members.stop : count]
+        others = others[:: max(1, len(others) // max(_ENOUGH, _ENOUGH_FOR_EACH * size))]
+        folds.append(Fold(members, x.take(others, axis=1), merit[others]))
+    return folds
 
 
 class State(NamedTuple):
@@ -68,7 +101,8 @@ def _local_proposal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Propose a move of a block, with Hastings' term. The particles take the steps in turn."""
     new, correction = np.empty_like(z), np.empty(z.shape[1])
-    for members, fit in folds:
+    for fold in folds:
+        members, fit = fold.members, fold.fit
         norms = np.square(z[:, members]).sum(axis=0)
         own = steps[np.arange(len(norms)) % len(steps)]
         new[:, members] = proposals.crank_nicolson(z[:, members], norms, fit.nu, block, own, rng)
@@ -81,13 +115,10 @@ def _local_proposal(
 
 
 class _Independent:
-    """Proposes independent draws to each fold, from a mixture that is fitted to the others."""
+    """Proposes independent draws to each fold, from its mixture."""
 
-    def __init__(self, x: np.ndarray, folds: list[Fold]) -> None:
-        self.parts = [
-            (members, Mixture.fit(fit.whiten(np.delete(x, members, axis=1)), fit.nu))
-            for members, fit in folds
-        ]
+    def __init__(self, folds: list[Fold], plain: bool) -> None:
+        self.parts = [(fold.members, fold.mixture(plain)) for fold in folds]
         self.known: tuple[np.ndarray, np.ndarray] | None = None
 
     def _log_density(self, z: np.ndarray) -> np.ndarray:
@@ -104,18 +135,14 @@ class _Independent:
         return state, rejected
 
 
-def _slopes(x: np.ndarray, last_term: np.ndarray, folds: list[Fold]) -> np.ndarray:
-    """For each particle, the unit vector in z along which the other folds' last term rises.
-
-    Each stage selects from the population's tail in that direction. The other proposals rarely
-    reach so far out, and without steps along it the tail would thin out from stage to stage.
-    """
-    slopes = np.empty_like(x)
-    for members, fit in folds:
-        ranks = scipy.stats.rankdata(np.delete(last_term, members))
-        slope = fit.whiten(np.delete(x, members, axis=1)) @ (ranks - ranks.mean())
-        slopes[:, members] = slope[:, None] / (np.linalg.norm(slope) or 1)
-    return slopes
+def position(
+    particles: Particles, real: np.ndarray, folds: list[Fold], z: np.ndarray
+) -> np.ndarray:
+    """Return the particles' coordinates, with the real ones at whitened values z."""
+    x = particles.x.copy()
+    for fold in folds:
+        x[real, fold.members] = fold.fit.color(z[:, fold.members])
+    return x
 
 
 def accept(
@@ -137,29 +164,28 @@ def accept(
 
 
 class Metropolis:
-    """A `Move`. It carries its step sizes, and the range of the integers, from stage to stage."""
+    """A `Move`. It carries its tuning, and the range of the integers, from stage to stage."""
 
     def __init__(self, particles: Particles, discrete: np.ndarray) -> None:
         self.discrete, integers = discrete, particles.x[discrete]
         self.span = np.array([integers.min(axis=1), integers.max(axis=1)])
         self.steps: dict[int, float] = {}
+        self.plain = True
 
     def sweeps(
         self, particles: Particles, stage: Stage, rng: np.random.Generator
     ) -> Iterator[Sweep]:
         real, integer = np.flatnonzero(~self.discrete), np.flatnonzero(self.discrete)
-        folds, z = _folds(particles.x[real]), particles.x[real]
-        for members, fit in folds:
-            z[:, members] = fit.whiten(z[:, members])
+        folds, z = _folds(particles.x[real], stage.merit(particles)), particles.x[real]
+        for fold in folds:
+            z[:, fold.members] = fold.fit.whiten(z[:, fold.members])
         blocks = [slice(None), *_slices(len(real), -(-len(real) // _BLOCK_SIZE))]
-        spread, slopes = particles.x[integer].std(axis=1) + 0.5, None
-        independent = None
+        spread = particles.x[integer].std(axis=1) + 0.5
+        independent = functools.cache(functools.partial(_Independent, folds))
         state = State(particles, stage.log_density(particles), z)
 
         def to_reals(z: np.ndarray, correction: np.ndarray | float) -> Outcome:
-            x = state.particles.x.copy()
-            for members, fit in folds:
-                x[real, members] = fit.color(z[:, members])
+            x = position(state.particles, real, folds, z)
             return accept(state, stage, stage.evaluate(x), z, correction, rng)
 
         for turn in itertools.count():
@@ -169,21 +195,20 @@ class Metropolis:
             if len(real):
                 choice = step_sizes.choose(self.steps, turn, len(blocks) - 1)
                 if choice.independent:
-                    independent = independent or _Independent(particles.x[real], folds)
-                    state, rejected = independent.step(state.z, to_reals, rng)
+                    state, rejected = independent(self.plain).step(state.z, to_reals, rng)
                 else:
                     block = blocks[choice.block]
                     steps = np.minimum(np.roll(_STEP_FACTORS, turn) * choice.step, 1)
                     state, rejected = to_reals(*_local_proposal(state.z, folds, block, steps, rng))
                 rate = 1 - len(rejected) / len(particles)
                 self.steps = step_sizes.tuned(self.steps, choice, rate)
+                self.plain &= not choice.independent or rate >= _PLAIN_ACCEPTANCE
                 due = len(real) >= _SLOPE_DIMENSIONS and turn % _SLOPE_EVERY == 0
                 if due or stage.ceiling is not None:
-                    if slopes is None:
-                        slopes = _slopes(state.particles.x[real], state.particles.terms[-1], folds)
                     count = len(particles)
                     sizes = rng.standard_normal(count) * rng.choice(_SLOPE_STEPS, count)
-                    state, _ = to_reals(state.z + slopes * sizes, 0.0)
+                    shifts = np.hstack([np.outer(x.slope, sizes[x.members]) for x in folds])
+                    state, _ = to_reals(state.z + shifts, 0.0)
             for _ in range(-(-len(integer) // _INTEGERS_PER_STEP)):
                 x = state.particles.x.copy()
                 x[integer] = proposals.integer_walk(x[integer], spread, self.span, rng)

@@ -11,6 +11,8 @@ from pymc_sysprior.sampling.particles import Particles, Stage
 _WATCHED = 5000
 # The lowest log densities are winsorised at this quantile, or they would set the correlation.
 _WINSORISED = 0.02
+# Later stages descend from this share of the particles, which may stick while all others move.
+_LEADING = 0.05
 # Particles in separate modes stay correlated however long they are moved. After this many sweeps,
 # the loop ends if the second half of them has left all but this share of the correlation.
 _PATIENCE, _LEAST_GAIN = 60, 0.01
@@ -52,13 +54,14 @@ class Mixing(NamedTuple):
 
 
 def _standardised(sweep: Sweep, stage: Stage) -> np.ndarray:
-    """Return each coordinate, the log density and its last term, as rows of norm one."""
+    """Return the coordinates, log density, last term and leading merit, as rows of norm one."""
     every = slice(None, None, max(1, len(sweep.particles) // _WATCHED))
     watched = Particles(sweep.coordinates[:, every], sweep.particles.terms[:, every])
     logs = np.array([stage.log_density(watched), watched.terms[-1]])
     rank = round(_WINSORISED * (len(watched) - 1))
     logs = np.maximum(logs, np.partition(logs, rank)[:, rank, None])
-    rows = np.vstack([watched.x, logs])
+    merit, lead = stage.merit(watched), round((1 - _LEADING) * (len(watched) - 1))
+    rows = np.vstack([watched.x, logs, np.maximum(merit, np.partition(merit, lead)[lead])])
     rows -= rows.mean(axis=1, keepdims=True)
     # A row that is constant but for rounding stays near zero.
     rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-9)
@@ -88,6 +91,6 @@ def mutate(
         stuck = turn >= _PATIENCE and history[-1] > (1 - _LEAST_GAIN) * history[turn // 2]
         if history[-1] < autocorrelation + chance or stuck:
             break
-    slowest = correlations[:-2].argmax()
+    slowest = correlations[:-3].argmax()
     slowest = slowest if sweep.rows is None else sweep.rows[slowest]
     return sweep.particles, Mixing(len(history), history[-1], int(slowest))

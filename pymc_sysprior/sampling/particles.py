@@ -71,6 +71,10 @@ class Stage:
                 values[position] = np.where(alive, values[position], -np.inf)
         return Particles(x, values)
 
+    def merit(self, particles: Particles) -> np.ndarray:
+        """Return the last term, with the sign by which later stages prefer the higher."""
+        return particles.terms[-1] if self.ceiling is None else -particles.terms[-1]
+
     def log_density(self, particles: Particles) -> np.ndarray:
         """Return the unnormalised log density of evaluated particles."""
         settled, last = particles.terms[:-1].sum(axis=0), particles.terms[-1]
@@ -79,10 +83,16 @@ class Stage:
         return np.where(last <= self.ceiling, settled, -np.inf)
 
 
+def rough_exp(logs: np.ndarray) -> np.ndarray:
+    """Exponentiate numbers up to 0 in single precision, for which NumPy has vector instructions."""
+    with np.errstate(over="ignore", under="ignore"):
+        return np.exp(logs, dtype=np.float32)
+
+
 def effective_size(log_weights: np.ndarray) -> float:
     """Return Kish's effective sample size."""
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / np.square(weights).sum())
+    weights = rough_exp(log_weights - log_weights.max()).astype(float)
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def resample(

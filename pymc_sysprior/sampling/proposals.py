@@ -48,7 +48,6 @@ def _weighted_fit(x: np.ndarray, weights: np.ndarray, nu: float) -> StudentT:
 def fit_student_t(x: np.ndarray) -> StudentT:
     """Fit a t distribution by a few steps of EM, so that outliers set its tails, not its scale."""
     size = len(x)
-    x = np.ascontiguousarray(x[:, :: max(1, x.shape[1] // max(1500, 150 * size))])
     # A proposal with tails lighter than the target's would thin the population's tails.
     nus = np.array([nu for nu in _DEGREES_OF_FREEDOM if nu <= 2 + 3 * size])
     fit = _weighted_fit(x, np.ones(x.shape[1]), nus[-1])

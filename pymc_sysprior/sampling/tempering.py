@@ -35,6 +35,7 @@ _SHARE_OF_SURVIVORS = 0.9
 # So many batches of independent draws save a stage or two, each of two sweeps or many more, and a
 # batch costs less than a sweep. Together they hold at most so many numbers.
 _MOST_BATCHES, _MOST_NUMBERS = 8, 10_000_000
+_AT_ONCE = 2**14
 
 
 class SearchError(ValueError):
@@ -75,8 +76,7 @@ class Chain:
     def start(self) -> tuple[Particles, float]:
         """Draw from the marginal prior; also return the log of the share that the model admits."""
         count, stage = self.settings.particles, Stage((self.target.marginal,))
-        particles = stage.evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T))
-        particles = particles.alive()
+        particles = self._fresh(count, stage.terms)
         if len(particles) < _FEWEST_ADMITTED:
             raise SearchError(
                 f"Only {len(particles)} of {count} draws from the marginal prior have a positive "
@@ -185,9 +185,10 @@ class Chain:
         ``fresh`` particles are as the target drew them, so that more can be drawn.
         """
         particles = particles.with_term(terms[-1])
-        more = self._further_draws(particles, Stage(terms)) if fresh else []
-        tried = len(particles) * (1 + len(more))
-        particles = Particles.joined([particles.alive(), *more])
+        tried, particles = len(particles), particles.alive()
+        if fresh and (more := (self._batches(particles) - 1) * tried):
+            parts = [self._fresh(min(more - i, _AT_ONCE), terms) for i in range(0, more, _AT_ONCE)]
+            tried, particles = tried + more, Particles.joined([particles, *parts])
         if not len(particles):
             raise SearchError(
                 f"The {what} is zero or NaN at the {tried} particles drawn from the "
@@ -209,17 +210,18 @@ class Chain:
             "use `sample`."
         )
 
-    def _further_draws(self, particles: Particles, stage: Stage) -> list[Particles]:
-        """Return what is alive of more batches, with which the first step goes further."""
-        values, count = particles.alive().terms[-1], len(particles)
-        size = effective_size(values) if len(values) else 1.0
-        most = min(_MOST_BATCHES, _MOST_NUMBERS // particles.x.size)
-        parts = []
-        for _ in range(min(most, math.ceil(self.settings.threshold * count / size)) - 1):
-            self.report("drawing from the marginal prior")
-            x = np.ascontiguousarray(self.target.draw(count, self.rng).T)
-            parts.append(stage.evaluate(x).alive())
-        return parts
+    def _batches(self, alive: Particles) -> int:
+        """Return how many populations to draw, with which the first step goes further."""
+        size, count = effective_size(alive.terms[-1]) if len(alive) else 1, self.settings.particles
+        most = min(_MOST_BATCHES, _MOST_NUMBERS // (count * len(alive.x)))
+        return max(1, min(most, math.ceil(self.settings.threshold * count / size)))
+
+    def _fresh(self, count: int, terms: tuple[Term, ...]) -> Particles:
+        """Draw from the marginal prior, and keep the draws at which the terms are finite."""
+        self.report("drawing from the marginal prior")
+        return (
+            Stage(terms).evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T)).alive()
+        )
 
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""

@@ -5,10 +5,12 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 from pymc_sysprior._compat import graphs
+from pymc_sysprior._compat.ops import plain_function
 from pymc_sysprior.priors.marks import FiniteGradient
 
 x = pt.dscalar("x")
@@ -83,3 +85,27 @@ def test_an_opaque_value_is_not_rewritten_and_keeps_its_gradient():
     function = pytensor.function([x], [kept, pt.grad(kept, x)], mode=Mode("py", "fast_run"))
     np.testing.assert_allclose(function(2.0), [np.sin(2), np.cos(2)])
     assert not any(isinstance(n.op, graphs.Opaque) for n in function.maker.fgraph.apply_nodes)
+
+
+def test_a_batch_axis_is_added_as_pytensor_adds_it():
+    x, fixed = pt.tensor(shape=(3,)), pt.tensor(shape=(2, 1))
+    outputs = [
+        pt.switch(x > 1, x * fixed, 2).sum(axis=0) / x.shape[0],
+        fixed + 1,
+        pt.outer(x, x) - 1,
+    ]
+    batch = pt.tensor(shape=(None, 3))
+    values = {batch: np.arange(12.0).reshape(4, 3), fixed: [[2.0], [3.0]]}
+    ours, theirs = graphs.add_batch_axis(outputs, {x: batch}), vectorize_graph(outputs, {x: batch})
+    for result, expected in zip(ours, theirs, strict=True):
+        assert result.type == expected.type
+        pair = plain_function(list(values), [result, expected])(*values.values())
+        np.testing.assert_array_equal(*pair)
+
+
+def test_equal_expressions_are_merged_and_the_two_zeros_are_not():
+    x = pt.dscalar()
+    zero, negative = np.float64(0), np.float64(-0.0)
+    one, same, other = graphs.simplify([pt.arctan2(y, x) + 1 for y in (zero, zero, negative)])
+    assert one is same
+    assert plain_function([x], [one, other])(-1.0) == [1 + np.pi, 1 - np.pi]
