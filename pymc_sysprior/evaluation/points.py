@@ -52,7 +52,7 @@ class Layout:
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Undo `split`."""
         columns = [x.reshape(len(x), -1).T for x in arrays]
-        return np.concatenate(columns, out=np.empty((self.size, len(arrays[0])))).T
+        return np.concatenate(columns, out=np.empty((sum(map(len, columns)), len(arrays[0])))).T
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ _dgemm = Fortran("blas", "dgemm", 13)
 CANCELLED = 1e-13
 # A pass of `balance` doubles or halves each scale, so these undo units that differ by 2⁴⁰⁰.
 _BALANCING_PASSES = 200
+# Up to so many multiplications take less time than a call of BLAS.
+_TINY_PRODUCT = 128
 
 
 @Compiled
@@ -59,13 +61,21 @@ def gemm(
     alpha: float, a: Matrix, flip_a: bool, b: Matrix, flip_b: bool, beta: float, out: Matrix
 ) -> None:
     """Set ``out = alpha a b + beta out``, with a factor transposed where it is flipped."""
+    inner = a.shape[0] if flip_a else a.shape[1]
+    if out.size * inner <= _TINY_PRODUCT:
+        for i in range(out.shape[0]):
+            for j in range(out.shape[1]):
+                total = 0.0
+                for k in range(inner):
+                    total += (a[k, i] if flip_a else a[i, k]) * (b[j, k] if flip_b else b[k, j])
+                out[i, j] = alpha * total + (beta * out[i, j] if beta else 0.0)
+        return
     # Integers take eight bytes, which suits 32-bit and 64-bit BLAS on little-endian machines.
     integers = np.empty(6, np.int64)
     integers[0] = ord("T") if flip_b else ord("N")
     integers[1] = ord("T") if flip_a else ord("N")
     integers[2], integers[3] = out.shape[1], out.shape[0]
-    integers[4] = a.shape[0] if flip_a else a.shape[1]
-    integers[5] = b.shape[1]
+    integers[4], integers[5] = inner, b.shape[1]
     leading = integers[3:] if flip_a else integers[4:]
     scalars = np.empty(2)
     scalars[0], scalars[1] = alpha, beta

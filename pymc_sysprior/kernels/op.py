@@ -34,24 +34,32 @@ _MISMATCH = "The shapes of a system's matrices differ in their batch axes or hav
 
 
 @Compiled
+def _full(members: int, rows: int, columns: int, value: float) -> Stack:
+    """Like `np.full`, whose loop Numba does not vectorise."""
+    stack = np.empty((members, rows, columns))
+    flat = stack.ravel()
+    for i in range(flat.size):
+        flat[i] = value
+    return stack
+
+
+@Compiled
 def replace_nonfinite(values: Stack, replacement: float) -> None:
     """Overwrite infinities and NaN."""
-    flat = values.reshape(values.size)
+    flat = values.ravel()
     for i in range(flat.size):
-        if not math.isfinite(flat[i]):
-            flat[i] = replacement
+        flat[i] = flat[i] if abs(flat[i]) < math.inf else replacement
 
 
 @Compiled
 def mask_cotangent(cotangent: Stack, output: Stack) -> Stack:
     """Return a copy of the cotangent that is zero where it or the output is not finite."""
-    masked = np.zeros(output.shape)
+    masked = np.empty(output.shape)
     for m in range(output.shape[0]):
-        source = min(m, cotangent.shape[0] - 1)
-        for i in range(output.shape[1]):
-            for j in range(output.shape[2]):
-                if math.isfinite(output[m, i, j]) and math.isfinite(cotangent[source, i, j]):
-                    masked[m, i, j] = cotangent[source, i, j]
+        bar = cotangent[min(m, cotangent.shape[0] - 1)].ravel()
+        value, target = output[m].ravel(), masked[m].ravel()
+        for i in range(target.size):
+            target[i] = bar[i] if (abs(value[i]) < math.inf) & (abs(bar[i]) < math.inf) else 0.0
     return masked
 
 
@@ -225,21 +233,30 @@ class KernelOp(BatchedOp):
             full = (
                 name if shared or own == batch else f"np.broadcast_to({name}, {shape(batch, core)})"
             )
+            target = stack("1" if shared else "members", core)
+            stacked = f"np.ascontiguousarray({full}).reshape({target})"
+            if x.ndim == 2:
+                # Numba's `reshape` calls a general routine, which takes as long as a small kernel.
+                stacked = f"np.ascontiguousarray(np.expand_dims({name}, 0))"
             lines += [
                 f"if {name}.shape != {shape(own, core)}: raise ValueError({_MISMATCH!r})",
-                f"s{name} = np.ascontiguousarray({full})"
-                f".reshape({stack('1' if shared else 'members', core)})",
+                f"s{name} = {stacked}",
             ]
         lines += [f"sx{bar} = mask(sx{bar}, sx{output})" for bar, output in self.masked]
         results = [f"y{i}" for i in range(len(self.cores_out))]
         pairs = list(zip(results, self.cores_out, strict=True))
-        lines += [f"{y} = np.full({stack('members', core)}, fill)" for y, core in pairs]
+        lines += [f"{y} = full(*{stack('members', core)}, fill)" for y, core in pairs]
         lines.append(f"if y0.size: kernel({', '.join([f's{name}' for name in names] + results)})")
         lines += [f"replace({y}, fill)" for y in results]
-        lines.append("return " + ", ".join(f"{y}.reshape({shape(batch, c)})" for y, c in pairs))
+        shaped = [
+            f"{y}[0]" if ndim + len(core) == 2 else f"{y}.reshape({shape(batch, core)})"
+            for y, core in pairs
+        ]
+        lines.append(f"return {', '.join(shaped)}")
         source = "\n    ".join([f"def call({', '.join(names)}):", *lines])
 
-        callees = {"kernel": self.function, "mask": mask_cotangent, "replace": replace_nonfinite}
+        callees = {"kernel": self.function, "full": _full}
+        callees |= {"mask": mask_cotangent, "replace": replace_nonfinite}
         namespace = {name: callee.link() for name, callee in callees.items()}
         key = digest(source, self.fill, [callee.symbol for callee in callees.values()])
         return source, namespace | {"np": np, "fill": self.fill}, key

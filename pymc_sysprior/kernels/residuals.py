@@ -4,7 +4,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Stack
-from pymc_sysprior.kernels.linalg import add, all_zero, copy, gemm, member
+from pymc_sysprior.kernels.linalg import all_zero, copy, gemm, member
 from pymc_sysprior.kernels.op import Kernel
 
 
@@ -39,17 +39,25 @@ def _residuals_adjoint(
         bar = out_bar[m][order:]
         if all_zero(bar):
             continue
-        a, y = copy(member(lags, m), True), member(data, m)
-        a_bar = np.empty(a.shape)
-        add(data_bar[m][order:], 1.0, bar)
-        for t in range(dates - order):
+        # With time along the rows the loops are long, however few the variables are.
+        a, y, by_variable = member(lags, m), copy(member(data, m), True), copy(bar, True)
+        y_bar = np.zeros(y.shape)
+        for i in range(n):
+            own, total = by_variable[i], 0.0
+            for t in range(own.size):
+                total += own[t]
+                y_bar[i, np.uint64(order + t)] += own[t]
+            intercept_bar[m, 0, i] = -total
+            for column in range(a.shape[1]):
+                j, first = column % n, order - 1 - column // n
+                past, past_bar, weight, total = y[j, first:], y_bar[j, first:], a[i, column], 0.0
+                for t in range(own.size):
+                    total += own[t] * past[t]
+                    past_bar[t] -= weight * own[t]
+                lags_bar[m, i, column] = -total
+        for t in range(dates):
             for i in range(n):
-                intercept_bar[m, 0, i] -= bar[t, i]
-        for lag in range(1, order + 1):
-            first, last, top = order - lag, dates - lag, (lag - 1) * n
-            gemm(-1.0, y[first:last], True, bar, False, 0.0, a_bar[top : top + n])
-            gemm(-1.0, bar, False, a[top : top + n], True, 1.0, data_bar[m][first:last])
-        add(lags_bar[m], 1.0, copy(a_bar, True))
+                data_bar[m, t, i] = y_bar[i, t]
 
 
 def residuals(

@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, copy, member
+from pymc_sysprior.kernels.linalg import all_finite, copy, member
 from pymc_sysprior.kernels.op import Kernel
 
 
@@ -110,17 +110,22 @@ def _propagate_adjoint(
         a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
         e = copy(member(shocks, m), True)
         for column in range(columns):
+            # Nothing after the last date with a cotangent matters.
+            used = 0
             for t in range(steps):
                 for i in range(variables):
                     path_bar[t, i] = out_bar[m, t, i * columns + column]
-            if all_zero(path_bar):
+                    used = t + 1 if path_bar[t, i] != 0.0 else used
+            if not used:
                 continue
-            history = start_history(a, z, b[column], e[column], steps)
-            advance(a, z, history, path)
-            history_bar = advance_adjoint(a, z, history, path_bar, lags_bar[m], design_bar[m])
-            for t in range(min(steps, e.shape[1])):
+            history = start_history(a, z, b[column], e[column], used)
+            advance(a, z, history, path[:used])
+            history_bar = advance_adjoint(
+                a, z, history, path_bar[:used], lags_bar[m], design_bar[m]
+            )
+            for t in range(min(used, e.shape[1])):
                 for i in range(n):
-                    bar = history_bar[(steps - 1 - t) * n + i]
+                    bar = history_bar[(used - 1 - t) * n + i]
                     impact_bar[m, i, column] += bar * e[column, t]
                     shocks_bar[m, t, column] += bar * b[column, i]
 

@@ -9,8 +9,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
 from pymc_sysprior.kernels.eigenvalues import SMALL, small_eigenvalues
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, eliminate, member
+from pymc_sysprior.kernels.linalg import all_finite, eliminate, member
 from pymc_sysprior.kernels.op import Kernel
+from pymc_sysprior.kernels.root_gradient import add_root_gradient
 
 _dgeev = Fortran("lapack", "dgeev", 14)
 
@@ -32,8 +33,6 @@ _FURTHEST_UNIT_ROOT = 2e-3
 _SUSPECT = 0.999
 # A polynomial is singular if rounding its coefficients changes its inverse by a hundredth.
 _SINGULAR = 1e14
-# The eigenvectors of a double root that rounding has split overlap by the root of the precision.
-_DEFECTIVE = 1e-7
 # LAPACK's work space for each row, at which its blocked routines run at full speed.
 WORK = 64
 # Rows and columns of the table that `roots` returns.
@@ -42,26 +41,21 @@ MODULUS, ANGLE = 0, 1
 
 
 @Compiled
-def _eigen(lags: Matrix, vectors: bool, values: Matrix, matrices: Stack, work: Vector) -> bool:
-    """Put real and imaginary parts into the rows of ``values``; False if LAPACK fails.
-
-    With ``vectors``, the rows of ``matrices[1]`` and ``matrices[2]`` receive the left and right
-    eigenvectors in LAPACK's packing.
-    """
+def _eigenvalues(lags: Matrix, values: Matrix) -> bool:
+    """Put real and imaginary parts into the rows of ``values``; False if LAPACK fails."""
     n, size = lags.shape
+    transposed, work = np.empty((size, size)), np.empty(WORK * size)
     for j in range(size):
         for i in range(n):
-            matrices[0, j, i] = lags[i, j]
+            transposed[j, i] = lags[i, j]
         for i in range(n, size):
-            matrices[0, j, i] = i == j + n
+            transposed[j, i] = i == j + n
     integers = np.zeros(4, np.int64)
-    integers[0] = ord("V") if vectors else ord("N")
-    integers[1], integers[2] = size, work.size
+    integers[0], integers[1], integers[2] = ord("N"), size, work.size
     job, order = integers.ctypes, integers[1:].ctypes
     _dgeev(
-        job, job, order, matrices.ctypes, order, values.ctypes, values[1].ctypes,
-        matrices[1].ctypes, order, matrices[2].ctypes, order, work.ctypes, integers[2:].ctypes,
-        integers[3:].ctypes,
+        job, job, order, transposed.ctypes, order, values.ctypes, values[1].ctypes, work.ctypes,
+        order, work.ctypes, order, work.ctypes, integers[2:].ctypes, integers[3:].ctypes,
     )  # fmt: skip
     return integers[3] == 0
 
@@ -116,20 +110,17 @@ def _keep_largest(out: Matrix, row: int, modulus: float, angle: float) -> None:
 
 
 @Compiled
-def _tabulate(
-    lags: Matrix, count: int, values: Matrix, matrices: Stack, work: Vector, out: Matrix
-) -> None:
-    """Fill the table of `roots` for one system; three of the arguments are scratch space."""
+def _tabulate(lags: Matrix, count: int, values: Matrix, distances: Vector, out: Matrix) -> None:
+    """Fill the table of `roots` for one system; two of the arguments are scratch space."""
     if not all_finite(lags):
         return
     size = lags.shape[1]
     found = size <= SMALL and small_eigenvalues(lags, values)
-    if not (found or _eigen(lags, False, values, matrices, work)):
+    if not (found or _eigenvalues(lags, values)):
         return
     for i in range(size):
         out[FIRST_ROOT + i, MODULUS] = math.hypot(values[0, i], values[1, i])
         out[FIRST_ROOT + i, ANGLE] = math.atan2(abs(values[1, i]), values[0, i])
-    distances = work[:size]
     _mark_unit_roots(count, distances, out)
     out[ESTIMATED, MODULUS] = out[ESTIMATED, ANGLE] = 0.0
     for i in range(size):
@@ -163,48 +154,21 @@ def _tabulate(
 
 @Compiled
 def _roots(lags: Stack, count: Stack, out: Stack) -> None:
-    size = lags.shape[2]
-    values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(WORK * size)
+    values, distances = np.empty((2, lags.shape[2])), np.empty(lags.shape[2])
     for m in range(out.shape[0]):
-        _tabulate(member(lags, m), int(member(count, m)[0, 0]), values, matrices, work, out[m])
+        _tabulate(member(lags, m), int(member(count, m)[0, 0]), values, distances, out[m])
 
 
 @Compiled
 def _roots_adjoint(lags: Stack, count: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> None:
-    """Use dλ = uᴴ dT v / uᴴv, with u and v the left and right eigenvectors of the root."""
-    n, size = lags.shape[1:]
-    values, matrices, work = np.empty((2, size)), np.empty((3, size, size)), np.empty(WORK * size)
-    left, right = np.empty(size, np.complex128), np.empty(size, np.complex128)
     for m in range(out.shape[0]):
-        if all_zero(out_bar[m]) or not _eigen(member(lags, m), True, values, matrices, work):
-            continue
         for row in range(ESTIMATED + 1):
-            modulus, angle = out[m, row, MODULUS], out[m, row, ANGLE]
-            if not modulus > 0.0:
-                continue
-            direction = complex(math.cos(angle), math.sin(angle))
-            nearest, distance = 0, math.inf
-            for i in range(size):
-                gap = abs(complex(values[0, i], values[1, i]) - modulus * direction)
-                if values[1, i] >= 0.0 and gap < distance:
-                    nearest, distance = i, gap
-            paired = values[1, nearest] > 0.0
-            overlap, terms = 0j, 0.0
-            for i in range(size):
-                left[i], right[i] = matrices[1, nearest, i], matrices[2, nearest, i]
-                if paired:
-                    left[i] -= 1j * matrices[1, nearest + 1, i]
-                    right[i] += 1j * matrices[2, nearest + 1, i]
-                overlap += left[i] * right[i]
-                terms += abs(left[i] * right[i])
-            # At a defective root the overlap vanishes and there is no derivative.
-            if not abs(overlap) > max(_DEFECTIVE * terms, 1e-30):
-                continue
-            weight = complex(out_bar[m, row, MODULUS], -out_bar[m, row, ANGLE] / modulus)
-            weight *= (direction * overlap).conjugate() * (1.0 / abs(overlap) ** 2)
-            for i in range(n):
-                for j in range(size):
-                    lags_bar[m, i, j] += (weight * left[i] * right[j]).real
+            root, bar = out[m, row], out_bar[m, row]
+            if root[MODULUS] > 0.0 and (bar[MODULUS] != 0.0 or bar[ANGLE] != 0.0):
+                add_root_gradient(
+                    member(lags, m), root[MODULUS], root[ANGLE], bar[MODULUS], bar[ANGLE],
+                    lags_bar[m],
+                )  # fmt: skip
 
 
 def roots(lags: TensorVariable, count: Any = 0) -> TensorVariable:

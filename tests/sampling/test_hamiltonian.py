@@ -1,5 +1,7 @@
 """SMC's gradient moves, against closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.sampling.hamiltonian import Hamiltonian, choose_move, trajectory
-from pymc_sysprior.sampling.metropolis import Fold, Metropolis, State
+from pymc_sysprior.sampling.metropolis import Metropolis, State
 from pymc_sysprior.sampling.particles import Stage
 from pymc_sysprior.sampling.proposals import StudentT
 from tests.tools import QUIET, assert_log_constant, assert_moments, standard_normal
@@ -46,8 +48,9 @@ def test_trajectories_alone_keep_a_skewed_target_with_a_wall(error, correlation)
     fit = StudentT(np.array([[1.2], [0.9]]), np.array([[0.4, 0], [0.1, 0.6]]), 10)
     state = State(particles, stage.log_density(particles), fit.whiten(particles.x))
     move = Hamiltonian(gradients, particles, np.zeros(2, bool))
+    folds = [SimpleNamespace(members=slice(None), fit=fit)]
     for _ in range(20):
-        state = move.finish_sweep(state, [Fold(slice(None), fit)], stage, rng)
+        state = move.finish_sweep(state, folds, stage, rng)
     first, second = np.exp(state.particles.x)
     assert stats.kstest(gamma.sf(first) / gamma.sf(2), "uniform").pvalue > 1e-5
     assert stats.kstest(second, gamma.cdf).pvalue > 1e-5

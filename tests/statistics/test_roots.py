@@ -103,3 +103,26 @@ def test_the_radius_has_a_finite_gradient_at_its_kinks(phi):
 def test_gradient_of_the_radius(seed):
     coefs = random_coefs(np.random.default_rng(seed), 3, 3, 0.7 + 0.15 * seed)
     check_gradient(lambda x: sysprior.spectral_radius(sysprior.VAR(x)), coefs)
+
+
+@pytest.mark.parametrize("offset", [-1, 1, 4])
+def test_states_that_share_the_largest_root_move_it_together(offset):
+    def radius(rho):
+        return sysprior.spectral_radius(sysprior.VAR((rho * np.eye(4) + np.eye(4, k=offset))[None]))
+
+    assert_allclose(differentiate(radius, 0.9)(0.9)[2], 1)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 300])
+def test_the_gradient_of_the_radius_is_that_from_the_eigenvectors_in_any_units(size):
+    rng = np.random.default_rng(0)
+    coefs = rng.normal(0, 0.3, (12, 6, 6)) * size ** np.arange(1.0, 13)[:, None, None]
+    scaled = coefs / size ** np.arange(1.0, 13)[:, None, None]
+    values, vectors = np.linalg.eig(np.vstack([np.hstack(scaled), np.eye(66, 72)]))
+    top = np.abs(values).argmax()
+    slope = np.outer(np.linalg.inv(vectors)[top, :6], vectors[:, top]) / values[top]
+    expected = np.abs(values[top]) * slope.real.reshape(6, 12, 6).transpose(1, 0, 2)
+    units = 10.0 ** rng.uniform(-6, 6, 6)
+    factors = coefs / scaled * units[:, None] / units
+    function = differentiate(lambda x: sysprior.spectral_radius(sysprior.VAR(x * factors)), scaled)
+    assert_allclose(function(scaled)[2], size * expected, rtol=1e-6, atol=1e-10 * size)
