@@ -25,6 +25,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting import subtensor
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from pymc_sysprior._compat.ops import BatchedOp
+
 # Its module moved in PyTensor 3.
 IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
 
@@ -220,15 +222,34 @@ def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Var
     is slow, so it is skipped where nothing can overflow. The gradient of a stable graph needs none.
     """
     outputs = _without_checks(outputs)
-    ops = [getattr(node.op, "core_op", node.op) for node in toposort(outputs)]
-    names = {type(op.scalar_op if isinstance(op, Elemwise) else op).__name__ for op in ops}
+    names = {_name(node) for node in toposort(outputs)}
     if "MakeSlice" in names:
         # Only PyTensor 2 has this Op. It vectorises x[:, i] over i once that reads x.T[i].T.
         outputs = _rewritten(outputs, [], in2out(subtensor.local_replace_AdvancedSubtensor))
-    if names & _SHAPE_BOUND or (stabilize and names & _OVERFLOWING):
+    if names & _SHAPE_BOUND or (stabilize and _may_stabilize(outputs)):
         tags = ("merge", "lower_xtensor", "ShapeOpt", "canonicalize", "stabilize")
         return _rewritten(outputs, tags)
     return _merged(outputs)
+
+
+def _name(node: Apply) -> str:
+    op = getattr(node.op, "core_op", node.op)
+    return type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+
+
+def _may_stabilize(outputs: Sequence[Variable]) -> bool:
+    """Tell whether a value that may overflow enters a formula, other than as a plain factor.
+
+    A scale that only multiplies a matrix does not, and no rewrite sees through a kernel.
+    """
+    reached: set[Variable] = set()
+    for node in toposort(outputs):
+        count, name = sum(x in reached for x in node.inputs), _name(node)
+        if isinstance(node.op, Elemwise) and count > (name == "Mul"):
+            return True
+        if name in _OVERFLOWING or (count and not isinstance(node.op, BatchedOp)):
+            reached.update(node.outputs)
+    return False
 
 
 def _merged(outputs: Sequence[Variable]) -> list[Variable]:

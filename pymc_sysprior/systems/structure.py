@@ -72,7 +72,9 @@ def _unit_roots(transition: np.ndarray, exact: bool) -> list[np.ndarray]:
 
     A cluster's mean and its characteristic polynomial are accurate, though its members are not.
     """
-    balanced = scipy.linalg.matrix_balance(transition)[0]
+    # SciPy casts the scales to integers along with the permutation, and warns if they are huge.
+    with np.errstate(invalid="ignore"):
+        balanced = scipy.linalg.matrix_balance(transition)[0]
     values, left, right = scipy.linalg.eig(balanced, left=True)
     terms = (np.abs(left) * (np.abs(balanced) @ np.abs(right))).sum(axis=0)
     conditions = terms / np.maximum(np.abs((left.conj() * right).sum(axis=0)), TINY)

@@ -109,3 +109,17 @@ def test_equal_expressions_are_merged_and_the_two_zeros_are_not():
     one, same, other = graphs.simplify([pt.arctan2(y, x) + 1 for y in (zero, zero, negative)])
     assert one is same
     assert plain_function([x], [one, other])(-1.0) == [1 + np.pi, 1 - np.pi]
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (lambda x: pt.log(pt.sigmoid(-x)[0]), -800),
+        (lambda x: pt.log(pt.exp(x).sum()), 800 + np.log(2)),
+        (lambda x: (pt.exp(x) * pt.sigmoid(-x)).sum(), 2),
+    ],
+)
+def test_what_overflows_is_followed_to_the_formula_that_tames_it(formula, expected):
+    x = pt.dvector()
+    [result] = plain_function([x], graphs.simplify([formula(x)]))([800.0, 800.0])
+    assert result == pytest.approx(expected)

@@ -110,7 +110,7 @@ def test_states_that_share_the_largest_root_move_it_together(offset):
     def radius(rho):
         return sysprior.spectral_radius(sysprior.VAR((rho * np.eye(4) + np.eye(4, k=offset))[None]))
 
-    assert_allclose(differentiate(radius, 0.9)(0.9)[2], 1)
+    check_gradient(radius, 0.9)
 
 
 @pytest.mark.parametrize("size", [1e-3, 1, 300])
@@ -125,4 +125,5 @@ def test_the_gradient_of_the_radius_is_that_from_the_eigenvectors_in_any_units(s
     units = 10.0 ** rng.uniform(-6, 6, 6)
     factors = coefs / scaled * units[:, None] / units
     function = differentiate(lambda x: sysprior.spectral_radius(sysprior.VAR(x * factors)), scaled)
-    assert_allclose(function(scaled)[2], size * expected, rtol=1e-6, atol=1e-10 * size)
+    radius, weighted, gradient = function(scaled)
+    assert_allclose(gradient * radius / weighted, size * expected, rtol=1e-6, atol=1e-10 * size)
