@@ -6,6 +6,7 @@ root mean square over single chains, against quadrature.
 
 import argparse
 import importlib.util
+import itertools
 
 import numpy as np
 import pymc as pm
@@ -82,15 +83,18 @@ def main():
         sampler(model, 200, 0)
     header("Sampler", "Particles", "Seconds", "Ratio", "Error of log Z", "Error of the mean share")
     for draws in (2000, 20_000):
-        base = None
-        for name, sampler in samplers.items():
-            seeds = range(1, 1 + (max(repeats // 5, 1) if sampler is pymc else repeats))
-            results, times = zip(*(timed(sampler, model, draws, x) for x in seeds), strict=True)
+        base, runs = None, {name: [] for name in samplers}
+        # The samplers take turns, so that a slow spell of the machine falls on all of them.
+        for seed, (name, sampler) in itertools.product(range(1, 1 + repeats), samplers.items()):
+            if sampler is not pymc or seed % 5 == 1:
+                runs[name].append(timed(sampler, model, draws, seed))
+        for name, own in runs.items():
+            results, times = zip(*own, strict=True)
             seconds = np.median(times)
             base = base or seconds
             errors = np.hstack(results) - [[REFERENCE.log_constant], [REFERENCE.share[0]]]
             of_log_z, of_share = np.sqrt(np.mean(errors**2, axis=1))
-            cells = spread(times), f"{seconds / base:.1f}", f"{of_log_z:.3f}", f"{of_share:.4f}"
+            cells = spread(times), f"{seconds / base:.2f}", f"{of_log_z:.3f}", f"{of_share:.4f}"
             row(name, f"{CHAINS} × {draws:,}", *cells)
 
 

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_sysprior._compat.garbage import collected_afterwards
 from pymc_sysprior._compat.graphs import fold_shapes, substitute, widen_constants
 from pymc_sysprior._compat.ops import for_numba, plain_function
 from pymc_sysprior.evaluation.compiled import CompiledGraph, Pointwise
@@ -66,6 +67,7 @@ class BatchedFunction:
         Whether a point takes microseconds: there is no loop, and arrays and kernels are small.
     """
 
+    @collected_afterwards()
     def __init__(
         self,
         inputs: Sequence[Variable],

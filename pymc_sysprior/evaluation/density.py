@@ -12,6 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_sysprior._compat.garbage import collected_afterwards
 from pymc_sysprior._compat.graphs import differentiable, substitute, tensor_of
 from pymc_sysprior.evaluation.points import Layout
 
@@ -37,6 +38,7 @@ class CompiledDensity:
     and the former too if the graph reads a shared variable that is not a dense array.
     """
 
+    @collected_afterwards()
     def __init__(
         self, layout: Layout, inputs: Sequence[Variable], graph: Variable, check_bounds: bool
     ) -> None:
@@ -61,6 +63,7 @@ class CompiledDensity:
         self._outputs = substitute([pt.switch(finite, value, -np.inf), gradient], typed)
 
     @functools.cached_property
+    @collected_afterwards()
     def _function(self) -> Any:
         with pm.Model(model=None, check_bounds=self._check_bounds):
             return pm.compile([self._point], self._outputs, mode="NUMBA", on_unused_input="ignore")

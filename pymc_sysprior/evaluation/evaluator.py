@@ -87,9 +87,15 @@ class Evaluator:
 
     # Any expression
 
+    @functools.cached_property
+    def _stand_ins(self) -> dict[Variable, Variable]:
+        """Each random variable in terms of the value variables. PyMC is slow to replace them."""
+        rvs = self.model.basic_RVs
+        return dict(zip(rvs, self.model.replace_rvs_by_values(rvs), strict=True))
+
     def _in_inputs(self, graphs: Sequence[Variable]) -> list[Variable]:
         if not set(self.model.basic_RVs).isdisjoint(ancestors(graphs)):
-            graphs = self.model.replace_rvs_by_values(list(graphs))
+            graphs = substitute(graphs, self._stand_ins)
         return substitute([tensor_of(x) for x in graphs], self._censored)
 
     def _batched(
@@ -180,6 +186,8 @@ class Evaluator:
             for rv, family in self._vague.items()
             if jacobian and rv in terms and rv not in graphs
         }
+        if rest := [x for x in terms if x not in graphs and x in self.model.potentials]:
+            graphs |= zip(rest, substitute(rest, self._stand_ins), strict=True)
         if rest := [x for x in terms if x not in graphs]:
             graphs |= zip(rest, self.model.logp(rest, jacobian=jacobian, sum=False), strict=True)
         return [tensor_of(graphs[x]) for x in terms]

@@ -128,7 +128,8 @@ class Mixture:
             result += np.log(1 - self.weights.sum())
             for start in range(0, len(result), _CHUNK):
                 part = slice(start, start + _CHUNK)
-                logs = np.vstack([self._rows @ _products(z[:, part]), result[part]])
-                top = logs.max(axis=0)
-                result[part] = top + np.log(rough_exp(logs - top).sum(axis=0))
+                logs, own = self._rows @ _products(z[:, part]), result[part]
+                top = np.maximum(logs.max(axis=0), own)
+                logs -= top
+                result[part] = top + np.log(rough_exp(logs).sum(axis=0) + rough_exp(own - top))
         return result

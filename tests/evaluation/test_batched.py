@@ -1,5 +1,6 @@
 """The population's log densities against PyMC's own, one point at a time."""
 
+import gc
 import pickle
 
 import cloudpickle
@@ -218,3 +219,36 @@ def test_a_sum_or_a_product_of_many_terms_stays_batched(count):
     function = BatchedFunction([x], [pt.add(*terms), pt.mul(*terms)], [points])
     assert function.backend == "numpy"
     np.testing.assert_allclose(function(points), [points.sum(axis=1), points.prod(axis=1)])
+
+
+@pytest.mark.parametrize("share", [0, 0.2, 0.9, 1])
+def test_a_guarded_formula_gives_the_same_at_any_share_of_points_that_pass(share):
+    def formula(x, y, xp, where):
+        common, inner = xp.cos(x), y
+        for i in range(8):
+            inner = xp.sin(inner * x) + i
+        outer = where(y > 0.3, inner, x)
+        for i in range(8):
+            outer = xp.sqrt(abs(outer) + common + 1 + i)
+        return where(x < share, outer, y), common
+
+    x, y = pt.dscalars("x", "y")
+    values = np.random.default_rng(0).random((2, 500))
+    function = BatchedFunction([x, y], formula(x, y, pt, pt.switch), list(values[:, :3]))
+    function = pickle.loads(cloudpickle.dumps(function))
+    assert function.backend == "numpy"
+    for points in (values, values[:, :1]):
+        np.testing.assert_allclose(function(*points), formula(*points, np, np.where), rtol=1e-12)
+
+
+def test_the_collector_of_cycles_is_left_as_it_was_found():
+    x = pt.dscalar()
+    with pytest.raises(NotImplementedError, match="itself random"):
+        BatchedFunction([x], [pm.Normal.dist(x)], [np.zeros(2)])
+    assert gc.isenabled()
+    gc.disable()
+    try:
+        BatchedFunction([x], [x + 1], [np.zeros(2)])
+        assert not gc.isenabled()
+    finally:
+        gc.enable()

@@ -1,6 +1,6 @@
 """A graph as a list of NumPy calls. It has no state, so it pickles and runs in any thread."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from pymc_sysprior._compat.graphs import (
 )
 from pymc_sysprior._compat.ops import BatchedOp
 from pymc_sysprior.evaluation.interpreter.blockwise import batch_rule, is_one_by_one
+from pymc_sysprior.evaluation.interpreter.branches import Branch, guarded_formulas
 from pymc_sysprior.evaluation.interpreter.elementwise import (
     Rule,
     elementwise_rule,
@@ -52,13 +53,20 @@ class Costs(NamedTuple):
 
 
 class Program:
-    """Evaluates ``outputs`` from arrays for ``inputs``. What is constant is evaluated once."""
+    """Evaluates ``outputs`` from arrays for ``inputs``. What is constant is evaluated once.
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        slots = {x: slot for slot, x in enumerate(inputs)}
-        self._memory: list[Any] = [None] * len(inputs)
+    ``known`` holds the values of constant parts that have been evaluated already.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        known: Mapping[Variable, Any] | None = None,
+    ) -> None:
+        slots = {x: slot for slot, x in enumerate([*inputs, *(known or {})])}
+        self._memory: list[Any] = [*[None] * len(inputs), *(known or {}).values()]
         self._steps: list[_Step] = []
-        varying = set(slots.values())
 
         def slot_of(x: Variable) -> int:
             if x not in slots:
@@ -68,15 +76,32 @@ class Program:
                 self._memory.append(x.data if isinstance(x, Constant) else None)
             return slots[x]
 
-        for node in toposort(outputs, blockers=inputs):
-            reads, writes = (tuple(map(slot_of, xs)) for xs in (node.inputs, node.outputs))
-            if varying.isdisjoint(reads):
+        def slots_of(variables: Sequence[Variable]) -> tuple[int, ...]:
+            return tuple(map(slot_of, variables))
+
+        varying, nodes = set(inputs), []
+        for node in toposort(outputs, blockers=list(slots)):
+            if varying.isdisjoint(node.inputs):
+                step = _Step(_rule(node), slots_of(node.inputs), slots_of(node.outputs), [])
                 with np.errstate(all="ignore"):
-                    _run(_Step(_rule(node), reads, writes, []), self._memory)
-                continue
-            varying.update(writes)
-            self._steps.append(self._step(node, reads, writes))
-        self._outputs = [slot_of(x) for x in outputs]
+                    _run(step, self._memory)
+            else:
+                varying.update(node.outputs)
+                nodes.append(node)
+        formulas = guarded_formulas(nodes, outputs, varying)
+        guarded = {node for formula in formulas.values() for node in formula}
+        for node in nodes:
+            if formula := formulas.get(node):
+                read = dict.fromkeys(x for n in formula for x in n.inputs if x.owner not in guarded)
+                arguments = [x for x in read if x in varying]
+                fixed = {x: self._memory[slot_of(x)] for x in read if x not in varying}
+                condition, value, otherwise = node.inputs
+                branch = Branch(Program(arguments, [value], fixed), node.outputs[0].dtype)
+                reads = slots_of([condition, otherwise, *arguments])
+                self._steps.append(_Step(branch, reads, slots_of(node.outputs), []))
+            elif node not in guarded:
+                self._steps.append(self._step(node, slots_of(node.inputs), slots_of(node.outputs)))
+        self._outputs = slots_of(outputs)
         last_readers = {slot: step for step in self._steps for slot in step.reads}
         for slot, step in last_readers.items():
             if slot not in self._outputs:
