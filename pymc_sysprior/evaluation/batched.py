@@ -11,8 +11,9 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_sysprior._compat.garbage import collected_afterwards
-from pymc_sysprior._compat.graphs import fold_shapes, substitute, widen_constants
+from pymc_sysprior._compat.graphs import substitute, widen_constants
 from pymc_sysprior._compat.ops import for_numba, plain_function
+from pymc_sysprior._compat.rewrites import fold_shapes
 from pymc_sysprior.evaluation.compiled import CompiledGraph, Pointwise
 from pymc_sysprior.evaluation.interpreter.blockwise import RaggedError
 from pymc_sysprior.evaluation.interpreter.program import Costs, Program, prepare, vectorize

@@ -13,7 +13,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_sysprior._compat.garbage import collected_afterwards
-from pymc_sysprior._compat.graphs import differentiable, substitute, tensor_of
+from pymc_sysprior._compat.graphs import substitute, tensor_of
+from pymc_sysprior._compat.rewrites import differentiable
 from pymc_sysprior.evaluation.points import Layout
 
 

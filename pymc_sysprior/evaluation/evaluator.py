@@ -13,8 +13,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.graphs import differentiable, substitute, tensor_of
+from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import initial_point, is_improper
+from pymc_sysprior._compat.rewrites import differentiable
 from pymc_sysprior.evaluation.batched import BACKENDS, BatchedFunction
 from pymc_sysprior.evaluation.density import CompiledDensity
 from pymc_sysprior.evaluation.forward import CannotDrawError, Simulator

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.metropolis import Fold, Metropolis, State, accept, position
+from pymc_sysprior.sampling.folds import Fold, position
+from pymc_sysprior.sampling.metropolis import Metropolis, State, accept
 from pymc_sysprior.sampling.moves import MoveFactory
 from pymc_sysprior.sampling.particles import Particles, Stage, Term
 

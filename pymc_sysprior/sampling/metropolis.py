@@ -3,18 +3,15 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sysprior.sampling import proposals, step_sizes
-from pymc_sysprior.sampling.mixture import Mixture
+from pymc_sysprior.sampling.folds import Fold, make_folds, position, slices
 from pymc_sysprior.sampling.moves import Sweep
 from pymc_sysprior.sampling.particles import Particles, Stage
 
-# A fit is thinned to no fewer particles than these, in all and for each coordinate.
-_ENOUGH, _ENOUGH_FOR_EACH = 1500, 150
 # A t distribution still fits so many coordinates well enough for long steps.
 _BLOCK_SIZE = 8
 # Until its draws are accepted less often than this, a t distribution needs no normals beside it.
@@ -30,56 +27,6 @@ _SLOPE_DIMENSIONS, _SLOPE_EVERY = 4, 4
 _INTEGERS_PER_STEP = 10
 # Whitened coordinates are clipped here for the autocorrelation, or outliers would set it.
 _CLIP = 3.0
-
-
-def _slices(length: int, count: int) -> list[slice]:
-    edges = np.linspace(0, length, count + 1).astype(int)
-    return list(itertools.starmap(slice, itertools.pairwise(edges)))
-
-
-@dataclass(frozen=True)
-class Fold:
-    """A stretch of the population, and what is fitted to the rest of it.
-
-    A fit that includes the particle itself biases the evidence in many dimensions.
-    """
-
-    members: slice
-    others: np.ndarray
-    merit: np.ndarray
-
-    @functools.cached_property
-    def fit(self) -> proposals.StudentT:
-        """The t distribution by which the members are whitened."""
-        return proposals.fit_student_t(self.others)
-
-    @functools.cached_property
-    def slope(self) -> np.ndarray:
-        """The unit vector in z along which the merit rises.
-
-        Each stage selects from the population's tail in that direction. Fitted proposals rarely
-        reach so far out, and without help the tail would thin out from stage to stage.
-        """
-        ranks = np.searchsorted(np.sort(self.merit), self.merit)
-        slope = self.fit.whiten(self.others) @ (ranks - ranks.mean())
-        return slope / (np.linalg.norm(slope) or 1)
-
-    def mixture(self, plain: bool) -> Mixture:
-        """Return the distribution of independent proposals for z."""
-        if plain:
-            return Mixture.plain(len(self.others), self.fit.nu)
-        return Mixture.fit(self.fit.whiten(self.others), self.fit.nu, self.merit)
-
-
-def _folds(x: np.ndarray, merit: np.ndarray) -> list[Fold]:
-    size, count = x.shape
-    # More folds leave more particles for each fit, which matters when there are few to spare.
-    folds = []
-    for members in _slices(count, 2 if count > 20 * size**2 else 6) if size else []:
-        others = np.r_[: members.start, members.stop : count]
-        others = others[:: max(1, len(others) // max(_ENOUGH, _ENOUGH_FOR_EACH * size))]
-        folds.append(Fold(members, x.take(others, axis=1), merit[others]))
-    return folds
 
 
 class State(NamedTuple):
@@ -135,16 +82,6 @@ class _Independent:
         return state, rejected
 
 
-def position(
-    particles: Particles, real: np.ndarray, folds: list[Fold], z: np.ndarray
-) -> np.ndarray:
-    """Return the particles' coordinates, with the real ones at whitened values z."""
-    x = particles.x.copy()
-    for fold in folds:
-        x[real, fold.members] = fold.fit.color(z[:, fold.members])
-    return x
-
-
 def accept(
     state: State,
     stage: Stage,
@@ -176,10 +113,10 @@ class Metropolis:
         self, particles: Particles, stage: Stage, rng: np.random.Generator
     ) -> Iterator[Sweep]:
         real, integer = np.flatnonzero(~self.discrete), np.flatnonzero(self.discrete)
-        folds, z = _folds(particles.x[real], stage.merit(particles)), particles.x[real]
+        folds, z = make_folds(particles.x[real], stage.merit(particles)), particles.x[real]
         for fold in folds:
             z[:, fold.members] = fold.fit.whiten(z[:, fold.members])
-        blocks = [slice(None), *_slices(len(real), -(-len(real) // _BLOCK_SIZE))]
+        blocks = [slice(None), *slices(len(real), -(-len(real) // _BLOCK_SIZE))]
         spread = particles.x[integer].std(axis=1) + 0.5
         independent = functools.cache(functools.partial(_Independent, folds))
         state = State(particles, stage.log_density(particles), z)

@@ -25,7 +25,7 @@ from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
 from pymc_sysprior.sampling.standard_form import has_standard_form, refuse_improper_blocks
 from pymc_sysprior.sampling.target import Target, flag_overflow
-from pymc_sysprior.sampling.tempering import Chain, Settings
+from pymc_sysprior.sampling.tempering import Chain, Settings, stacked_statistics
 
 _METHODS = ("auto", "rejection", "smc", "nuts")
 # "auto" turns from rejection to SMC below this acceptance rate: one draw of SMC costs about so
@@ -189,7 +189,7 @@ def _by_smc(
     chains, draws = shape
     settings = Settings(smc.particle_count(max(draws, 1000), target), move=move)
     results = smc.run_smc(target, settings, draws, seed.spawn(chains), **run)
-    statistics = smc.stacked_statistics(results)
+    statistics = stacked_statistics(results)
     del statistics["log_marginal_likelihood"]
     return np.array([result.prior for result in results]), _by_chain(statistics)
 

@@ -21,7 +21,7 @@ from pymc_sysprior.sampling.refusals import check_movable
 from pymc_sysprior.sampling.standard_form import has_standard_form
 from pymc_sysprior.sampling.standard_smc import sample_standard_forms
 from pymc_sysprior.sampling.target import Target, flag_overflow
-from pymc_sysprior.sampling.tempering import Chain, ChainResult, Settings
+from pymc_sysprior.sampling.tempering import Chain, ChainResult, Settings, stacked_statistics
 
 # Above this autocorrelation a stage's moves have renewed too little of the population.
 _DEGENERATE_AUTOCORRELATION = 0.6
@@ -110,11 +110,6 @@ def _problems(results: list[ChainResult], target: Target) -> list[str]:
         if (spread := np.ptp([result.statistics[key] for result in results])) > _DEGENERATE_SPREAD:
             problems.append(f"the chains' values of {key} differ by {spread:.1f}")
     return problems
-
-
-def stacked_statistics(results: list[ChainResult]) -> dict[str, np.ndarray]:
-    """Return each statistic as a vector over chains."""
-    return {key: np.array([r.statistics[key] for r in results]) for key in results[0].statistics}
 
 
 def sample_smc(

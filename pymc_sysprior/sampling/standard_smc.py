@@ -11,14 +11,10 @@ from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling.plans import Plan, weight_statistics
 from pymc_sysprior.sampling.standard_form import has_exact_posterior
-from pymc_sysprior.sampling.tempering import ChainResult
+from pymc_sysprior.sampling.tempering import ChainResult, stacked_statistics
 
 # Runs the chains of a plan. The text says which particles a warning is about.
 RunPlan = Callable[[Plan, np.random.SeedSequence, str], list[ChainResult]]
-
-
-def _stacked(results: Sequence[ChainResult]) -> dict[str, np.ndarray]:
-    return {key: np.array([r.statistics[key] for r in results]) for key in results[0].statistics}
 
 
 def sample_standard_forms(
@@ -28,7 +24,7 @@ def sample_standard_forms(
     seeds = seed.spawn(3)
     plan, rng = Plan.of(model, posterior=True, backend=backend), np.random.default_rng(seeds[2])
     results = run(plan, seeds[0], "particles")
-    statistics, prior = _stacked(results), None
+    statistics, prior = stacked_statistics(results), None
     statistics |= weight_statistics(plan.touched, [r.posterior for r in results])
     posterior = plan.record([r.posterior for r in results], names, rng)
     if not has_exact_posterior(model):
@@ -44,7 +40,10 @@ def sample_standard_forms(
         if not any(map(is_improper, model.free_RVs)):
             plan = Plan.of(model, posterior=False, backend=backend)
             if results := _prior_run(plan, run, seeds[1], len(total)):
-                own, prior = _stacked(results), plan.record([r.prior for r in results], names, rng)
+                own, prior = (
+                    stacked_statistics(results),
+                    plan.record([r.prior for r in results], names, rng),
+                )
                 statistics |= {
                     "log_normalizer": own["log_normalizer"],
                     "log_marginal_likelihood": total - own["log_normalizer"],

@@ -1,7 +1,7 @@
 """One chain of SMC: marginal prior → feasible region → composite prior → posterior."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -60,6 +60,11 @@ class ChainResult(NamedTuple):
     posterior: np.ndarray
     statistics: dict[str, float]
     slowest: int
+
+
+def stacked_statistics(results: Sequence[ChainResult]) -> dict[str, np.ndarray]:
+    """Return each statistic as a vector over chains."""
+    return {key: np.array([r.statistics[key] for r in results]) for key in results[0].statistics}
 
 
 @dataclass

@@ -9,7 +9,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
-from pymc_sysprior._compat import graphs
+from pymc_sysprior._compat import graphs, rewrites
 from pymc_sysprior._compat.ops import plain_function
 from pymc_sysprior.priors.marks import FiniteGradient
 
@@ -26,10 +26,10 @@ def op_types(graph):
 
 def test_identity_outlives_the_rewrites_before_a_gradient_but_not_compilation():
     graph = pt.sqrt(FiniteGradient()(x))
-    for rewritten in (graphs.differentiable(graph), pm.pytensorf.rewrite_pregrad(graph + 1)):
+    for rewritten in (rewrites.differentiable(graph), pm.pytensorf.rewrite_pregrad(graph + 1)):
         assert FiniteGradient in op_types(rewritten)
     assert at(pytensor.grad(graph, x), -1.0) == 0
-    assert FiniteGradient not in op_types(graphs.simplify([graph])[0])
+    assert FiniteGradient not in op_types(rewrites.simplify([graph])[0])
     function = pytensor.function([x], graph, mode=Mode("py", "fast_run").excluding("fusion"))
     assert FiniteGradient not in op_types(function.maker.fgraph.outputs[0])
 
@@ -47,7 +47,7 @@ def test_small_literals_neither_overflow_nor_lose_digits():
 
 
 def test_simplify_stabilises_and_turns_checks_into_minus_infinity():
-    softplus, density = graphs.simplify([pt.log(1 + pt.exp(x)), pm.logp(pm.Normal.dist(0, x), 0)])
+    softplus, density = rewrites.simplify([pt.log(1 + pt.exp(x)), pm.logp(pm.Normal.dist(0, x), 0)])
     assert at(softplus, 1000.0) == 1000
     assert at(density, -1.0) == -np.inf
 
@@ -79,8 +79,8 @@ def test_recognises_indexing_of_leading_axes():
 
 def test_an_opaque_value_is_not_rewritten_and_keeps_its_gradient():
     plain, opaque = (wrap(x * pt.sin(x)) / x for wrap in (lambda value: value, graphs.Opaque()))
-    assert graphs.differentiable(plain).owner.inputs == [x]
-    kept = graphs.differentiable(opaque)
+    assert rewrites.differentiable(plain).owner.inputs == [x]
+    kept = rewrites.differentiable(opaque)
     assert any(v.owner and isinstance(v.owner.op, graphs.Opaque) for v in ancestors([kept]))
     function = pytensor.function([x], [kept, pt.grad(kept, x)], mode=Mode("py", "fast_run"))
     np.testing.assert_allclose(function(2.0), [np.sin(2), np.cos(2)])
@@ -106,7 +106,7 @@ def test_a_batch_axis_is_added_as_pytensor_adds_it():
 def test_equal_expressions_are_merged_and_the_two_zeros_are_not():
     x = pt.dscalar()
     zero, negative = np.float64(0), np.float64(-0.0)
-    one, same, other = graphs.simplify([pt.arctan2(y, x) + 1 for y in (zero, zero, negative)])
+    one, same, other = rewrites.simplify([pt.arctan2(y, x) + 1 for y in (zero, zero, negative)])
     assert one is same
     assert plain_function([x], [one, other])(-1.0) == [1 + np.pi, 1 - np.pi]
 
@@ -121,5 +121,5 @@ def test_equal_expressions_are_merged_and_the_two_zeros_are_not():
 )
 def test_what_overflows_is_followed_to_the_formula_that_tames_it(formula, expected):
     x = pt.dvector()
-    [result] = plain_function([x], graphs.simplify([formula(x)]))([800.0, 800.0])
+    [result] = plain_function([x], rewrites.simplify([formula(x)]))([800.0, 800.0])
     assert result == pytest.approx(expected)

@@ -20,10 +20,10 @@ from pymc_sysprior._compat.graphs import (
     add_batch_axis,
     inline,
     inner_graph,
-    simplify,
     substitute,
 )
 from pymc_sysprior._compat.ops import BatchedOp
+from pymc_sysprior._compat.rewrites import simplify
 from pymc_sysprior.evaluation.interpreter.blockwise import batch_rule, is_one_by_one
 from pymc_sysprior.evaluation.interpreter.branches import Branch, guarded_formulas
 from pymc_sysprior.evaluation.interpreter.elementwise import (
