@@ -55,15 +55,24 @@ def report(name, runs):
     )
 
 
-def nuts(name, sampler, model, **options):
+def race(samplers):
+    """Give each seed to the samplers in turn, so that a slow spell of the machine hits them all."""
+    runs = [[run(seed) for run in samplers.values()] for seed in SEEDS]
+    for name, own in zip(samplers, zip(*runs, strict=True), strict=True):
+        report(name, own)
+
+
+def nuts(sampler, model, **options):
+    """Warm the caches, and return the function that makes a run from a seed."""
     sampler(model=model, **OPTIONS, **options | {"draws": 10, "tune": 10})
-    runs = []
-    for seed in SEEDS:
+
+    def run(seed):
         idata, whole = timed(sampler, model=model, **OPTIONS | {"random_seed": seed}, **options)
         size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
         divergences = int(idata.sample_stats["diverging"].sum())
-        runs.append((size, divergences, idata.posterior.attrs["sampling_time"], whole))
-    report(name, runs)
+        return size, divergences, idata.posterior.attrs["sampling_time"], whole
+
+    return run
 
 
 def metropolis(log_density, x, covariance, steps, rng, *, adapt=True):
@@ -115,12 +124,13 @@ def random_walk(model, steps):
         )
 
     prepare()
-    arguments, preparation = timed(prepare)
-    runs = []
-    for seed in SEEDS:
+
+    def run(seed):
+        arguments, preparation = timed(prepare)
         path, sampling = timed(metropolis, *arguments, steps, np.random.default_rng(seed))
-        runs.append((worst_size([path[None]]), 0, sampling, preparation + sampling))
-    report("VAR, random-walk Metropolis", runs)
+        return worst_size([path[None]]), 0, sampling, preparation + sampling
+
+    return run
 
 
 def main():
@@ -132,18 +142,14 @@ def main():
     header("Model and sampler", "Effective draws", "Divergences", *times)
     if only != "var":
         options = {"draws": 1000, "chains": 4, "nuts_sampler": "pymc"}
-        nuts(
-            "Beta prior, `sysprior.sample`",
-            sysprior.sample,
-            paper.build_model(paper.BETA),
-            **options,
-        )
-        nuts("Beta prior by hand, `pm.sample`", pm.sample, by_hand(), init="adapt_diag", **options)
+        ours = nuts(sysprior.sample, paper.build_model(paper.BETA), **options)
+        theirs = nuts(pm.sample, by_hand(), init="adapt_diag", **options)
+        race({"Beta prior, `sysprior.sample`": ours, "Beta prior by hand, `pm.sample`": theirs})
     if only != "ar2":
         model = monetary_var.build_model()
         options = {"draws": 8000, "tune": 600, "chains": 1, "nuts_sampler": "nutpie"}
-        nuts("VAR, `sysprior.sample` with nutpie", sysprior.sample, model, **options)
-        random_walk(model, 200_000)
+        ours, theirs = nuts(sysprior.sample, model, **options), random_walk(model, 200_000)
+        race({"VAR, `sysprior.sample` with nutpie": ours, "VAR, random-walk Metropolis": theirs})
 
 
 if __name__ == "__main__":
