@@ -113,7 +113,7 @@ def rebuild(node: Apply, inputs: Sequence[Variable]) -> Apply:
 
 
 def _retyped(node: Apply, inputs: Sequence[Variable], types: Sequence[Any]) -> Apply:
-    """Apply a node's Op to other inputs. `make_node` takes ten times as long to infer the types."""
+    """Apply a node's Op to other inputs. `make_node` is slow to infer the types."""
     pairs = zip(types, node.outputs, strict=True)
     return Apply(node.op, inputs, [kind.make_variable(x.name) for kind, x in pairs])
 

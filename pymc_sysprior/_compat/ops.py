@@ -171,7 +171,7 @@ def plain_function(
     in_python = functools.partial(pytensor.config.change_flags, mode="FAST_COMPILE", cxx="")
     with in_python(), np.errstate(all="ignore"):
         mode = Mode("py", RewriteDatabaseQuery(include=tags))
-        # `pytensor.function` would copy the graph twice, which takes longer than all the rest.
+        # `pytensor.function` would copy the graph a second time.
         shared = [x for x in graph_inputs(outputs, inputs) if isinstance(x, SharedVariable)]
         graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
         mode.optimizer.rewrite(graph)

@@ -31,7 +31,7 @@ def simplify(outputs: Sequence[Variable], *, stabilize: bool = True) -> list[Var
     """Return a copy of a log-density graph with its formulas made stable.
 
     An invalid parameter gives −inf in place of an exception, as in PyMC's samplers. Stabilising
-    is slow, so it is skipped where nothing can overflow. The gradient of a stable graph needs none.
+    is slow, so it is skipped where no formula can overflow. A stable graph's gradient needs none.
     """
     outputs = _without_checks(outputs)
     names = {_name(node) for node in toposort(outputs)}

@@ -53,7 +53,7 @@ class _Direct:
         parameters = op.dist_params(rv.owner)
         fixed = [fixed_value(x) for x in parameters]
         if not any(op.ndims_params):
-            # NumPy's generators are twice as fast on numbers as on arrays that hold one.
+            # NumPy's generators are faster on numbers than on arrays that hold one.
             fixed = [x if x is None or x.size != 1 else x.reshape(()) for x in fixed]
         varying = [x for x, value in zip(parameters, fixed, strict=True) if value is None]
         function = BatchedFunction(parents, varying, values) if varying else None

@@ -40,10 +40,8 @@ def sample_standard_forms(
         if not any(map(is_improper, model.free_RVs)):
             plan = Plan.of(model, posterior=False, backend=backend)
             if results := _prior_run(plan, run, seeds[1], len(total)):
-                own, prior = (
-                    stacked_statistics(results),
-                    plan.record([r.prior for r in results], names, rng),
-                )
+                own = stacked_statistics(results)
+                prior = plan.record([r.prior for r in results], names, rng)
                 statistics |= {
                     "log_normalizer": own["log_normalizer"],
                     "log_marginal_likelihood": total - own["log_normalizer"],

@@ -35,6 +35,7 @@ _SHARE_OF_SURVIVORS = 0.9
 # So many batches of independent draws save a stage or two, each of two sweeps or many more, and a
 # batch costs less than a sweep. Together they hold at most so many numbers.
 _MOST_BATCHES, _MOST_NUMBERS = 8, 10_000_000
+# They are drawn so many at a time, which spreads the cost of a call.
 _AT_ONCE = 2**14
 
 
@@ -224,9 +225,8 @@ class Chain:
     def _fresh(self, count: int, terms: tuple[Term, ...]) -> Particles:
         """Draw from the marginal prior, and keep the draws at which the terms are finite."""
         self.report("drawing from the marginal prior")
-        return (
-            Stage(terms).evaluate(np.ascontiguousarray(self.target.draw(count, self.rng).T)).alive()
-        )
+        x = np.ascontiguousarray(self.target.draw(count, self.rng).T)
+        return Stage(terms).evaluate(x).alive()
 
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""

@@ -199,10 +199,8 @@ class _Perform:
 
     def __setstate__(self, signature: tuple) -> None:
         op, inputs, outputs = self._signature = signature
-        self.op, self._node = (
-            op,
-            Apply(op, *([x.make_variable() for x in xs] for xs in (inputs, outputs))),
-        )
+        variables = ([x.make_variable() for x in xs] for xs in (inputs, outputs))
+        self.op, self._node = op, Apply(op, *variables)
         if isinstance(op, Elemwise):
             # Without this, NumPy takes a function of small integers in half precision.
             op.prepare_node(self._node, None, None, "py")
