@@ -9,7 +9,7 @@ from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
 from pymc_sysprior.kernels.linalg import all_finite, all_zero, copy, member
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.responses import advance, advance_adjoint, start_history
-from pymc_sysprior.kernels.roots import TINY
+from pymc_sysprior.kernels.solve.roots import TINY
 
 # Rows of the result. The crossing is the last date at which a response exceeds half its peak.
 PEAK, HALF_LIFE, _PEAK_DATE, _CROSSING = 0, 1, 2, 3

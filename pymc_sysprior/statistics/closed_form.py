@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.graphs import Opaque
-from pymc_sysprior.kernels.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
+from pymc_sysprior.kernels.solve.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
 from pymc_sysprior.statistics.guards import NAN, finite, square_root
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.univariate import ARMA

@@ -3,8 +3,8 @@
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.qz import UNIT_CIRCLE
-from pymc_sysprior.kernels.roots import DOMINANT, MODULUS
+from pymc_sysprior.kernels.solve.qz import UNIT_CIRCLE
+from pymc_sysprior.kernels.solve.roots import DOMINANT, MODULUS
 from pymc_sysprior.statistics.arguments import check_system
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.equations import Equations

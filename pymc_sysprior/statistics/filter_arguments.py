@@ -12,8 +12,8 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior import labels
 from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.kernels.cholesky import only_covariances
+from pymc_sysprior.kernels.filter.start import stationary_start
 from pymc_sysprior.kernels.linalg import product
-from pymc_sysprior.kernels.start import stationary_start
 from pymc_sysprior.marks import NamedAxis, ReadsData
 from pymc_sysprior.statistics.arguments import Selection, check_system, drop_axes
 from pymc_sysprior.statistics.data import Data, read_data

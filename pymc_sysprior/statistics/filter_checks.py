@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.probes import probe, with_data_moved
-from pymc_sysprior.kernels.filtering import relevant_states
+from pymc_sysprior.kernels.filter.filtering import relevant_states
 from pymc_sysprior.statistics.guards import finite
 from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
 

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.linalg import product
-from pymc_sysprior.kernels.roots import DOMINANT, MODULUS, PERSISTENT
-from pymc_sysprior.kernels.wiener import smoother_response
+from pymc_sysprior.kernels.solve.roots import DOMINANT, MODULUS, PERSISTENT
+from pymc_sysprior.kernels.spectral.wiener import smoother_response
 from pymc_sysprior.statistics.arguments import (
     Selection,
     Selector,

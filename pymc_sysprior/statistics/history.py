@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior.kernels.filter.residuals import residuals
 from pymc_sysprior.kernels.linalg import product, solve
-from pymc_sysprior.kernels.residuals import residuals
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.statistics import filter_checks
 from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes, whole_axis

@@ -11,13 +11,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.diffuse import resolution
-from pymc_sysprior.kernels.likelihood import filtered_likelihood
+from pymc_sysprior.kernels.filter.diffuse import resolution
+from pymc_sysprior.kernels.filter.likelihood import filtered_likelihood
+from pymc_sysprior.kernels.filter.residuals import residuals
+from pymc_sysprior.kernels.filter.smoother import smooth
+from pymc_sysprior.kernels.filter.start import square_root
+from pymc_sysprior.kernels.filter.white_noise import white_noise_likelihood
 from pymc_sysprior.kernels.linalg import product
-from pymc_sysprior.kernels.residuals import residuals
-from pymc_sysprior.kernels.smoother import smooth
-from pymc_sysprior.kernels.start import square_root
-from pymc_sysprior.kernels.white_noise import white_noise_likelihood
 from pymc_sysprior.statistics.guards import NAN, finite
 
 

@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.limits import LIMIT, NOISE, SUM, limits
 from pymc_sysprior.kernels.peaks import HALF_LIFE, PEAK, peaks
-from pymc_sysprior.kernels.roots import MODULUS, TRANSITORY
+from pymc_sysprior.kernels.solve.roots import MODULUS, TRANSITORY
 from pymc_sysprior.statistics.arguments import (
     Selection,
     Selector,

@@ -8,9 +8,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.limits import SUM, limits
 from pymc_sysprior.kernels.linalg import product, solve
-from pymc_sysprior.kernels.lyapunov import stationary_covariance
 from pymc_sysprior.kernels.responses import propagate
-from pymc_sysprior.kernels.roots import ESTIMATED, MODULUS
+from pymc_sysprior.kernels.solve.lyapunov import stationary_covariance
+from pymc_sysprior.kernels.solve.roots import ESTIMATED, MODULUS
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import (
     Selection,

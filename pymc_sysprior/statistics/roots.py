@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.roots import ANGLE, CYCLE, DOMINANT, MODULUS
+from pymc_sysprior.kernels.solve.roots import ANGLE, CYCLE, DOMINANT, MODULUS
 from pymc_sysprior.labels import Axis, align
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import check_system

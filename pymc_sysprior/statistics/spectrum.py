@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.bands import INSIDE, OUTSIDE, band_variances
-from pymc_sysprior.kernels.transfer import transfer
+from pymc_sysprior.kernels.spectral.bands import INSIDE, OUTSIDE, band_variances
+from pymc_sysprior.kernels.spectral.transfer import transfer
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import (
     Selection,

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.exceptions import ModelWarning, warn
-from pymc_sysprior.kernels.roots import DOMINANT, ESTIMATED, MODULUS, roots
+from pymc_sysprior.kernels.solve.roots import DOMINANT, ESTIMATED, MODULUS, roots
 from pymc_sysprior.marks import Condition, Requires
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import Selection, drop_axes

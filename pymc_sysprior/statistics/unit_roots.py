@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.limits import free_of_roots
 from pymc_sysprior.kernels.linalg import product
-from pymc_sysprior.kernels.schur import persistent_projector
+from pymc_sysprior.kernels.solve.schur import persistent_projector
 from pymc_sysprior.statistics.arguments import Selection, summed_axes
 from pymc_sysprior.systems.base import System, pad
 

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.linalg import product
-from pymc_sysprior.kernels.roots import roots
-from pymc_sysprior.kernels.schur import persistent_projector
+from pymc_sysprior.kernels.solve.roots import roots
+from pymc_sysprior.kernels.solve.schur import persistent_projector
 from pymc_sysprior.marks import Requirement, Requires
 from pymc_sysprior.systems.structure import UnitRoots, find_autoregressions, find_unit_roots
 

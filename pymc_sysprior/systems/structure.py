@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from scipy.sparse.csgraph import connected_components
 
 from pymc_sysprior._compat.probes import probe
-from pymc_sysprior.kernels.roots import TINY, UNIT_ROOT_MARGIN
+from pymc_sysprior.kernels.solve.roots import TINY, UNIT_ROOT_MARGIN
 from pymc_sysprior.systems.sparsity import generic_values
 
 # How far from the circle a unit root may come out of a numerical solution. An estimated root is

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
 
-from pymc_sysprior.kernels.eigenvalues import small_eigenvalues
+from pymc_sysprior.kernels.solve.eigenvalues import small_eigenvalues
 from tests.statistics.support import companion
 
 

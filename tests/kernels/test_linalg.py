@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_sysprior.kernels.cholesky import cholesky
-from pymc_sysprior.kernels.complex_lu import CHUNK, lu_factor, lu_solve
 from pymc_sysprior.kernels.linalg import product, solve
+from pymc_sysprior.kernels.spectral.complex_lu import CHUNK, lu_factor, lu_solve
 from tests.statistics.support import check_gradient, value
 
 MATRIX, RIGHT = np.random.default_rng(0).normal(size=(2, 4, 4))

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior.kernels import qz
+from pymc_sysprior.kernels.solve import qz
 from pymc_sysprior.marks import Condition
 
 # Roots beyond these are zeros and infinities of the model's structure, as rounding leaves them.

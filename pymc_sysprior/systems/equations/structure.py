@@ -23,7 +23,7 @@ _SINGULAR = 1e-12
 
 
 class Layout(NamedTuple):
-    """The equations as `kernels.pencil` stores them.
+    """The equations as `kernels.solve.pencil` stores them.
 
     Their variables are the declared ones, auxiliary ones for lags, and auxiliary ones for leads.
     The first two groups are the ``n_states`` states of the solved system.

@@ -16,9 +16,9 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.kernels.cholesky import cholesky
-from pymc_sysprior.kernels.expectations import solve_equations
 from pymc_sysprior.kernels.formulas import fill
 from pymc_sysprior.kernels.linalg import product, solve
+from pymc_sysprior.kernels.solve.expectations import solve_equations
 from pymc_sysprior.marks import Requirement
 from pymc_sysprior.systems.base import MAX_STATES, System
 from pymc_sysprior.systems.equations.determinacy import Determinacy, describe

@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.kernels import qz
+from pymc_sysprior.kernels.solve import qz
 from tests.statistics.support import check_gradient, value
 from tests.systems.equations.support import (
     CENTRES,

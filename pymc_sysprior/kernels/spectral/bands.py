@@ -12,11 +12,11 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.complex_lu import CHUNK
 from pymc_sysprior.kernels.linalg import all_finite, all_zero, balance, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS, TINY
-from pymc_sysprior.kernels.transfer import powers, respond, respond_adjoint
+from pymc_sysprior.kernels.solve.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS, TINY
+from pymc_sysprior.kernels.spectral.complex_lu import CHUNK
+from pymc_sysprior.kernels.spectral.transfer import powers, respond, respond_adjoint
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(CHUNK)
 # The major axis of the ellipse over the width of the panel. It gives an error of 1.7⁻⁶⁴ = 2e-15.

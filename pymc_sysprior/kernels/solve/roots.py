@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
-from pymc_sysprior.kernels.eigenvalues import SMALL, small_eigenvalues
 from pymc_sysprior.kernels.linalg import all_finite, eliminate, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.root_gradient import add_root_gradient
+from pymc_sysprior.kernels.solve.eigenvalues import SMALL, small_eigenvalues
+from pymc_sysprior.kernels.solve.root_gradient import add_root_gradient
 
 _dgeev = Fortran("lapack", "dgeev", 14)
 

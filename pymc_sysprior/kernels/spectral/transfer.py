@@ -9,10 +9,10 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Exact, Matrix, Stack, Vector
-from pymc_sysprior.kernels.complex_lu import CHUNK, lu_factor, lu_solve
 from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, balance, gemm, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
+from pymc_sysprior.kernels.solve.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
+from pymc_sysprior.kernels.spectral.complex_lu import CHUNK, lu_factor, lu_solve
 
 # Below this pivot, as at repeated roots near the unit circle, a solution is refined.
 _SMALL_PIVOT = 1e-5

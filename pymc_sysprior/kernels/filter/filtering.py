@@ -26,9 +26,9 @@ import math
 import numpy as np
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.diffuse import DATE, DIRECTION, VARIABLE
+from pymc_sysprior.kernels.filter.diffuse import DATE, DIRECTION, VARIABLE
+from pymc_sysprior.kernels.filter.padded import add_row, multiply, multiply_upper, padded, set_row
 from pymc_sysprior.kernels.linalg import CANCELLED, add, assign, copy, times
-from pymc_sysprior.kernels.padded import add_row, multiply, multiply_upper, padded, set_row
 
 # The covariance has settled once it changes by no more than some fifty roundings. Were it to go on
 # drifting at this rate for a thousand dates, the log likelihood would be off by less than 1e-8.

@@ -10,14 +10,22 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.diffuse import DIRECTION, resolve
-from pymc_sysprior.kernels.filtering import (
+from pymc_sysprior.kernels.filter.diffuse import DIRECTION, resolve
+from pymc_sysprior.kernels.filter.filtering import (
     filter_covariances,
     filter_means,
     first_spread,
     joint_impact,
     joint_map,
     joint_transition,
+)
+from pymc_sysprior.kernels.filter.padded import (
+    add_row,
+    dot_rows,
+    multiply,
+    multiply_upper,
+    padded,
+    set_row,
 )
 from pymc_sysprior.kernels.linalg import (
     add,
@@ -31,14 +39,6 @@ from pymc_sysprior.kernels.linalg import (
     times,
 )
 from pymc_sysprior.kernels.op import Kernel, mask_cotangent, replace_nonfinite
-from pymc_sysprior.kernels.padded import (
-    add_row,
-    dot_rows,
-    multiply,
-    multiply_upper,
-    padded,
-    set_row,
-)
 
 _LOG_2PI = math.log(2 * math.pi)
 

@@ -17,8 +17,8 @@ from pymc_sysprior.kernels.linalg import (
     times,
 )
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import TINY
-from pymc_sysprior.kernels.schur import BASIS, FORM, INVERSE, schur
+from pymc_sysprior.kernels.solve.roots import TINY
+from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur
 
 # Σ|Tᵢⱼ Tⱼᵢ| for each state, above which squaring a matrix loses too many digits to cancellation.
 _CANCELLATION = 30.0

@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack
 from pymc_sysprior.kernels.linalg import all_zero, assign, balance, block, copy, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.roots import CUT, DOMINANT, MODULUS, WORK
+from pymc_sysprior.kernels.solve.roots import CUT, DOMINANT, MODULUS, WORK
 
 _dgees = Fortran("lapack", "dgees", 15)
 _dtrsen = Fortran("lapack", "dtrsen", 18)

@@ -28,7 +28,7 @@ from pymc_sysprior.kernels.linalg import (
     times,
 )
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.pencil import (
+from pymc_sysprior.kernels.solve.pencil import (
     SINGULAR,
     are_dependent,
     column_units,
@@ -40,7 +40,7 @@ from pymc_sysprior.kernels.pencil import (
     positions,
     substitute,
 )
-from pymc_sysprior.kernels.qz import (
+from pymc_sysprior.kernels.solve.qz import (
     DEPENDENT,
     DETERMINATE,
     ILL_CONDITIONED,
@@ -50,7 +50,7 @@ from pymc_sysprior.kernels.qz import (
     nearest_edge,
     stable_rule,
 )
-from pymc_sysprior.kernels.schur import BASIS, FORM, INVERSE, schur
+from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur
 
 # T must give back the G that it came from to this relative error, or neither can be trusted.
 _CONSISTENT = 1e-6

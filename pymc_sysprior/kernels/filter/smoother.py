@@ -15,8 +15,8 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.diffuse import DIRECTION, resolve
-from pymc_sysprior.kernels.filtering import (
+from pymc_sysprior.kernels.filter.diffuse import DIRECTION, resolve
+from pymc_sysprior.kernels.filter.filtering import (
     filter_covariances,
     filter_means,
     first_spread,
@@ -25,9 +25,9 @@ from pymc_sysprior.kernels.filtering import (
     joint_transition,
     scale_at,
 )
+from pymc_sysprior.kernels.filter.padded import padded
 from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, assign, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.padded import padded
 
 # A solution that misses the data by more than this fraction of their size is none.
 _MISFIT = 1e-6

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
 from pymc_sysprior.kernels.linalg import assign, copy
-from pymc_sysprior.kernels.pencil import largest_entry, pivot_on, positions, substitute
+from pymc_sysprior.kernels.solve.pencil import largest_entry, pivot_on, positions, substitute
 
 _dgges = Fortran("lapack", "dgges", 21)
 _dtgsen = Fortran("lapack", "dtgsen", 25)

@@ -1,0 +1,1 @@
+"""The Kalman filter, its likelihood and its smoother."""

@@ -1,0 +1,1 @@
+"""Solutions of equations with expectations, and the roots and limits of a transition."""

@@ -1,0 +1,1 @@
+"""Transfer functions, and integrals of the spectrum over bands."""
