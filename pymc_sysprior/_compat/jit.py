@@ -7,35 +7,43 @@ Numba's calling convention, which is not public.
 """
 
 import contextlib
-import hashlib
-import inspect
 import logging
 import threading
 import types
 import typing
-import uuid
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 
-from pymc_sysprior._compat.vectors import Intrinsic
+from pymc_sysprior._compat.cache import digest, function_digest, module_digest, names_in, stand_in
 
 Vector = Annotated[np.ndarray, 1]
 Matrix = Annotated[np.ndarray, 2]
 Stack = Annotated[np.ndarray, 3]
+Indices = Annotated[np.ndarray, 1, "int64"]
+IndexTable = Annotated[np.ndarray, 2, "int64"]
 
 _LOCK = threading.RLock()
 _log = logging.getLogger("pymc.sysprior")
 _announced: set[bool] = set()
 
 
-def digest(*parts: object) -> str:
-    """Return a short hash that is the same in every process."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+class Callee:
+    """Something that compiled functions call. Its ``symbol`` enters the key of their cache."""
+
+    symbol: str
+
+    def link(self) -> Any:
+        """Return what compiled code calls."""
+        raise NotImplementedError
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise TypeError(f"{self.symbol} can only be called from a compiled function.")
 
 
-class Fortran:
+class Fortran(Callee):
     """A BLAS or LAPACK routine of SciPy, which compiled functions call with pointers."""
 
     def __init__(self, library: str, name: str, n_arguments: int) -> None:
@@ -43,7 +51,6 @@ class Fortran:
         self.symbol = f"pymc_sysprior_{name}"
 
     def link(self) -> Any:
-        """Publish the routine's symbol and return what compiled code calls."""
         import llvmlite.binding
         import numba.extending
 
@@ -53,15 +60,12 @@ class Fortran:
         signature = numba.void(*[numba.types.voidptr] * self.n_arguments)
         return numba.types.ExternalFunction(self.symbol, signature)
 
-    def __call__(self, *pointers: Any) -> None:
-        raise TypeError(f"{self.name} can only be called from a compiled function.")
 
-
-class Compiled:
+class Compiled(Callee):
     """Decorator for a function with one signature, which is read from its annotations.
 
-    Arrays are C-contiguous float64. The function releases the GIL, is cached on disk, and follows
-    IEEE rules for NaN and for division by zero. Sums may be reordered, so that they vectorise.
+    Arrays are C-contiguous. The function releases the GIL, is cached on disk, and follows IEEE
+    rules for NaN and for division by zero. Sums may be reordered, so that they vectorise.
     """
 
     fastmath: tuple[str, ...] = ("contract", "reassoc")
@@ -97,6 +101,14 @@ class Compiled:
                 self._caller = _publish(self.symbol, result)
         return self._caller
 
+    @property
+    def address(self) -> int:
+        """Where the machine code lies in this process."""
+        import llvmlite.binding
+
+        self.link()
+        return llvmlite.binding.address_of_symbol(self.symbol)
+
 
 class Exact(Compiled):
     """Like `Compiled`, but every operation is rounded as it is written."""
@@ -108,7 +120,8 @@ def _numba_type(annotation: Any) -> Any:
     import numba
 
     if typing.get_origin(annotation) is Annotated:
-        return numba.types.Array(numba.float64, annotation.__metadata__[0], "C")
+        ndim, dtype, *_ = *annotation.__metadata__, "float64"
+        return numba.types.Array(getattr(numba, dtype), ndim, "C")
     scalars = {int: numba.int64, float: numba.float64, bool: numba.boolean, None: numba.void}
     return scalars[annotation]
 
@@ -116,25 +129,39 @@ def _numba_type(annotation: Any) -> Any:
 def _compile(function: Callable[..., Any], fastmath: tuple[str, ...]) -> Any:
     import numba
 
-    used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
-    callees = {name: x for name, x in used.items() if isinstance(x, Compiled | Fortran | Intrinsic)}
+    used = {name: function.__globals__.get(name) for name in names_in(function)}
+    callees = {name: x for name, x in used.items() if isinstance(x, Callee)}
     namespace = function.__globals__ | {name: callee.link() for name, callee in callees.items()}
-    linked = types.FunctionType(function.__code__, namespace, function.__name__)
-    # Numba names its cache files after the function and watches only the function's own file, so
-    # what the function takes from other files goes into the name.
-    constants = [x for x in used.values() if isinstance(x, int | float)]
-    symbols = [callee.symbol for callee in callees.values()]
-    linked.__qualname__ = f"{function.__name__}_{digest(symbols, constants, fastmath)}"
-
+    # A callee that is not called by its symbol is compiled in, so its own module counts too.
+    sources = [(x.symbol, module_digest(type(x).__module__)) for x in callees.values()]
     *arguments, result = map(_numba_type, function.__annotations__.values())
+    signature = result(*arguments)
+    key = digest(function_digest(function), module_digest(__name__), sources, fastmath, signature)
+    name = f"{function.__name__}_{key}"
+
+    code, path = function.__code__, stand_in(function, name)
+    code = code.replace(co_filename=str(path), co_firstlineno=1) if path else code
+    linked = types.FunctionType(code, namespace, function.__name__)
+    linked.__qualname__ = name
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(fastmath=set(fastmath), **options)(linked)
-    # Numba tries NUMBA_CACHE_DIR, the package's folder and the user's cache folder, and raises if
-    # it can write to none. The function then works uncached.
+    # Numba raises if it finds no folder to write to. The function then works uncached.
     with contextlib.suppress(RuntimeError):
-        dispatcher.enable_caching()
-    with _announcing(cached=dispatcher.stats.cache_path is not None):
-        dispatcher.compile(result(*arguments))
+        if path:
+            dispatcher.enable_caching()
+    folder = dispatcher.stats.cache_path
+    with _announcing(cached=folder is not None):
+        try:
+            dispatcher.compile(signature)
+        except Exception:
+            # A full disk or a killed process can leave a broken file. A fault in the function
+            # itself is raised again by the second attempt.
+            stored = list(Path(folder).glob(f"{name}.*.nb?")) if folder else []
+            if not stored:
+                raise
+            for file in stored:
+                file.unlink(missing_ok=True)
+            dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
 
@@ -188,24 +215,6 @@ def _call_by_symbol(symbol: str, signature: Any) -> Any:
         return result(numba.types.StarArgTuple.from_types(given)), generate
 
     return numba.extending.intrinsic(call)
-
-
-def by_symbol(dispatcher: Any, examples: tuple) -> Any:
-    """Return what compiled code calls to run another's Numba function on a tuple of arguments.
-
-    The function is compiled for arguments like the examples, or loaded from its cache.
-    """
-    import numba
-
-    parameters = inspect.signature(dispatcher.py_func).parameters.values()
-    starred = any(x.kind == x.VAR_POSITIONAL for x in parameters)
-    # These are the types of a call from Python, so both share their code.
-    given = (numba.typeof(examples),) if starred else tuple(map(numba.typeof, examples))
-    dispatcher.compile(given)
-    result = dispatcher.overloads[given]
-    callee = _publish(f"pymc_sysprior_{uuid.uuid4().hex}", result)
-    call = (lambda x: callee(x)) if starred else lambda x: callee(*x)
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(call)
 
 
 def _publish(symbol: str, result: Any) -> Any:

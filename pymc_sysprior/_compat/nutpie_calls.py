@@ -12,6 +12,7 @@ import importlib.util
 import inspect
 import json
 import time
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ import pytensor
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from pymc_sysprior._compat.jit import Compiled, Vector, by_symbol
+from pymc_sysprior._compat.jit import Compiled, Vector, _publish
 from pymc_sysprior._compat.results import PYMC_6, result_groups
 
 NESTED = ("nuts", "nuts_sampler_kwargs")
@@ -178,3 +179,21 @@ class MachineDensity:
         # Each chain has a thread, and idle threads of BLAS would compete with them.
         with threadpool_limits(max(1, (options["cores"] or 1) // options["chains"])):
             return run_nutpie(CompiledPyMCModel(**fields), nutpie_settings(options)[0])
+
+
+def by_symbol(dispatcher: Any, examples: tuple) -> Any:
+    """Return what compiled code calls to run another's Numba function on a tuple of arguments.
+
+    The function is compiled for arguments like the examples, or loaded from its cache.
+    """
+    import numba
+
+    parameters = inspect.signature(dispatcher.py_func).parameters.values()
+    starred = any(x.kind == x.VAR_POSITIONAL for x in parameters)
+    # These are the types of a call from Python, so both share their code.
+    given = (numba.typeof(examples),) if starred else tuple(map(numba.typeof, examples))
+    dispatcher.compile(given)
+    result = dispatcher.overloads[given]
+    callee = _publish(f"pymc_sysprior_{uuid.uuid4().hex}", result)
+    call = (lambda x: callee(x)) if starred else lambda x: callee(*x)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(call)

@@ -7,11 +7,13 @@ product. These intrinsics take lengths that are multiples of `LANES`, and check 
 
 from typing import Any
 
+from pymc_sysprior._compat.jit import Callee
+
 # The doubles in an AVX2 register. LLVM splits such a vector on a processor with narrower ones.
 LANES = 4
 
 
-class Intrinsic:
+class Intrinsic(Callee):
     """Code that is put in line in compiled functions, which call it with positional arguments."""
 
     returns_float = False
@@ -39,9 +41,6 @@ class Intrinsic:
     def write(self, code: "_Code", *arguments: Any) -> Any:
         """Emit the instructions."""
         raise NotImplementedError
-
-    def __call__(self, *arguments: Any) -> Any:
-        raise TypeError("An intrinsic can only be called from a compiled function.")
 
 
 class _Code:

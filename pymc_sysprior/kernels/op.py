@@ -24,7 +24,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Stack, digest
+from pymc_sysprior._compat.cache import digest
+from pymc_sysprior._compat.jit import Compiled, Stack
 from pymc_sysprior._compat.ops import BatchedOp, register_jax, register_numba, replace_late
 
 # A core shape. Its first entry may be None, for the one length (time) that is set at run time.

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sysprior
+from pymc_sysprior._compat.cache import function_digest
 from pymc_sysprior._compat.jit import Compiled, Exact, Vector
 from pymc_sysprior.kernels.linalg import times
 
@@ -118,3 +119,66 @@ def test_a_read_only_installation_is_cached_and_compiling_is_announced_once(tmp_
     assert messages(tmp_path / "home") == []
     [homeless] = messages(tmp_path / "__pycache__")
     assert "NUMBA_CACHE_DIR" in homeless
+
+
+def run_outer(folder, code="import outer; outer.run()"):
+    path = os.pathsep.join([str(folder), str(Path(pymc_sysprior.__file__).parents[1])])
+    environment = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(folder / "cache")}
+    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr
+    return float(run.stdout)
+
+
+BORROWED = """
+from pymc_sysprior._compat.jit import Callee
+
+SIZES = ({}, 0.0)
+
+class Inlined(Callee):
+    symbol = "inlined"
+
+    def link(self):
+        import numba
+        return numba.njit(lambda: {})
+"""
+BORROWER = """
+import borrowed
+from pymc_sysprior._compat.jit import Compiled
+
+inlined = borrowed.Inlined()
+
+@Compiled
+def constant() -> float:
+    return borrowed.SIZES[0]
+
+@Compiled
+def code() -> float:
+    return inlined()
+"""
+
+
+@pytest.mark.slow
+def test_the_key_covers_constants_and_code_from_other_files(tmp_path):
+    (tmp_path / "outer.py").write_text(BORROWER)
+    for constant, code in [(1.0, 20.0), (3.25, 400.0)]:
+        (tmp_path / "borrowed.py").write_text(BORROWED.format(constant, code))
+        got = run_outer(tmp_path, "import outer; print(outer.constant() + outer.code())")
+        assert got == constant + code
+
+
+def test_the_key_covers_the_version(monkeypatch):
+    before = function_digest(_ratio.function)
+    monkeypatch.setattr(pymc_sysprior, "__version__", "99")
+    assert function_digest(_ratio.function) != before
+
+
+@pytest.mark.slow
+def test_a_truncated_cache_file_is_compiled_again(tmp_path):
+    (tmp_path / "inner.py").write_text(INNER.format(1.5))
+    code = "import inner; print(inner.inner())"
+    assert run_outer(tmp_path, code) == 1.5
+    for ending in ("nbc", "nbi"):
+        [file] = tmp_path.rglob(f"*.{ending}")
+        os.truncate(file, 100)
+        assert run_outer(tmp_path, code) == 1.5
+        assert file.stat().st_size > 100
