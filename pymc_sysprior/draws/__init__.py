@@ -5,7 +5,13 @@ A function that takes ``idata`` calls `read_draws` or `read_groups` once, and pa
 
 from pymc_sysprior.draws.expressions import element_labels, evaluate_at, flat, parameters_of
 from pymc_sysprior.draws.group import Draws, ForeignDrawsError
-from pymc_sysprior.draws.reader import held_groups, optional_model, read_draws, read_groups
+from pymc_sysprior.draws.reader import (
+    held_groups,
+    optional_model,
+    read_draws,
+    read_groups,
+    read_point,
+)
 
 __all__ = [
     "Draws",
@@ -18,4 +24,5 @@ __all__ = [
     "parameters_of",
     "read_draws",
     "read_groups",
+    "read_point",
 ]

@@ -5,7 +5,7 @@ thus be evaluated at the draws of a copy with other priors.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,13 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import is_random
+from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.evaluation import BatchedFunction
 from pymc_sysprior.priors.operands import as_tensor, shape_of
+
+# The attribute of a dataset whose draws are all one point: a mode, or a calibration.
+POINT = "sysprior_point"
 
 
 def flat(values: xr.DataArray) -> np.ndarray:
@@ -72,6 +76,9 @@ def _inputs(
         raise ValueError(
             f"The draws lack the parameters {missing}; they hold {list(draws.data_vars)}. "
             "Pass a result of the model that the statistic or system was built in."
+            if draws.data_vars
+            else f"The statistic or system depends on the parameters {missing}, so None cannot "
+            "stand for their values. Pass draws, or the result of `find_mode`."
         )
     return inputs
 
@@ -89,18 +96,23 @@ def function_of(
     draws: xr.Dataset,
     model: pm.Model | None,
     others: Mapping[Variable, np.ndarray] | None = None,
-) -> tuple[BatchedFunction, list[np.ndarray]]:
+) -> tuple[Callable[..., list[np.ndarray]], list[np.ndarray]]:
     """Return the graphs as a function of the parameters that they read, and the draws of those.
 
     ``others`` are further inputs, each with one example, which the function takes last.
     """
     graphs, others = [tensor_of(graph) for graph in graphs], others or {}
     inputs = _inputs(graphs, draws, model)
+    count = draws.sizes["chain"] * draws.sizes["draw"]
     if not inputs and not others:
-        raise ValueError(
-            "The statistic or system depends on no parameter of a model. Build it from the "
-            "model's random variables, not from their values."
-        )
+        graphs = substitute(graphs, observations(graphs, model))
+        if not draws.attrs.get(POINT) or any(map(is_random, ancestors(graphs))):
+            raise ValueError(
+                "The statistic or system depends on no parameter of a model. Build it from the "
+                "model's random variables or, if it is calibrated, pass None in place of draws."
+            )
+        values = [np.asarray(x) for x in evaluate(graphs)]
+        return lambda rows: [np.stack([x] * len(rows)) for x in values], [np.arange(count)]
     arrays = [flat(draws[x.name]) for x in inputs]
     for x, array in zip(inputs, arrays, strict=True):
         if (shape := shape_of(tensor_of(x))) != array.shape[1:]:
@@ -111,7 +123,7 @@ def function_of(
     tensors = {x: tensor_of(x).type() for x in inputs}
     stand_ins = {x: x.type.filter_variable(tensor) for x, tensor in tensors.items()}
     graphs = substitute(graphs, observations(graphs, model) | stand_ins)
-    rows = np.linspace(0, draws.sizes["chain"] * draws.sizes["draw"] - 1, 4).astype(int)
+    rows = np.linspace(0, count - 1, 4).astype(int)
     examples = [x[rows] for x in arrays] + [np.stack([x] * len(rows)) for x in others.values()]
     return BatchedFunction([*tensors.values(), *others], graphs, examples), arrays
 

@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS
-from pymc_sysprior.draws.expressions import base_name, element_labels, evaluate_at, graph_of
+from pymc_sysprior.draws.expressions import POINT, base_name, element_labels, evaluate_at, graph_of
 from pymc_sysprior.evaluation import Evaluator, LogDensity
 
 
@@ -64,6 +64,11 @@ class Draws:
     def shape(self) -> tuple[int, int]:
         """The numbers of chains and of draws."""
         return self.dataset.sizes["chain"], self.dataset.sizes["draw"]
+
+    @property
+    def is_point(self) -> bool:
+        """Whether the draws only repeat a mode or a calibration."""
+        return bool(self.dataset.attrs.get(POINT))
 
     @property
     def log_weights(self) -> np.ndarray:

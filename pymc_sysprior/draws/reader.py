@@ -13,7 +13,7 @@ from pymc_sysprior._compat.models import current_model, has_point_mass, is_partl
 from pymc_sysprior._compat.results import SAMPLE_DIMS, result_groups
 from pymc_sysprior.draws import records
 from pymc_sysprior.draws.convergence import disagreement, mismatch
-from pymc_sysprior.draws.expressions import lineage
+from pymc_sysprior.draws.expressions import POINT, lineage
 from pymc_sysprior.draws.group import Draws, ForeignDrawsError
 from pymc_sysprior.draws.proposals import CannotFitError
 from pymc_sysprior.evaluation import Evaluator, RandomGraphError
@@ -56,6 +56,23 @@ def read_draws(
 ) -> Draws:
     """Read one group of a result, as `read_groups` does."""
     return read_groups(idata, model, [group], strict=strict)[group]
+
+
+def read_point(idata: Any, model: pm.Model | None, count: int = 1) -> Draws | None:
+    """Return a `Mode`, or None for a calibrated system, as one chain of ``count`` equal draws.
+
+    The result is None for anything else, which `read_draws` then reads.
+    """
+    point = {} if idata is None else getattr(idata, "point", None)
+    if not isinstance(point, dict):
+        return None
+    coords = {"chain": [0], "draw": np.arange(count)}
+    empty = Draws(xr.Dataset(coords=coords, attrs={POINT: 1}), model, "posterior")
+    arrays = {
+        name: empty.label(np.broadcast_to(x, (1, count, *np.shape(x))), name)
+        for name, x in point.items()
+    }
+    return Draws(empty.dataset.assign(arrays), model, "posterior")
 
 
 def read_groups(

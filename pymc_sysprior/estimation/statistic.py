@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.results import SAMPLE_DIMS
-from pymc_sysprior.draws import Draws, optional_model, parameters_of, read_draws
+from pymc_sysprior.draws import Draws, optional_model, parameters_of, read_draws, read_point
 from pymc_sysprior.draws.expressions import function_of
 from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.marks import Mark, NamedAxis, named_axes
@@ -31,13 +31,14 @@ def evaluate(
     progressbar: bool | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Evaluate a statistic at every draw, after the fit.
+    """Evaluate a statistic at every draw of a fit, at a mode, or for a calibrated system.
 
     The draws are taken in chunks, so little memory is needed beyond the result's.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
+    idata : InferenceData, DataTree, Mode or None
+        None is for a statistic that depends on no random variable.
     statistic : tensor or str
         Any function of the model's parameters, or the name of one of its variables.
     group : str, default "posterior"
@@ -52,7 +53,8 @@ def evaluate(
     xarray.DataArray
         With ``chain`` and ``draw``, and then the statistic's axes, such as ``horizon``, ``time``,
         ``variable`` and ``shock``, with their labels. It is NaN where the statistic does not exist.
-        If the draws have ``log_weights``, it has them as a coordinate.
+        If the draws have ``log_weights``, it has them as a coordinate. For a `Mode` or None it
+        has no ``chain`` and ``draw``.
 
     See Also
     --------
@@ -66,13 +68,16 @@ def evaluate(
     >>> response = sysprior.impulse_response(var, 8, shock="p")
     >>> dict(sysprior.evaluate(idata, response, group="prior").sizes)
     {'chain': 1, 'draw': 50, 'horizon': 9, 'variable': 2}
+    >>> sysprior.evaluate(None, sysprior.impulse_response(sysprior.AR([0.5]), 2)).to_numpy()
+    array([1.  , 0.5 , 0.25])
     """
     if not isinstance(statistic, Variable | str):
         raise TypeError(
             "`statistic` must be one tensor, such as `sysprior.variance(system)`, or the name of a "
             f"variable of the model; got {type(statistic).__name__}."
         )
-    draws = read_draws(idata, optional_model(model, "evaluate"), group)
+    model = optional_model(model, "evaluate")
+    draws = read_point(idata, model) or read_draws(idata, model, group)
     if isinstance(statistic, str):
         result = draws.values_of(statistic).copy()
     else:
@@ -86,7 +91,7 @@ def evaluate(
             InputWarning,
         )
         result = result.assign_coords(log_weights=(SAMPLE_DIMS, draws.log_weights))
-    return result
+    return result.isel(chain=0, draw=0, drop=True) if draws.is_point else result
 
 
 def in_chunks(

@@ -177,6 +177,29 @@ def test_evaluate_labels_a_statistic_at_every_draw(trend):
         sysprior.evaluate(idata, system)
 
 
+def test_evaluate_takes_none_for_a_calibrated_system():
+    text = "y = 0.5*y(-1) + e; p = 2*y + u;"
+    economy = sysprior.from_equations(text, variables="y p", shocks="e u")
+    responses = sysprior.evaluate(None, sysprior.impulse_response(economy, 2))
+    assert responses.dims == ("horizon", "variable", "shock")
+    assert_allclose(responses.sel(variable="p", shock="e"), [2, 1, 0.5])
+    assert_allclose(sysprior.evaluate(None, sysprior.variance(economy, variable="y")), 4 / 3)
+    with pytest.raises(ValueError, match="no parameter"):
+        sysprior.evaluate(None, 2 * pm.Normal.dist())
+
+
+def test_evaluate_takes_a_mode():
+    with pm.Model(coords={"country": ["CZ", "SK"]}):
+        rho = pm.Normal("rho", [0.5, 0.8], 0.01, dims="country")
+        mode, variance = sysprior.find_mode(), sysprior.variance(sysprior.AR(rho[:, None]))
+        result = sysprior.evaluate(mode, variance)
+        assert sysprior.evaluate(mode, "rho").dims == result.dims == ("country",)
+    assert_allclose(result.sel(country=["CZ", "SK"]), [1 / 0.75, 1 / 0.36], rtol=1e-5)
+    assert_allclose(sysprior.evaluate(mode, variance), result)
+    with pytest.raises(ValueError, match=r"depends on the parameters \['rho'\]"):
+        sysprior.evaluate(None, variance)
+
+
 def test_evaluate_names_a_batch_and_keeps_weights():
     with pm.Model(coords={"country": ["a", "b"]}) as model:
         rho = pm.Normal("rho", dims="country")
