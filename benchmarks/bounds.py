@@ -17,7 +17,7 @@ from benchmarks.nuts import OPTIONS, worst_size
 from examples import gdp, paper
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation.density import BoundDensity
-from pymc_sysprior.sampling.nuts_runner import NutsRunner
+from pymc_sysprior.sampling.nuts.runs import NutsRunner
 
 
 def twenty_bounds():

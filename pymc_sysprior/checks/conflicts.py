@@ -9,9 +9,8 @@ from pymc_sysprior.checks.measures import Sample
 from pymc_sysprior.checks.stated import Stated
 from pymc_sysprior.draws import Draws
 from pymc_sysprior.priors.terms import SystemPrior
-from pymc_sysprior.sampling.metropolis import Metropolis
-from pymc_sysprior.sampling.moves import mutate
-from pymc_sysprior.sampling.particles import Stage
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.particles import Stage, mutate
 
 LEVEL = 0.05
 

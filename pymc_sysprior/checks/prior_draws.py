@@ -11,7 +11,7 @@ from pymc_sysprior.draws import Draws, parameters_of
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
-from pymc_sysprior.sampling.smc import sample_smc
+from pymc_sysprior.sampling.smc.driver import sample_smc
 
 
 def prior_part(

@@ -17,7 +17,7 @@ from pymc_sysprior.draws.expressions import function_of
 from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.marks import Mark, NamedAxis, named_axes
 from pymc_sysprior.sampling.arguments import MAX_VALUES
-from pymc_sysprior.sampling.progress import show_progress
+from pymc_sysprior.sampling.parallel import show_progress
 
 # The draws between two reports of progress: about a second's worth of a large model's filter.
 _REPORTED = 512

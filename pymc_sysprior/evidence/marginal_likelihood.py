@@ -19,9 +19,9 @@ from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_impro
 from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
 from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.refusals import refuse_point_masses
-from pymc_sysprior.sampling.smc import sample_smc
-from pymc_sysprior.sampling.standard_form import has_exact_posterior
+from pymc_sysprior.sampling.arguments import refuse_point_masses
+from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
+from pymc_sysprior.sampling.smc.driver import sample_smc
 
 _METHODS = ("auto", "bridge", "gelfand_dey", "smc")
 _CONSTANTS = ("log_marginal_likelihood", "log_normalizer")

@@ -17,14 +17,14 @@ from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.metropolis import Metropolis
-from pymc_sysprior.sampling.moves import MoveFactory
-from pymc_sysprior.sampling.plans import Plan
-from pymc_sysprior.sampling.refusals import check_movable
-from pymc_sysprior.sampling.smc import particle_count, run_smc
-from pymc_sysprior.sampling.standard_form import has_standard_form
-from pymc_sysprior.sampling.target import Target, flag_overflow
-from pymc_sysprior.sampling.tempering import Settings
+from pymc_sysprior.sampling.arguments import check_movable
+from pymc_sysprior.sampling.conjugate.blocks import Plan
+from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form
+from pymc_sysprior.sampling.smc.driver import particle_count, run_smc
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.particles import MoveFactory
+from pymc_sysprior.sampling.smc.target import Target, flag_overflow
+from pymc_sysprior.sampling.smc.tempering import Settings
 
 # Either budget takes seconds: the second is for priors that are evaluated one point at a time.
 _DRAWS, _SLOW_DRAWS = 1_000_000, 100_000

@@ -11,8 +11,8 @@ import scipy.optimize
 
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.priors.terms import SystemPrior
-from pymc_sysprior.sampling.relaxation import margins_of
-from pymc_sysprior.sampling.tempering import SearchError
+from pymc_sysprior.sampling.nuts.relaxation import margins_of
+from pymc_sysprior.sampling.smc.tempering import SearchError
 
 # Margins of length one whose combination is shorter than this cancel but for rounding.
 _CANCELLED = 1e-11

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from pymc_sysprior.sampling.feasibility import Infeasibility
-from pymc_sysprior.sampling.particles import Term
+from pymc_sysprior.sampling.constraints import Infeasibility
+from pymc_sysprior.sampling.smc.particles import Term
 
 # Starts from different stretches of the population, which may lie in different basins.
 _STARTS = 4

@@ -16,7 +16,7 @@ from pymc_sysprior.exceptions import ConvergenceWarning, ReliabilityWarning, war
 from pymc_sysprior.priors.selection import check_switches, selected_priors
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.feasibility import bound_margins
+from pymc_sysprior.sampling.constraints import bound_margins
 from pymc_sysprior.sampling.newton import Objective, Peak, maximize
 from pymc_sysprior.sampling.starts import candidate_starts
 

@@ -16,8 +16,7 @@ from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling.arguments import recorded_variables
-from pymc_sysprior.sampling.coordinates import Coordinates, pull_back, to_point
-from pymc_sysprior.sampling.warm_up import find_whitening
+from pymc_sysprior.sampling.nuts.coordinates import Coordinates, find_whitening, pull_back, to_point
 
 _log = logging.getLogger("pymc.sysprior")
 

@@ -10,14 +10,18 @@ import multiprocessing
 import signal
 import sys
 import threading
+import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import cloudpickle
+from rich.console import Console
+from rich.progress import Progress as Display
+from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
 _FORKS = sys.platform == "linux"
@@ -26,6 +30,9 @@ Report = Callable[[str], None]
 Work = Callable[[Any, Report], Any]
 Progress = Callable[[int, str], None]
 Finished = Iterator[tuple[int, Any]]
+
+_REFRESH_SECONDS = 0.2
+_LOG_SECONDS = 15.0
 
 
 def run_jobs(
@@ -171,3 +178,38 @@ def _receive(pipe: Any) -> tuple[str, int, Any]:
     if kind == "error":
         raise cloudpickle.loads(content[0]) from RuntimeError(f"In a worker:\n{content[1]}")
     return kind, position, content
+
+
+@contextmanager
+def show_progress(label: str, count: int, enabled: bool | None) -> Iterator[Progress]:
+    """Yield a function that sets a line's text.
+
+    In a log file, or if ``enabled`` is None, a line is added now and then once the run is long.
+    """
+    if enabled is not None and not enabled:
+        yield lambda position, text: None
+        return
+    console = Console(stderr=True)
+    live = enabled and (console.is_terminal or console.is_jupyter)
+    columns = (SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
+    # No thread refreshes the display, as worker processes are forked while it is shown.
+    display = Display(
+        *columns, console=console, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
+    )
+    names = [f"{label} {position + 1}" if count > 1 else label for position in range(count)]
+    tasks = [display.add_task(f"{name}: waiting", total=1) for name in names]
+    shown = time.monotonic()
+
+    def update(position: int, text: str) -> None:
+        nonlocal shown
+        line = f"{names[position]}: {text}"
+        display.update(tasks[position], description=line, completed=int(text == "done"))
+        if time.monotonic() - shown >= (_REFRESH_SECONDS if live else _LOG_SECONDS):
+            shown = time.monotonic()
+            display.refresh() if live else console.print(line, highlight=False)
+
+    if live:
+        with display:
+            yield update
+    else:
+        yield update

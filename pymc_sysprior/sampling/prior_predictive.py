@@ -15,17 +15,18 @@ from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.priors.selection import select_terms
 from pymc_sysprior.priors.terms import model_terms
-from pymc_sysprior.sampling import arguments, smc
-from pymc_sysprior.sampling.metropolis import Metropolis
-from pymc_sysprior.sampling.moves import MoveFactory
-from pymc_sysprior.sampling.nuts import sample
-from pymc_sysprior.sampling.plans import Plan
-from pymc_sysprior.sampling.progress import show_progress
-from pymc_sysprior.sampling.refusals import check_movable
-from pymc_sysprior.sampling.rejection import TooRareError, sample_rejection
-from pymc_sysprior.sampling.standard_form import has_standard_form, refuse_improper_blocks
-from pymc_sysprior.sampling.target import Target, flag_overflow
-from pymc_sysprior.sampling.tempering import Chain, Settings, stacked_statistics
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.arguments import check_movable
+from pymc_sysprior.sampling.conjugate.blocks import Plan
+from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form, refuse_improper_blocks
+from pymc_sysprior.sampling.nuts.driver import sample
+from pymc_sysprior.sampling.parallel import show_progress
+from pymc_sysprior.sampling.smc import driver as smc
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.particles import MoveFactory
+from pymc_sysprior.sampling.smc.rejection import TooRareError, sample_rejection
+from pymc_sysprior.sampling.smc.target import Target, flag_overflow
+from pymc_sysprior.sampling.smc.tempering import Chain, Settings, stacked_statistics
 
 _METHODS = ("auto", "rejection", "smc", "nuts")
 # "auto" turns from rejection to SMC below this acceptance rate: one draw of SMC costs about so

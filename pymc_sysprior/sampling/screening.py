@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_sysprior.evaluation.staged import StagedFunction
-from pymc_sysprior.sampling.crank_nicolson import Normals
+from pymc_sysprior.sampling.conjugate.crank_nicolson import Normals
 
 # A draw by stages takes some four stages of forty sweeps of three evaluations.
 _LOWEST_RATE = 1 / 500

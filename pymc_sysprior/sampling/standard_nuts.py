@@ -19,12 +19,17 @@ from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator, LogDensity
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling.arguments import recorded_variables
-from pymc_sysprior.sampling.crank_nicolson import CrankNicolson, Normals
-from pymc_sysprior.sampling.nuts_runner import NutsRunner, split_densities
-from pymc_sysprior.sampling.particles import Stage
-from pymc_sysprior.sampling.plans import Plan, normals_of, weight_statistics, without_normals
-from pymc_sysprior.sampling.standard_form import standard_form, standard_normals
-from pymc_sysprior.sampling.tempering import Chain, Settings
+from pymc_sysprior.sampling.conjugate.blocks import (
+    Plan,
+    normals_of,
+    weight_statistics,
+    without_normals,
+)
+from pymc_sysprior.sampling.conjugate.crank_nicolson import CrankNicolson, Normals
+from pymc_sysprior.sampling.conjugate.standard_form import standard_form, standard_normals
+from pymc_sysprior.sampling.nuts.runs import NutsRunner, split_densities
+from pymc_sysprior.sampling.smc.particles import Stage
+from pymc_sysprior.sampling.smc.tempering import Chain, Settings
 
 # Runs NUTS on a model from some of its points, or from the usual starts, with these options.
 Sample = Callable[[pm.Model, np.ndarray | None, dict[str, Any]], Any]

@@ -9,9 +9,9 @@ import xarray as xr
 from pymc_sysprior._compat.models import is_improper
 from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
-from pymc_sysprior.sampling.plans import Plan, weight_statistics
-from pymc_sysprior.sampling.standard_form import has_exact_posterior
-from pymc_sysprior.sampling.tempering import ChainResult, stacked_statistics
+from pymc_sysprior.sampling.conjugate.blocks import Plan, weight_statistics
+from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
+from pymc_sysprior.sampling.smc.tempering import ChainResult, stacked_statistics
 
 # Runs the chains of a plan. The text says which particles a warning is about.
 RunPlan = Callable[[Plan, np.random.SeedSequence, str], list[ChainResult]]

@@ -13,11 +13,11 @@ from pymc_sysprior._compat.nuts import initial_points
 from pymc_sysprior.evaluation import Evaluator, LogDensity
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior
-from pymc_sysprior.sampling.feasibility import Infeasibility
-from pymc_sysprior.sampling.particles import Term
-from pymc_sysprior.sampling.reparameterization import Reparameterized
-from pymc_sysprior.sampling.target import Target
-from pymc_sysprior.sampling.tempering import Chain, SearchError, Settings
+from pymc_sysprior.sampling.constraints import Infeasibility
+from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized
+from pymc_sysprior.sampling.smc.particles import Term
+from pymc_sysprior.sampling.smc.target import Target
+from pymc_sysprior.sampling.smc.tempering import Chain, SearchError, Settings
 
 # Enough for several chains to start apart after the less probable half is dropped.
 _CANDIDATES = 64

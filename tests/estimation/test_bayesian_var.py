@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.standard_form import has_exact_posterior
+from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
 from tests.estimation.svars import NAMES, NIW, SCALE, regression, simulated, stacked
 from tests.tools import QUIET, assert_mean, assert_moments, round_trip, snapshot
 

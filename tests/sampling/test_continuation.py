@@ -10,8 +10,7 @@ from scipy import stats
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning
-from pymc_sysprior.sampling.continuation import continue_past, edges_in_the_way
-from pymc_sysprior.sampling.divergences import explain_divergences
+from pymc_sysprior.sampling.nuts.walls import continue_past, edges_in_the_way, explain_divergences
 from tests.tools import QUIET, assert_moments, snapshot
 
 DATA = np.array([0.9, -1.4, 0.3, 2.2, 1.1, -0.6])

@@ -9,10 +9,10 @@ from scipy import stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.hamiltonian import Hamiltonian, choose_move, trajectory
-from pymc_sysprior.sampling.metropolis import Metropolis, State
-from pymc_sysprior.sampling.particles import Stage
-from pymc_sysprior.sampling.proposals import StudentT
+from pymc_sysprior.sampling.smc.hamiltonian import Hamiltonian, choose_move, trajectory
+from pymc_sysprior.sampling.smc.metropolis import Metropolis, State
+from pymc_sysprior.sampling.smc.particles import Stage
+from pymc_sysprior.sampling.smc.proposals import StudentT
 from tests.tools import QUIET, assert_log_constant, assert_moments, standard_normal
 
 COUNTS = np.random.default_rng(0).poisson(np.linspace(0.2, 9, 22))

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.sampling.mixture import Mixture
+from pymc_sysprior.sampling.smc.proposals import Mixture
 from tests.tools import QUIET
 
 

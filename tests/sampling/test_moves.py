@@ -6,9 +6,9 @@ from scipy import stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.moves import Sweep
-from pymc_sysprior.sampling.target import Target
-from pymc_sysprior.sampling.tempering import Chain, Settings
+from pymc_sysprior.sampling.smc.particles import Sweep
+from pymc_sysprior.sampling.smc.target import Target
+from pymc_sysprior.sampling.smc.tempering import Chain, Settings
 from tests.tools import QUIET, assert_moments, standard_normal
 
 

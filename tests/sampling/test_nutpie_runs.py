@@ -14,8 +14,7 @@ import pymc_sysprior as sysprior
 from pymc_sysprior._compat.nutpie_calls import takes_machine_code
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.coordinates import Coordinates
-from pymc_sysprior.sampling.warm_up import find_whitening
+from pymc_sysprior.sampling.nuts.coordinates import Coordinates, find_whitening
 
 SIZE = 12
 OPTIONS = {"nuts_sampler": "nutpie", "progressbar": False, "random_seed": 1, "chains": 2}

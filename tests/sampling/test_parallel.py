@@ -12,7 +12,9 @@ import pytest
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.sampling import parallel, rejection, smc
+from pymc_sysprior.sampling import parallel
+from pymc_sysprior.sampling.smc import driver as smc
+from pymc_sysprior.sampling.smc import rejection
 from tests.models import ar2_model
 from tests.tools import standard_normal
 

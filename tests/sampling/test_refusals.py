@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.sampling import rejection, smc
-from pymc_sysprior.sampling.particles import Stage
+from pymc_sysprior.sampling.smc import driver as smc
+from pymc_sysprior.sampling.smc import rejection
+from pymc_sysprior.sampling.smc.particles import Stage
 from tests.tools import QUIET, assert_log_constant, assert_mean, standard_normal
 
 # Each with its probability of zero, and of at most one.

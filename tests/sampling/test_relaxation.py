@@ -10,8 +10,8 @@ from scipy import stats
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling import rounds
-from pymc_sysprior.sampling.relaxation import Relaxation, choose_widths, relaxable
+from pymc_sysprior.sampling.nuts import rounds
+from pymc_sysprior.sampling.nuts.relaxation import Relaxation, choose_widths, relaxable
 from tests.models import POSTERIORS, ar2_model
 from tests.tools import (
     QUIET,

@@ -7,7 +7,7 @@ from statsmodels.tsa.arima_process import ArmaProcess
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
+from pymc_sysprior.sampling.nuts.reparameterization import find_blocks, reparameterize
 from pymc_sysprior.statistics.partial_autocorrelations import PartialAutocorrelations
 
 

@@ -9,7 +9,7 @@ import scipy.stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.sampling.plans import Plan
+from pymc_sysprior.sampling.conjugate.blocks import Plan
 from tests.estimation.svars import NIW, SCALE, haar, regression, simulated, stacked, weighted
 from tests.tools import QUIET, assert_log_constant, assert_mean, assert_moments, snapshot
 

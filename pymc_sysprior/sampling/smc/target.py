@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_sysprior.evaluation import Evaluator, Layout, LogDensity
 from pymc_sysprior.exceptions import ModelWarning, warn
-from pymc_sysprior.sampling.feasibility import Infeasibility
+from pymc_sysprior.sampling.constraints import Infeasibility
 from pymc_sysprior.sampling.screening import Screen
 
 # Below this feasible share of the marginal prior, the bounds are tightened in stages.

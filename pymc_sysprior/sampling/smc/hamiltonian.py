@@ -11,10 +11,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.folds import Fold, position
-from pymc_sysprior.sampling.metropolis import Metropolis, State, accept
-from pymc_sysprior.sampling.moves import MoveFactory
-from pymc_sysprior.sampling.particles import Particles, Stage, Term
+from pymc_sysprior.sampling.smc.metropolis import Metropolis, State, accept
+from pymc_sysprior.sampling.smc.particles import MoveFactory, Particles, Stage, Term
+from pymc_sysprior.sampling.smc.proposals import Fold, position
 
 MOVES = ("auto", "metropolis", "hamiltonian")
 

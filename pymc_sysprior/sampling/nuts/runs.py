@@ -16,9 +16,9 @@ from pymc_sysprior._compat.results import data_groups, make_result, result_group
 from pymc_sysprior.evaluation import Evaluator, RandomGraphError
 from pymc_sysprior.sampling.arguments import recorded_variables
 from pymc_sysprior.sampling.nutpie_runs import NutpieRuns
-from pymc_sysprior.sampling.relaxation import Relaxation
-from pymc_sysprior.sampling.reparameterization import Reparameterized
-from pymc_sysprior.sampling.rounds import Groups, sample_inside
+from pymc_sysprior.sampling.nuts.relaxation import Relaxation
+from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized
+from pymc_sysprior.sampling.nuts.rounds import Groups, sample_inside
 
 _PYMC_TUNE = 1000
 # Relative to the coordinate: short enough to stay inside a wall, long enough to show a slope.

@@ -8,13 +8,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from pymc_sysprior.sampling.constraints import Infeasibility
 from pymc_sysprior.sampling.descent import is_local_minimum
-from pymc_sysprior.sampling.feasibility import Infeasibility
-from pymc_sysprior.sampling.metropolis import Metropolis
-from pymc_sysprior.sampling.moves import Mixing, MoveFactory, mutate
-from pymc_sysprior.sampling.particles import Particles, Stage, Term, effective_size, resample
 from pymc_sysprior.sampling.screening import Screen
-from pymc_sysprior.sampling.target import DIRECT_SHARE, Target
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.particles import (
+    Mixing,
+    MoveFactory,
+    Particles,
+    Stage,
+    Term,
+    effective_size,
+    mutate,
+    resample,
+)
+from pymc_sysprior.sampling.smc.target import DIRECT_SHARE, Target
 
 # Each tightening keeps this share. Subset simulation is most efficient between 0.1 and 0.3, and
 # the upper end leaves more distinct particles to fit proposals to.

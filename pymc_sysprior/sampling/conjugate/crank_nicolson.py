@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sysprior.marks import Relabel
-from pymc_sysprior.sampling.metropolis import Metropolis
-from pymc_sysprior.sampling.moves import Sweep
-from pymc_sysprior.sampling.particles import Particles, Stage
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.particles import Particles, Stage, Sweep
 
 # With this many particles for each coordinate, a variable's steps follow its principal axes, so
 # that a narrow direction does not hold back the others (Papaioannou and others 2015).

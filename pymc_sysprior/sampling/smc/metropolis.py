@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sysprior.sampling import proposals, step_sizes
-from pymc_sysprior.sampling.folds import Fold, make_folds, position, slices
-from pymc_sysprior.sampling.moves import Sweep
-from pymc_sysprior.sampling.particles import Particles, Stage
+from pymc_sysprior.sampling.smc import proposals, step_sizes
+from pymc_sysprior.sampling.smc.particles import Particles, Stage, Sweep
+from pymc_sysprior.sampling.smc.proposals import Fold, make_folds, position, slices
 
 # A t distribution still fits so many coordinates well enough for long steps.
 _BLOCK_SIZE = 8

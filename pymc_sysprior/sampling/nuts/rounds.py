@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sysprior.sampling.relaxation import WIDTHS, Relaxation, choose_widths
+from pymc_sysprior.sampling.nuts.relaxation import WIDTHS, Relaxation, choose_widths
 
 _log = logging.getLogger("pymc.sysprior")
 

@@ -12,16 +12,15 @@ from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.hamiltonian import choose_move
-from pymc_sysprior.sampling.metropolis import Metropolis
-from pymc_sysprior.sampling.parallel import Report, run_jobs
-from pymc_sysprior.sampling.plans import Plan
-from pymc_sysprior.sampling.progress import show_progress
-from pymc_sysprior.sampling.refusals import check_movable
-from pymc_sysprior.sampling.standard_form import has_standard_form
+from pymc_sysprior.sampling.arguments import check_movable
+from pymc_sysprior.sampling.conjugate.blocks import Plan
+from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form
+from pymc_sysprior.sampling.parallel import Report, run_jobs, show_progress
+from pymc_sysprior.sampling.smc.hamiltonian import choose_move
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.target import Target, flag_overflow
+from pymc_sysprior.sampling.smc.tempering import Chain, ChainResult, Settings, stacked_statistics
 from pymc_sysprior.sampling.standard_smc import sample_standard_forms
-from pymc_sysprior.sampling.target import Target, flag_overflow
-from pymc_sysprior.sampling.tempering import Chain, ChainResult, Settings, stacked_statistics
 
 # Above this autocorrelation a stage's moves have renewed too little of the population.
 _DEGENERATE_AUTOCORRELATION = 0.6

@@ -16,15 +16,14 @@ from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.priors.selection import check_switches
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.continuation import continue_past, edges_in_the_way
-from pymc_sysprior.sampling.divergences import explain_divergences
-from pymc_sysprior.sampling.nuts_runner import NutsRunner
-from pymc_sysprior.sampling.propriety import flag_drift, refuse_flat_directions
-from pymc_sysprior.sampling.refusals import refuse_point_masses
-from pymc_sysprior.sampling.relaxation import Relaxation, margins_of, relaxable
-from pymc_sysprior.sampling.reparameterization import find_blocks, reparameterize
-from pymc_sysprior.sampling.rounds import TooFewInsideError
-from pymc_sysprior.sampling.standard_form import has_standard_form
+from pymc_sysprior.sampling.arguments import refuse_point_masses
+from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form
+from pymc_sysprior.sampling.nuts.propriety import flag_drift, refuse_flat_directions
+from pymc_sysprior.sampling.nuts.relaxation import Relaxation, margins_of, relaxable
+from pymc_sysprior.sampling.nuts.reparameterization import find_blocks, reparameterize
+from pymc_sysprior.sampling.nuts.rounds import TooFewInsideError
+from pymc_sysprior.sampling.nuts.runs import NutsRunner
+from pymc_sysprior.sampling.nuts.walls import continue_past, edges_in_the_way, explain_divergences
 from pymc_sysprior.sampling.standard_nuts import sample_standard_form
 from pymc_sysprior.sampling.starts import chain_starts, needs_no_starts
 

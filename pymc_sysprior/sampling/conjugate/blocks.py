@@ -19,14 +19,14 @@ from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.marks import LogWeight
 from pymc_sysprior.priors.selection import select_terms
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
+from pymc_sysprior.sampling.conjugate.crank_nicolson import CrankNicolson, Normals
+from pymc_sysprior.sampling.conjugate.standard_form import standard_form, standard_normals
+from pymc_sysprior.sampling.constraints import Infeasibility
 from pymc_sysprior.sampling.contradictions import refuse_opposed_bounds
-from pymc_sysprior.sampling.crank_nicolson import CrankNicolson, Normals
-from pymc_sysprior.sampling.feasibility import Infeasibility
-from pymc_sysprior.sampling.moves import MoveFactory
-from pymc_sysprior.sampling.relaxation import margins_of
+from pymc_sysprior.sampling.nuts.relaxation import margins_of
 from pymc_sysprior.sampling.screening import Screen
-from pymc_sysprior.sampling.standard_form import standard_form, standard_normals
-from pymc_sysprior.sampling.target import Target, flag_overflow
+from pymc_sysprior.sampling.smc.particles import MoveFactory
+from pymc_sysprior.sampling.smc.target import Target, flag_overflow
 
 # Untouched variables are drawn and recorded for about so many numbers at a time.
 _RECORDED_VALUES = 2_000_000

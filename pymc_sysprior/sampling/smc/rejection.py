@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_sysprior.sampling.parallel import Progress, Report, run_jobs
-from pymc_sysprior.sampling.target import Target
+from pymc_sysprior.sampling.smc.target import Target
 
 _FEWEST = 500
 _MAX_ROUNDS = 100

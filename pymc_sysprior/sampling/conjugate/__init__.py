@@ -1,0 +1,1 @@
+"""Blocks with an exact posterior, which are sampled as maps of standard normals."""
