@@ -8,11 +8,12 @@ import pymc_sysprior
 
 PACKAGE = Path(pymc_sysprior.__file__).parent
 UNDERNEATH = ["_compat", "exceptions", "marks", "labels"]
-TIME_SERIES = ["kernels", "systems", "statistics"]
+TIME_SERIES = ["kernels", "languages", "systems", "statistics"]
 # What each layer may import, beside itself and what lies underneath.
 BELOW = {
     "kernels": [],
-    "systems": ["kernels"],
+    "languages": [],
+    "systems": ["kernels", "languages"],
     "statistics": ["kernels", "systems"],
     "priors": [],
     "evaluation": ["priors"],

@@ -1,7 +1,7 @@
 """Linear equations with expectations, from their text to a solved system.
 
-`statements` splits the text, `terms` reads each statement as a sum of terms whose coefficients are
-`formulas` in the `parameters`, `structure` checks them and lays them out for the solver, and
+`linearization` turns each equation of a description into a sum of terms, whose coefficients are
+`formulas` in the `parameters`. `layout` checks the sums and arranges them for the solver, and
 `system` joins these steps.
 """
 

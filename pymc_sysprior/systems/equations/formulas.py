@@ -1,6 +1,7 @@
 """The list of steps that computes a model's coefficients, as `kernels.formulas` runs it."""
 
 from collections.abc import Callable, Hashable
+from fractions import Fraction
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pymc_sysprior.kernels import formulas as op
 # A model of 500 equations takes some 20,000 steps. Definitions that use each other could make a
 # short text take any number.
 MAX_STEPS = 500_000
+# The product of two residues modulo this prime fits into 64 bits.
+PRIME = 2**31 - 1
 
 _NUMPY: dict[int, Callable[..., np.ndarray]] = {
     op.ADD: np.add,
@@ -54,11 +57,15 @@ class Formulas:
         """Return the register of a value that is given from outside."""
         return self._step(op.PARAMETER, key, 0)
 
-    def apply(self, operation: int, *operands: int) -> int:
-        """Return the register of an operation on one or two registers."""
-        self._requests += 1
+    def count(self, operations: int) -> None:
+        """Note work that a text causes, and refuse too much of it."""
+        self._requests += operations
         if self._requests > MAX_STEPS:
             raise FormulaError(f"The coefficients take more than {MAX_STEPS:,} operations.")
+
+    def apply(self, operation: int, *operands: int) -> int:
+        """Return the register of an operation on one or two registers."""
+        self.count(1)
         left, right = operands[0], operands[-1]
         if operation == op.DIVIDE and right == self.zero:
             raise FormulaError("This divides by zero.")
@@ -80,21 +87,26 @@ class Formulas:
         rows = [(*loads[a], 0) if x == op.PARAMETER else (x, a, b) for x, a, b in self._steps]
         return np.array(rows, dtype=float)
 
-    def probe(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return the registers at arbitrary parameters, ``(register, count)``.
+    def residues(self, rng: np.random.Generator) -> list[int]:
+        """Return the registers in exact arithmetic modulo `PRIME`, to test algebraic identities.
 
-        What vanishes at all of them vanishes everywhere. A step that is undefined at such a point,
-        or far from 1 in size because it is a power, gets an arbitrary value too.
+        Each parameter, and each result of a function, is an unknown with a random residue. A
+        polynomial in them that is not identically zero vanishes with a chance of its degree over
+        `PRIME` (the Schwartz–Zippel lemma).
         """
-        values = rng.uniform(0.2, 0.9, (len(self._steps), count))
-        with np.errstate(all="ignore"):
-            for row, (operation, left, right) in zip(values, self._steps, strict=True):
-                if operation == op.NUMBER:
-                    row[:] = left
-                elif operation != op.PARAMETER:
-                    operands = [values[left], values[right]][: 1 + (operation <= op.POWER)]
-                    result = _NUMPY[operation](*operands)
-                    limit = 10.0 if operation in (op.POWER, op.EXP) else np.inf
-                    np.copyto(row, result, where=(result == 0) & (limit == np.inf))
-                    np.copyto(row, result, where=np.abs(np.log(np.abs(result))) < limit)
+        values = rng.integers(1, PRIME, len(self._steps)).tolist()
+        for k, (operation, left, right) in enumerate(self._steps):
+            if operation == op.NUMBER:
+                # The text's 0.1 or 1/3 is meant, and not its rounded value.
+                simple = Fraction(left).limit_denominator(10**8)
+                exact = simple if abs(simple - left) <= 1e-15 * abs(left) else Fraction(left)
+                values[k] = exact.numerator * pow(exact.denominator, -1, PRIME) % PRIME
+            elif operation in (op.ADD, op.SUBTRACT):
+                sign = 1 if operation == op.ADD else -1
+                values[k] = (values[left] + sign * values[right]) % PRIME
+            elif operation in (op.MULTIPLY, op.DIVIDE) and values[right]:
+                power = 1 if operation == op.MULTIPLY else -1
+                values[k] = values[left] * pow(values[right], power, PRIME) % PRIME
+            elif operation == op.MULTIPLY:
+                values[k] = 0
         return values

@@ -1,8 +1,7 @@
 """Looking up the names that stand for numbers, and gathering their values into one vector."""
 
-import difflib
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,16 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior._compat.graphs import tensor_of
+from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.kernels.formulas import NUMBER, PARAMETER
+from pymc_sysprior.labels import unpack
+from pymc_sysprior.labels.dates import are_dates
+from pymc_sysprior.languages.source import Token, declared_twice, nearest_name
 from pymc_sysprior.systems.inputs import as_tensor, with_core_shape
-
-
-def nearest_name(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """Return the known name that is most like this one, if any is."""
-    folded = {x.lower(): x for x in known}
-    matches = difflib.get_close_matches(name[:100].lower(), folded, 1, cutoff)
-    return folded[matches[0]] if matches else None
 
 
 class Parameters:
@@ -42,16 +39,23 @@ class Parameters:
         self.used: dict[str, tuple[TensorVariable, int]] = {}
 
     def __contains__(self, name: str) -> bool:
-        if name in self.given:
-            return True
+        return name in self.given or self._in_model(name)
+
+    def _in_model(self, name: str) -> bool:
         model = self.model
         return model is not None and name in model and model[name] not in model.observed_RVs
 
-    def is_stated(self, name: str) -> bool:
-        """Tell whether the user gave this name a value or a prior, which must not be hidden."""
-        model = self.model
-        free = model is not None and name in model and model[name] in model.free_RVs
-        return free or name in self.given
+    def check_definition(self, name: Token) -> None:
+        """Refuse a definition of a name that has a value or a prior, and warn if it hides more."""
+        model, in_model = self.model, self._in_model(name.text)
+        if name.text in self.given or (model and in_model and model[name.text] in model.free_RVs):
+            raise declared_twice(name, "parameter")
+        if in_model:
+            warn(
+                f"The definition of `{name.text}` in line {name.line} hides the model's variable "
+                "of that name. Rename or remove one of them.",
+                ModelWarning,
+            )
 
     @property
     def names(self) -> list[str]:
@@ -85,11 +89,23 @@ class Parameters:
         tensor = as_tensor(value, name)
         if tensor.ndim < ndim:
             raise IndexError(f"`{name}` has {tensor.ndim} axes, so it cannot take {ndim} indices.")
+        _warn_of_dates(name, value, tensor.ndim - ndim)
         self.used[name] = with_core_shape(tensor, name, ("index",) * ndim), ndim
         return name, 0
 
     def warn_of_slips(self) -> None:
-        """Warn of an unused entry that was probably meant to replace a variable of the model."""
+        """Warn of entries that hide a variable of the model, or were meant to replace one."""
+        hiding = [x for x in self.given if x in self.used and self._in_model(x)]
+        if hiding and (model := self.model):
+            # An entry may be the model's variable, or be computed from it.
+            read = set(ancestors([x for x, _ in self.used.values()]))
+            if hidden := [x for x in hiding if tensor_of(model[x]) not in read]:
+                warn(
+                    f"`parameters` hides the model's {', '.join(f'`{x}`' for x in hidden)}. The "
+                    "equations do not read what is hidden, so through them the data leave its "
+                    "prior as it is. Remove the entry from `parameters`, or rename the variable.",
+                    ModelWarning,
+                )
         from_model = [x for x in self.used if x not in self.given and x in self]
         for name in self.given:
             if name not in self.used and (meant := nearest_name(name, from_model, 0.8)):
@@ -119,6 +135,21 @@ class Parameters:
         }
         loads |= {(name, 0): (NUMBER, number) for name, number in numbers.items()}
         return with_core_shape(values, "parameters", ("parameter",)), loads
+
+
+def _warn_of_dates(name: str, value: Any, batch_ndim: int) -> None:
+    """Warn of a series over time, whose axis would be taken for a batch."""
+    labelled = unpack(value, name) if batch_ndim else None
+    for labels in labelled.labels[:batch_ndim] if labelled else ():
+        # Whole numbers are dates only if they could be years.
+        if labels and are_dates(str(x) if isinstance(x, int) else x for x in labels):
+            warn(
+                f"`{name}` is labelled by dates, but a parameter cannot vary over time. Its values "
+                "are taken as a batch of separate systems; pass `.to_numpy()` if that is meant. "
+                "For a path, make it a variable and give it data or `conditions`. For shocks "
+                "whose size changes, use `shock_scale`.",
+                InputWarning,
+            )
 
 
 def _is_numbered_otherwise(series: pd.Series) -> bool:

@@ -14,26 +14,27 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.kernels.cholesky import cholesky
 from pymc_sysprior.kernels.formulas import fill
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.solve.expectations import solve_equations
+from pymc_sysprior.languages.description import Description
+from pymc_sysprior.languages.equations import read_equations
+from pymc_sysprior.languages.source import NAME, EquationError, nearest_name
 from pymc_sysprior.marks import Requirement
 from pymc_sysprior.systems.base import MAX_STATES, System
 from pymc_sysprior.systems.equations.determinacy import Determinacy, describe
 from pymc_sysprior.systems.equations.formulas import FormulaError, Formulas
-from pymc_sysprior.systems.equations.parameters import Parameters, nearest_name
-from pymc_sysprior.systems.equations.statements import NAME, EquationError, Source
-from pymc_sysprior.systems.equations.structure import (
+from pymc_sysprior.systems.equations.layout import (
     check_counts,
     check_independence,
     exogenous_autoregressions,
     lay_out,
 )
-from pymc_sysprior.systems.equations.terms import Reader
+from pymc_sysprior.systems.equations.linearization import linearize
+from pymc_sysprior.systems.equations.parameters import Parameters
 from pymc_sysprior.systems.inputs import as_covariance, as_tensor
-from pymc_sysprior.systems.structure import can_become_stationary
+from pymc_sysprior.systems.structure import find_autoregressions
 
 
 class Equations(System):
@@ -49,18 +50,17 @@ class Equations(System):
 
     def __init__(
         self,
-        text: str,
-        variables: tuple[str, ...],
+        description: Description,
         shocks: dict[str, Any],
         observed: tuple[str, ...],
         parameters: Parameters,
         shock_cov: TensorVariable | None,
     ) -> None:
-        self.variables = self.states = variables
+        self.variables = self.states = variables = description.variables
         self.shocks, self._observed = tuple(shocks), observed
-        source, formulas = Source(text), Formulas()
-        equations = Reader(source, variables, self.shocks, parameters, formulas).equations()
-        check_counts(source, equations, variables, self.shocks)
+        formulas = Formulas()
+        equations = linearize(description, parameters, formulas)
+        check_counts(equations, variables, self.shocks)
         scales = {
             name: formulas.one
             if sd is None
@@ -72,7 +72,7 @@ class Equations(System):
             self._processes = exogenous_autoregressions(equations, variables, formulas)
         except FormulaError as error:
             raise EquationError(str(error)) from None
-        check_independence(source, equations, variables, formulas)
+        check_independence(equations, variables, formulas)
         parameters.warn_of_slips()
 
         n, self.lagged = layout.n_states, tuple(layout.lagged.tolist())
@@ -110,10 +110,10 @@ class Equations(System):
         """The coefficients as the text states them, since the solution's exist only inside."""
         found = []
         for registers in self._processes:
-            entries = np.array([(0, lag, register) for lag, register in enumerate(registers)])
-            phi = self._fill(entries, (1, len(registers)))[..., 0, :]
-            points = [x.reshape(-1, len(registers)) for (x,) in probe([phi])]
-            found += [phi] if can_become_stationary(np.array(points)) else []
+            order = len(registers)
+            entries = [(0, lag, register) for lag, register in enumerate(registers)]
+            companion = self._fill(np.array(entries), (order, order)) + np.eye(order, k=-1)
+            found += find_autoregressions(companion)
         return found
 
     @cached_property
@@ -163,14 +163,14 @@ def _as_deviations(shocks: Any, correlated: bool) -> dict[str, Any]:
             "`shock_cov` holds the variances too. Pass `shocks` as a list of names with it."
         )
     names = _as_names(list(shocks.keys()), "shocks")
-    deviations = {name: as_tensor(shocks[name], f"shocks[{name!r}]") for name in names}
-    for name, sd in deviations.items():
+    for name in names:
+        sd = as_tensor(shocks[name], f"shocks[{name!r}]")
         if isinstance(sd, Constant) and (sd.data < 0).any():
             raise ValueError(
                 f"The standard deviation of `{name}` is negative. To turn a shock round, change "
                 "its sign in the equation."
             )
-    return deviations
+    return {name: shocks[name] for name in names}
 
 
 def from_equations(
@@ -276,4 +276,5 @@ def from_equations(
             raise EquationError(f"`{name}` is in `observed` but not among the variables. {guess}")
     if shock_cov is not None:
         shock_cov = as_covariance(shock_cov, "shock_cov", "shock", tuple(deviations))
-    return Equations(text, names, deviations, measured, values, shock_cov)
+    description = read_equations(text, names, tuple(deviations), values.names)
+    return Equations(description, deviations, measured, values, shock_cov)

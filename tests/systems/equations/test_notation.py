@@ -17,7 +17,7 @@ from pytensor.graph.traversal import applys_between
 import pymc_sysprior as sysprior
 from examples.andrle_benes import EQUATIONS
 from pymc_sysprior.exceptions import InputWarning, ModelWarning
-from pymc_sysprior.systems.equations.statements import EquationError
+from pymc_sysprior.languages.source import EquationError
 from tests.statistics.support import value
 from tests.systems.equations.support import CENTRES
 
@@ -51,8 +51,10 @@ def responses(system):
         "!transition_equations\n'AR' x = a*x{-1} ... more\n + e;\n%{\nx = 1;\n%}\n\"Y\" y = x{1};",
         "\ufeffmodel(linear);\nx = a*x(-1) + e;\ny = x(+1);\nend;",
         "x = a*x(-1) + e; y = x/2" + " + x - x" * 400,
+        "x = a*x(-1) + " + "-" * 15_000 + "e; y = x(+1)",
+        "x = %{ a %{ nested %} note %} a*x(-1) + e;\ry = x(+1); %{ and a remark",
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_ways_to_write_one_model(text):
     assert_allclose(responses(build(text)), [[1, 0.5], [0.5, 0.25], [0.25, 0.125]])
@@ -82,7 +84,7 @@ def test_names_may_be_keywords_constants_and_commands():
         ("# b = 1;\n# b = 2; x = e; y = x", 2, 3, "`b` is declared twice"),
         ("# a = 1; x = e; y = x", 1, 3, "`a` is declared twice: here, and as a parameter"),
         ("# x = 1; x = e; y = x", 1, 3, "`x` is declared twice: here, and as a variable"),
-        ("x = b*e; y = x; # b = 1;", 1, 5, "before its definition"),
+        ("x = b*e; y = x; # b = 1;", 1, 5, "define it further up"),
         ("x = a*y + e;\n2*x = 2*a*y;", 2, 1, "lines 1, 2 are dependent"),
         ("x = a*y(-1) + e;\nx(+1)/a = y;", 2, 1, "lines 1, 2 are dependent"),
         ("x = e(+1); y = x", 1, 5, "shock `e` has a lead"),
@@ -108,7 +110,7 @@ def test_names_may_be_keywords_constants_and_commands():
         ("x = e; /* y = x", 1, 8, "never closed"),
         ("x = e;\n%{\ny = x", 2, 1, "never closed"),
         ("x = e;\n" * 10_001, 10_001, 1, "limit is 10,000 equations"),
-        ("x = __import__('os').getcwd(); y = x", 1, 16, "no meaning here"),
+        ("x = __import__('os').getcwd(); y = x", 1, 5, "Unknown name"),
         ("var x y;\nvarexo e;\nmodel; x = e; y = x; end;", 1, 1, r"\.mod file.*Dynare"),
         ("x = e; y = x;\nstoch_simul(order=1);", 2, 1, r"\.mod file"),
         ("@#for i in 1:2\nx = e; y = x", 1, 1, "Macro directives.*Dynare"),
@@ -117,8 +119,10 @@ def test_names_may_be_keywords_constants_and_commands():
         ("[mcp='x > 0'] x = e; y = x", 1, 2, "tag `mcp`"),
         ("x = x(-401) + e; y = x", 1, 5, "limit on a lead or lag is 400"),
         ("x = " + "(" * 51 + "e" + ")" * 51, 1, 55, "nested at most 50"),
-        ("x = " + "-" * 300 + "e", 1, 255, "Too many signs"),
-        ("x = " + "-" * 15_000 + "e", 1, 5, "nested too deeply"),
+        ("y = x; x = e\n%{ old\n + a*x{-1}\n%}\n;", 2, 1, "two different models"),
+        ("y = x; x = e\n%{\n + a*x(-1)\n%}\n;", 2, 1, "two different models"),
+        ("%{ a %}\ny = x; x = e %{ note %} + a*x{-1}\n;", 2, 14, "two different models"),
+        ("x = y/3 + 0.1*e;\n0.3*x = 0.1*y;", 2, 1, "lines 1, 2 are dependent"),
         ("x = e" + "+e" * 10_000, 1, 1, "more than 20,000 symbols"),
     ],
     ids=lambda x: str(x)[:25],
@@ -182,7 +186,6 @@ def test_names_come_from_parameters_and_then_from_the_model():
         rho, sd = pm.Normal("rho", dims="lag"), pm.HalfNormal("sd")
         pm.Deterministic("twice", 2 * sd)
         pm.Data("given", 3.0)
-        pm.Normal("a")
         pm.Normal("data", observed=[1.0])
         text = "x = rho[0]*x(-1) + rho[1]*x(-2) + e; y = a*twice*given*x"
         inside = build(text, shocks={"e": sd})
@@ -191,13 +194,37 @@ def test_names_come_from_parameters_and_then_from_the_model():
         with pytest.raises(EquationError, match="`sd` is declared twice"):
             build("# sd = 1; x = e; y = x")
         with pytest.warns(InputWarning, match="`twise` of `parameters`"):
-            build(text, parameters={"twise": 1})
-    assert len(model.named_vars) == 6
+            build(text, parameters={"a": 1, "twise": 1})
+    assert len(model.named_vars) == 5
     for system in (inside, build(text, shocks={"e": sd}, model=model)):
         result = sysprior.impulse_response(system, 2, shock=0)
         found = result.eval({rho: [0.5, 0.1], sd: 2.0}, mode="FAST_COMPILE")
         assert_allclose(found, np.outer([2, 1, 0.7], [1, 6]))
         assert repr(system) == "Equations(variables=('x', 'y'), shocks=('e',))"
+
+
+def test_a_hidden_variable_of_the_model_gets_a_warning():
+    with pm.Model():
+        a = pm.Normal("a")
+        pm.Deterministic("twice", 2 * a)
+        pm.Data("given", 3.0)
+        for name in ("a", "twice", "given"):
+            with pytest.warns(ModelWarning, match=f"`parameters` hides the model's `{name}`"):
+                build(f"x = {name}*e; y = x", parameters={name: 0.5})
+        with pytest.warns(ModelWarning, match="definition of `twice` in line 1 hides"):
+            build("# twice = 2; x = twice*e; y = x", parameters={})
+        build("x = a*e; y = x", parameters={"a": a / 100, "given": 1.0})
+
+
+@pytest.mark.parametrize(
+    "dates", [pd.period_range("2000Q1", periods=2, freq="Q"), ["2000Q1", "2000Q2"], [1999, 2000]]
+)
+def test_a_dated_parameter_is_no_batch_in_silence(dates):
+    path = pd.Series([0.1, 0.2], dates)
+    for keywords in ({"parameters": {"a": path}}, {"shocks": {"e": path}}):
+        with pytest.warns(InputWarning, match="labelled by dates.*cannot vary over time"):
+            build("x = a*e; y = x", **keywords)
+    build("x = a*e; y = x", parameters={"a": path.set_axis([3, 7])})
 
 
 def test_labelled_parameters_and_shocks():

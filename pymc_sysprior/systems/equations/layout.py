@@ -11,15 +11,10 @@ from scipy.sparse import csgraph
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.kernels import formulas as op
 from pymc_sysprior.kernels.formulas import DIVIDE, SUBTRACT
+from pymc_sysprior.languages.source import EquationError
 from pymc_sysprior.systems.base import MAX_STATES
-from pymc_sysprior.systems.equations.formulas import Formulas
-from pymc_sysprior.systems.equations.statements import EquationError, Source
-from pymc_sysprior.systems.equations.terms import CONSTANT, Equation, Term
-
-# Equations are dependent only if they are so at each of this many arbitrary points.
-_PROBES = 3
-# Relative to the largest singular value, a few thousand rounding errors.
-_SINGULAR = 1e-12
+from pymc_sysprior.systems.equations.formulas import PRIME, Formulas
+from pymc_sysprior.systems.equations.linearization import CONSTANT, Equation, Term
 
 
 class Layout(NamedTuple):
@@ -44,7 +39,7 @@ def _listing(items: Sequence[object], quote: str = "`") -> str:
 
 
 def check_counts(
-    source: Source, equations: list[Equation], variables: tuple[str, ...], shocks: tuple[str, ...]
+    equations: list[Equation], variables: tuple[str, ...], shocks: tuple[str, ...]
 ) -> None:
     """Refuse equations that are not one for each variable."""
     if not equations:
@@ -52,8 +47,7 @@ def check_counts(
     declared = set(variables)
     for equation in equations:
         if not any(name in declared for name, _ in equation.terms):
-            raise source.error(
-                equation.start,
+            raise equation.start.error(
                 "This equation holds no variable. Give a parameter its value in `parameters`, or "
                 "with `# name = expression;`.",
             )
@@ -62,19 +56,16 @@ def check_counts(
     unused = f"The variable {_listing(absent)} appears in no equation. " if absent else ""
     count = f"equations: {len(equations)} for {len(variables)} variables. {unused}"
     if len(equations) > len(variables):
-        raise source.error(
-            equations[len(variables)].start,
+        raise equations[len(variables)].start.error(
             f"There are too many {count}Remove an equation, or add a name to `variables`.",
         )
     if len(equations) < len(variables):
-        raise source.error(
-            equations[-1].start,
+        raise equations[-1].start.error(
             f"This is the last equation, but there are too few {count}Add an equation, or remove "
             "a name from `variables`.",
         )
     if absent:
-        raise source.error(
-            equations[-1].start,
+        raise equations[-1].start.error(
             f"This is the last equation. {unused}Use it in one, or remove it from `variables` "
             "along with an equation.",
         )
@@ -101,39 +92,42 @@ def _blocks(pattern: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _dependent_rows(matrix: np.ndarray) -> np.ndarray:
-    """Return the rows of which some combination vanishes."""
-    # Ten sweeps take the units of the variables out of the singular values.
-    for axis in (0, 1) * 10:
-        sizes = np.abs(matrix).max(axis, keepdims=True)
-        matrix = matrix / np.where(sizes > 1e-300, sizes, 1.0)
-    values = np.linalg.svd(matrix, compute_uv=False)
-    if values[-1] > _SINGULAR * values[0]:
-        return np.arange(0)
-    vectors, values, _ = np.linalg.svd(matrix)
-    null = vectors[:, values <= max(_SINGULAR * values[0], values[-1])]
-    return np.flatnonzero(np.abs(null).max(axis=1) > 1e-8)
+    """Return rows of which a combination vanishes modulo `PRIME`, by Gaussian elimination."""
+    n = len(matrix)
+    rows = np.hstack([matrix, np.eye(n, dtype=np.int64)])
+    for i, row in enumerate(rows):
+        used = np.flatnonzero(row)
+        pivot = used[0]
+        if pivot >= n:
+            return used - n
+        below = i + 1 + np.flatnonzero(rows[i + 1 :, pivot])
+        factors = rows[below, pivot] * pow(int(row[pivot]), -1, PRIME) % PRIME
+        changed = np.ix_(below, used)
+        rows[changed] = (rows[changed] - np.outer(factors, row[used])) % PRIME
+    return np.arange(0)
 
 
 def check_independence(
-    source: Source, equations: list[Equation], variables: tuple[str, ...], formulas: Formulas
+    equations: list[Equation], variables: tuple[str, ...], formulas: Formulas
 ) -> None:
     """Refuse equations that follow from each other whatever the parameters are."""
     rng, columns = np.random.default_rng(0), {name: i for i, name in enumerate(variables)}
-    for values in formulas.probe(rng, _PROBES).T:
-        # A lead multiplies by z, for which any point on the unit circle will do.
-        z, matrix = np.exp(1j * rng.uniform(1, 2)), np.zeros((len(columns),) * 2, complex)
-        with np.errstate(all="ignore"):
-            for row, equation in zip(matrix, equations, strict=True):
-                for (name, shift), register in equation.terms.items():
-                    if name in columns:
-                        row[columns[name]] += np.clip(values[register], -1e300, 1e300) * z**shift
+    # A second round makes the chance of a false alarm negligible.
+    for _ in range(2):
+        # A lead multiplies by z, which is one more unknown.
+        values, z = formulas.residues(rng), int(rng.integers(2, PRIME))
+        matrix = np.zeros((len(columns),) * 2, np.int64)
+        for row, equation in zip(matrix, equations, strict=True):
+            for (name, shift), register in equation.terms.items():
+                if name in columns:
+                    row[columns[name]] += values[register] * pow(z, shift, PRIME) % PRIME
+        matrix %= PRIME
         found = (rows[_dependent_rows(matrix[np.ix_(rows, x)])] for rows, x in _blocks(matrix != 0))
         dependent = sorted(next((rows for rows in found if rows.size), []))
         if not dependent:
             return
-    lines = list(dict.fromkeys(source.line(equations[i].start) for i in dependent))
-    raise source.error(
-        equations[dependent[-1]].start,
+    lines = list(dict.fromkeys(equations[i].start.line for i in dependent))
+    raise equations[dependent[-1]].start.error(
         f"The equations in line{'s' * (len(lines) > 1)} {_listing(lines, '')} are dependent: one "
         "repeats or contradicts what the others say, so they leave a variable undetermined. "
         "Replace one of them.",
