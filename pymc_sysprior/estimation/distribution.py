@@ -22,12 +22,17 @@ from pymc_sysprior.statistics.kalman import Filter, Matrices, Outline
 
 @dataclass(frozen=True)
 class Settings:
-    """All that is not a tensor. ``vector`` says that the data have no axis of variables."""
+    """All that is not a tensor.
+
+    ``vector`` says that the data have no axis of variables, and ``calendar`` holds the
+    `labels.calendar_attrs` of their dates.
+    """
 
     outline: Outline
     relevant: tuple[int, ...]
     presample: int
     vector: bool
+    calendar: Any
 
 
 class SystemRV(SymbolicDistribution):
@@ -56,7 +61,9 @@ class SystemRV(SymbolicDistribution):
         return inputs[-1][..., 0] if self.settings.vector else inputs[-1]
 
 
-def system_rv(subject: Filter, relevant: tuple[int, ...], presample: int, vector: bool) -> Any:
+def system_rv(
+    subject: Filter, relevant: tuple[int, ...], presample: int, vector: bool, calendar: Any
+) -> Any:
     """Return the random variable."""
     outer = [pytensor.shared(np.random.default_rng()), *subject.matrices, subject.data]
     rng, *matrices, data = inner = [x.type() for x in outer]
@@ -73,5 +80,5 @@ def system_rv(subject: Filter, relevant: tuple[int, ...], presample: int, vector
     draw = (history.signal + history.noise)[..., np.array(outline.rows)]
     draw = pt.switch(pt.isnan(given), draw, given)
     op = SystemRV(inner, [rng, draw[..., 0] if vector else draw], ndim_supp=1 if vector else 2)
-    op.settings = Settings(outline, relevant, presample, vector)
+    op.settings = Settings(outline, relevant, presample, vector, calendar)
     return op(*outer)

@@ -145,7 +145,7 @@ def likelihood(
         observed = _container(model.name_for(name + DATA_SUFFIX), problem, vector, data)
         model.register_data_var(observed, dims=tuple(coords))
         subject = subject._replace(data=observed[..., None] if vector else observed)
-    rv = system_rv(subject, relevant, presample, vector)
+    rv = system_rv(subject, relevant, presample, vector, labels.calendar_attrs(problem.dates))
     rv = model.register_rv(rv, name, observed=observed, dims=tuple(coords))
     if condition is not None:
         potential(name + CONDITION_SUFFIX, condition, model=model)

@@ -158,7 +158,7 @@ def _held(rv: Variable, model: pm.Model) -> tuple[Filter, np.ndarray, dict[str, 
     dates = axes.popitem()[1]
     if dates.dtype.kind not in "iu":
         dates = read_dates(dates, "coords") if are_dates(dates) else pd.RangeIndex(len(dates))
-    return subject, values, axes, dates
+    return subject, values, axes, labels.with_calendar(dates, rv.owner.op.settings.calendar)
 
 
 def _other_data(
@@ -167,7 +167,8 @@ def _other_data(
     """Read data that stand in for the model's."""
     outline = subject.outline
     unobserved = tuple(x for x in outline.variables if x not in outline.observed)
-    table = labels.read_table(data, labels.Axis("variable", outline.observed, excluded=unobserved))
+    axis = labels.Axis("variable", outline.observed, excluded=unobserved, related=outline.states)
+    table = labels.read_table(data, axis, like=dates)
     values, own = table.values, table.dates
     if values.shape[:-2] != old.shape[:-2]:
         raise ValueError(
@@ -256,9 +257,9 @@ def _as_dataset(
     # The smoother reproduces the data up to rounding, and they are known exactly.
     np.copyto(arrays["variables"], data, where=~np.isnan(data) & ~np.isnan(arrays["variables"]))
     names = {"variable": outline.variables, "state": outline.states, "shock": outline.shocks}
-    coords = {dim: source.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
+    coords: dict[str, Any] = {dim: source.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
     coords |= {dim: entries.to_numpy() for dim, entries in batch.items()}
-    coords["time"] = labels.as_timestamps(dates.append(future)).to_numpy()
+    coords["time"] = labels.as_coordinate("time", dates.append(future))
     coords |= {_ENTRIES[key]: np.array(names[_ENTRIES[key]]) for key in arrays}
     result = {key: ((*SAMPLE_DIMS, *batch, "time", _ENTRIES[key]), x) for key, x in arrays.items()}
     result["data"] = ((*batch, "time", "variable"), data)

@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Variable
 
+from pymc_sysprior import labels
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.draws import Draws, optional_model, parameters_of, read_draws, read_point
@@ -123,7 +124,8 @@ def in_chunks(
 def labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataArray:
     """Name each axis as the model does, or else as the statistic or its batch of parameters do."""
     plain = draws.label(values, statistic.name)
-    shape, coords = values.shape[2:], {dim: plain[dim].to_numpy() for dim in SAMPLE_DIMS}
+    shape = values.shape[2:]
+    coords: dict[str, Any] = {dim: plain[dim].to_numpy() for dim in SAMPLE_DIMS}
     stated = [NamedAxis(dim) for dim in getattr(statistic.type, "dims", ())]
     axes = stated or named_axes(tensor_of(statistic))
     batch = next((i for i, axis in enumerate(axes) if axis), len(axes))
@@ -138,7 +140,7 @@ def labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataAr
             elif position < len(members) and members[position] not in coords:
                 name = members[position]
                 entries = draws.dataset.indexes.get(name, entries)
-        coords[name] = entries.to_numpy()
+        coords[name] = labels.as_coordinate(name, entries)
     return xr.DataArray(values, coords, list(coords), plain.name)
 
 

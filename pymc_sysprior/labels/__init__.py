@@ -5,30 +5,50 @@ names the cause. It is never read by position against its labels.
 """
 
 from pymc_sysprior.labels.arrays import align
-from pymc_sysprior.labels.calendars import as_timestamps, extend, format_date
+from pymc_sysprior.labels.calendars import (
+    as_coordinate,
+    as_timestamps,
+    calendar_attrs,
+    extend,
+    format_date,
+    with_calendar,
+)
+from pymc_sysprior.labels.columns import holds_dates
 from pymc_sysprior.labels.containers import is_labelled, unpack
 from pymc_sysprior.labels.names import Axis, match, plain
 from pymc_sysprior.labels.samples import as_draws, order_of_draws
 from pymc_sysprior.labels.selection import lay_out, locate
-from pymc_sysprior.labels.tables import Table, check_values, read_symbolic, read_table, span_of
+from pymc_sysprior.labels.tables import (
+    Table,
+    check_values,
+    on_one_calendar,
+    read_symbolic,
+    read_table,
+    span_of,
+)
 
 __all__ = [
     "Axis",
     "Table",
     "align",
+    "as_coordinate",
     "as_draws",
     "as_timestamps",
+    "calendar_attrs",
     "check_values",
     "extend",
     "format_date",
+    "holds_dates",
     "is_labelled",
     "lay_out",
     "locate",
     "match",
+    "on_one_calendar",
     "order_of_draws",
     "plain",
     "read_symbolic",
     "read_table",
     "span_of",
     "unpack",
+    "with_calendar",
 ]

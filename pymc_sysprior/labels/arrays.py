@@ -150,7 +150,13 @@ def _order(
         return None
     if axis.names and are_dates(axis.names) and are_dates(labels):
         dates = pd.Index(axis.names)
-        labels = [axis.names[i] for x in labels for i in np.atleast_1d(locate(dates, x, what))]
+        rows = np.atleast_1d(locate(dates, labels, what))
+        if len(rows) != len(labels):
+            raise ValueError(
+                f"`{what}` is labelled {labels[:4]}, which are longer periods than the dates, such "
+                f"as {axis.names[0]}. Give a value for each date."
+            )
+        labels = [axis.names[i] for i in rows]
     names = axis.known_as(labels)
     if names is None:
         if isinstance(value, Mapping) and (axis.given or partial):

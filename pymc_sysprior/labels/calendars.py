@@ -1,6 +1,7 @@
 """The calendar behind sorted dates: which are skipped, and which come next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ LONGEST_HOLIDAY = 6
 # Dates that may be skipped for each one given. Annual figures in a monthly table skip 11, and
 # beyond that a mistyped year is likelier than a gap.
 MOST_SKIPPED = 12
+# Frequencies of timestamps that state a fiscal year, and the month in which it ends. "QS-OCT" is
+# left out, because pandas infers it for the first days of calendar quarters.
+_FISCAL = {"QE-MAR": "MAR", "QE-JUN": "JUN", "QE-SEP": "SEP", "QS-APR": "MAR", "QS-JUL": "JUN"}
 _DAY = pd.Timedelta(days=1)
 
 
@@ -104,6 +108,7 @@ def complete(dates: pd.Index, what: str) -> tuple[pd.Index, np.ndarray]:
         return dates, np.arange(len(dates))
     found = calendar_of(dates)
     remedy = "To read the rows as consecutive periods, pass the values without their dates."
+    remedy += source_of(dates)
     if found is None:
         raise ValueError(
             f"The dates of `{what}` are not evenly spaced: they start {list(map(str, dates[:4]))}. "
@@ -117,7 +122,9 @@ def complete(dates: pd.Index, what: str) -> tuple[pd.Index, np.ndarray]:
         f"{format_date(dates[worst : worst + 1], 0)} and {format_date(dates[worst + 1 :][:1], 0)}"
     )
     if steps.min() == 0:
-        raise ValueError(f"`{what}` has one period twice, as {pair}. Keep one row for each date.")
+        raise ValueError(
+            f"`{what}` has one period twice, as {pair}. Keep one row for each.{source_of(dates)}"
+        )
     if steps.sum() > (MOST_SKIPPED + 1) * len(dates):
         raise ValueError(
             f"`{what}` has {len(dates)} dates but skips {steps.sum() - len(steps):,}, most of all "
@@ -150,13 +157,13 @@ def extend(dates: pd.Index, horizon: int) -> pd.Index:
             "Index the data by periods, as `pd.period_range` gives them."
         )
     later = [found.shift(dates[-1], n) for n in range(1, horizon + 1)]
-    return pd.Index(later, dtype=dates.dtype, name=dates.name)
+    return with_calendar(pd.Index(later, dtype=dates.dtype, name=dates.name), calendar_attrs(dates))
 
 
 def as_periods(dates: pd.Index) -> pd.Index:
     """Return timestamps as the months, quarters or years that they stand for, if they do."""
     if isinstance(dates, pd.DatetimeIndex) and (found := calendar_of(dates)):
-        frequency = {1: "M", 3: "Q", 12: "Y"}.get(found.months or 0)
+        frequency = {1: "M", 3: f"Q-{year_end(dates)}", 12: "Y"}.get(found.months or 0)
         return dates.tz_localize(None).to_period(frequency) if frequency else dates
     return dates
 
@@ -166,6 +173,48 @@ def as_timestamps(dates: pd.Index) -> pd.Index:
     if isinstance(dates, pd.PeriodIndex):
         return dates.to_timestamp()
     return dates.tz_localize(None) if isinstance(dates, pd.DatetimeIndex) else dates
+
+
+def year_end(dates: pd.Index | None) -> str:
+    """Return the last month of the years that the dates count, such as "MAR" for fiscal ones."""
+    frequency = getattr(dates, "freqstr", None) or ""
+    if isinstance(dates, pd.PeriodIndex) and frequency[:2] in ("Q-", "Y-"):
+        return frequency[2:]
+    return _FISCAL.get(frequency, "DEC")
+
+
+def calendar_attrs(dates: pd.Index) -> dict[str, str]:
+    """Return what `as_timestamps` loses, as text that a coordinate's attributes can hold."""
+    if isinstance(dates, pd.PeriodIndex):
+        return {"periods": dates.freqstr}
+    zone = {"time_zone": str(dates.tz)} if getattr(dates, "tz", None) else {}
+    return zone | ({"frequency": dates.freqstr} if year_end(dates) != "DEC" else {})
+
+
+def with_calendar(dates: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
+    """Undo `as_timestamps`, given the `calendar_attrs` of the original dates."""
+    if not isinstance(dates, pd.DatetimeIndex):
+        return dates
+    # The dates may have been resampled or thinned since, and then stay as they are.
+    with suppress(ValueError, LookupError):
+        if "periods" in attrs and (periods := dates.to_period(attrs["periods"])).is_unique:
+            return periods
+        if "time_zone" in attrs and dates.tz is None:
+            dates = dates.tz_localize(attrs["time_zone"], ambiguous="infer")
+        if "frequency" in attrs:
+            dates = pd.DatetimeIndex(dates, freq=attrs["frequency"])
+    return dates
+
+
+def as_coordinate(dim: str, entries: pd.Index) -> tuple[str, np.ndarray, dict[str, str]]:
+    """Return labels as xarray takes them. Dates become timestamps that remember their calendar."""
+    return dim, as_timestamps(entries).to_numpy(), calendar_attrs(entries)
+
+
+def source_of(dates: Any) -> str:
+    """Return a sentence for messages that names the column from which dates were taken."""
+    name = getattr(dates, "name", None)
+    return f" The dates were taken from the column {name!r}." if name else ""
 
 
 def format_date(dates: pd.Index, position: int) -> str:

@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import tensor_of
-from pymc_sysprior.labels.cells import as_numbers, is_text
+from pymc_sysprior.labels.cells import as_numbers, is_blank, readings
 
 
 class Labelled(NamedTuple):
@@ -72,10 +72,15 @@ def unpack(value: Any, what: str) -> Labelled | None:
     if not isinstance(value, pd.DataFrame):
         return None
     # Polars has no index and `pd.read_csv` makes none, so the rows' labels are then a column.
-    if index_labels(value.index) is None and value.shape[1] > 1 and is_text(value.iloc[:, 0]):
+    if index_labels(value.index) is None and value.shape[1] > 1 and _are_names(value.iloc[:, 0]):
         value = value.iloc[:, 1:].set_axis(list(value.iloc[:, 0]))
     labels = [index_labels(axis) for axis in value.axes]
     return Labelled(_entries(value, what), labels, [axis.name for axis in value.axes])
+
+
+def _are_names(column: pd.Series) -> bool:
+    cells = [cell for cell in column if not is_blank(cell)]
+    return bool(cells) and all(isinstance(cell, str) and not readings(cell) for cell in cells)
 
 
 def _entries(frame: pd.DataFrame, what: str) -> np.ndarray:

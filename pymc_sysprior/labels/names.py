@@ -64,7 +64,7 @@ def in_place(positions: Sequence[int | None], count: int) -> bool:
 
 def are_words(labels: Iterable[Any]) -> bool:
     """Tell labels that someone chose from the row and column numbers that libraries fill in."""
-    automatic = re.compile(r"(unnamed: |column_?)?\d*")
+    automatic = re.compile(r"(unnamed: |column_?)?\d*|obs_value")
     return any(isinstance(x, str) and not automatic.fullmatch(plain(x)) for x in labels)
 
 
@@ -90,6 +90,8 @@ class Axis:
         then leave open which of them is in its order.
     excluded : tuple
         Names of other things, such as unobserved variables, which no entry may be read from.
+    related : tuple
+        Further names, such as those of states, whose columns a user may expect to be read.
     """
 
     meaning: str
@@ -99,6 +101,7 @@ class Axis:
     aliases: tuple[tuple[Any, ...], ...] = ()
     ordered_by_plain_input: bool = False
     excluded: tuple[Any, ...] = ()
+    related: tuple[Any, ...] = ()
 
     def shared(self, labels: Sequence[Any]) -> float:
         """Return the share of the labels that are names or aliases."""

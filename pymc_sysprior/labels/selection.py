@@ -12,10 +12,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.labels.calendars import as_periods, calendar_of, format_date
+from pymc_sysprior.labels.calendars import as_periods, format_date
 from pymc_sysprior.labels.cells import as_numbers
 from pymc_sysprior.labels.containers import from_polars, is_labelled
-from pymc_sysprior.labels.dates import FIRST_YEAR, is_date, read_dates
+from pymc_sysprior.labels.dates import FIRST_YEAR, instants_of, is_date, read_dates
 from pymc_sysprior.labels.frames import dated_rows
 from pymc_sysprior.labels.names import Axis, find, plain
 
@@ -26,6 +26,8 @@ def locate(dates: pd.Index, selector: Any, what: str = "date") -> int | np.ndarr
     A selector is a date in any form that a table may have, a longer span such as a year, a slice
     of dates with both ends included, a position, or a list of those.
     """
+    if dates.dtype == object or pd.api.types.is_string_dtype(dates):
+        dates = read_dates(dates, what)
     if isinstance(selector, slice):
         return _between(dates, selector, what)
     if isinstance(selector, set | frozenset) or np.ndim(selector) > 0:
@@ -41,12 +43,21 @@ def locate(dates: pd.Index, selector: Any, what: str = "date") -> int | np.ndarr
         selector = np.asarray(selector)[()]
     if _is_position(dates, selector):
         return int(selector) % len(dates)
-    if isinstance(selector, bool) or not (is_date(selector) or isinstance(selector, numbers.Real)):
-        raise ValueError(
-            f"{selector!r} in `{what}` is not a date. Write one such as '2009Q2' or '2009-06-30'. "
-            + _extent(dates)
+    if _is_count(dates, selector):
+        rows, single = np.flatnonzero([date == selector for date in dates]), True
+    else:
+        start, end, starts, ends = _instants(as_periods(dates), selector, what, dates)
+        rows = np.flatnonzero((starts <= end) & (ends >= start))
+        # A label is one date if it lies within a row's period, or is that period.
+        step = (
+            np.diff(starts.unique().sort_values()).min()
+            if starts.nunique() > 1
+            else pd.Timedelta(minutes=1)
         )
-    rows, single = _rows(dates, selector, what)
+        single = len(rows) == 1 and (
+            (starts[rows[0]] <= start and end <= ends[rows[0]])
+            or (starts[rows[0]] == start and end - start <= 1.1 * step)
+        )
     if not len(rows):
         raise ValueError(f"There is no date {selector!r} for `{what}`. {_extent(dates)}")
     return int(rows[0]) if single else rows
@@ -66,16 +77,35 @@ def _is_position(dates: pd.Index, selector: Any) -> bool:
     return -len(dates) <= int(selector) < (0 if counted else len(dates))
 
 
+def _is_count(dates: pd.Index, selector: Any) -> bool:
+    """Tell whether a selector can only be compared with dates that are whole numbers."""
+    number = isinstance(selector, numbers.Real) and not isinstance(selector, bool)
+    return dates.dtype.kind in "iu" and (number or (dates[0] < FIRST_YEAR and is_date(selector)))
+
+
 def _between(dates: pd.Index, ends: slice, what: str) -> np.ndarray:
-    first = 0 if ends.start is None else np.min(locate(dates, ends.start, what))
+    first = 0 if ends.start is None else _end_of_slice(dates, ends.start, what, last=False)
     if isinstance(ends.stop, numbers.Integral) and int(ends.stop) <= len(dates) and _by_row(dates):
         rows = np.arange(len(dates))[first : ends.stop : ends.step]
     else:
-        last = len(dates) - 1 if ends.stop is None else np.max(locate(dates, ends.stop, what))
+        last = len(dates) - 1 if ends.stop is None else _end_of_slice(dates, ends.stop, what, True)
         rows = np.arange(first, last + 1)[:: ends.step]
     if not len(rows):
         raise ValueError(f"`{what}` has no date from {ends.start!r} to {ends.stop!r}.")
     return rows
+
+
+def _end_of_slice(dates: pd.Index, label: Any, what: str, last: bool) -> int:
+    """Return the row at which pandas would end a slice. It must not lie beyond the dates."""
+    if isinstance(label, numbers.Real) or _is_count(dates, label):
+        return int((np.max if last else np.min)(locate(dates, label, what)))
+    # In a slice, pandas takes "2005" for the calendar year, also among fiscal years.
+    year = isinstance(dates, pd.PeriodIndex) and isinstance(label, str) and len(label) == 4
+    like = dates.to_timestamp() if year and label.isdigit() else dates
+    start, end, starts, ends = _instants(dates, label, what, like)
+    if end < starts[0] or start > ends[-1]:
+        locate(dates, label, what)
+    return int((starts <= end).sum() - 1 if last else (ends < start).sum())
 
 
 def _by_row(dates: pd.Index) -> bool:
@@ -83,32 +113,28 @@ def _by_row(dates: pd.Index) -> bool:
     return dates.dtype.kind not in "iu" or not 0 < dates[0] < FIRST_YEAR
 
 
-def _span(dates: pd.Index) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """Return the first and last instants of dates."""
-    if isinstance(dates, pd.DatetimeIndex):
-        dates = dates.tz_localize(None)
-        if not dates.is_normalized:
-            return dates, dates
-        dates = dates.to_period("D")
-    elif not isinstance(dates, pd.PeriodIndex):
-        dates = pd.PeriodIndex.from_ordinals(dates - 1970, freq="Y")
-    return dates.start_time, dates.end_time
-
-
-def _rows(dates: pd.Index, selector: Any, what: str) -> tuple[np.ndarray, bool]:
-    """Return the dates that overlap with a label, and whether it lies within one of them."""
-    if dates.dtype.kind in "iu" and (dates[0] < FIRST_YEAR or isinstance(selector, numbers.Real)):
-        return np.flatnonzero([date == selector for date in dates]), True
-    if dates.dtype == object or pd.api.types.is_string_dtype(dates):
-        dates = read_dates(dates, what)
-    months = getattr(calendar_of(dates), "months", None)
-    label = read_dates([selector], what, 12 if months == 1 else None)
-    if label.dtype.kind in "iu" and not FIRST_YEAR <= label[0] < 10_000:
-        return np.zeros(0, int), True
-    (start,), (end,) = _span(label)
-    starts, ends = _span(as_periods(dates))
-    rows = np.flatnonzero((starts <= end) & (ends >= start))
-    return rows, len(rows) == 1 and starts[rows[0]] <= start and end <= ends[rows[0]]
+def _instants(
+    dates: pd.Index, label: Any, what: str, like: pd.Index
+) -> tuple[pd.Timestamp, pd.Timestamp, pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Return the first and last instants of a label, and those of each date, on one clock."""
+    span = None if isinstance(label, bool) else instants_of(label, what, like)
+    if span is None:
+        raise ValueError(
+            f"{label!r} in `{what}` is not a date. Write one such as '2009Q2' or '2009-06-30'. "
+            + _extent(like)
+        )
+    if isinstance(dates, pd.DatetimeIndex) and not dates.is_normalized:
+        dates = dates.tz_convert(span[0].tz) if span[0].tz and dates.tz else dates
+        starts = ends = dates.tz_localize(None)
+    else:
+        if span[0].tz and (zone := getattr(like, "tz", None)):
+            span = span[0].tz_convert(zone), span[1].tz_convert(zone)
+        if isinstance(dates, pd.DatetimeIndex):
+            dates = dates.tz_localize(None).to_period("D")
+        elif not isinstance(dates, pd.PeriodIndex):
+            dates = pd.PeriodIndex.from_ordinals(dates - 1970, freq="Y")
+        starts, ends = dates.start_time, dates.end_time
+    return span[0].tz_localize(None), span[1].tz_localize(None), starts, ends
 
 
 def lay_out(
@@ -169,7 +195,7 @@ def _statements(
                 for at, path in _path(one, dates, rows, what):
                     yield at, _column(name, names, what), path
     elif is_labelled(value) or isinstance(value, xr.Dataset):
-        frame, dated = dated_rows(value, Axis("", (*names,)), what)
+        frame, dated = dated_rows(value, Axis("", (*names,)), what, dates)
         rows = _table_rows(frame, dated, dates, what)
         one_path = getattr(value, "ndim", 2) == 1 and plain(frame.columns[0]) not in map(
             plain, names
@@ -224,7 +250,7 @@ def _path(
             yield from _path(entry, dates, np.atleast_1d(locate(dates, key, what)), what)
         return
     if is_labelled(value) and getattr(value, "ndim", 1) > 0:
-        frame, dated = dated_rows(value, None, what)
+        frame, dated = dated_rows(value, None, what, dates)
         if frame.shape[1] != 1:
             raise ValueError(f"A path in `{what}` must be one column, not {list(frame.columns)}.")
         rows = _table_rows(frame, dated, dates, what) if dated or rows is None else rows

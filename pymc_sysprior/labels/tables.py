@@ -11,12 +11,13 @@ import xarray as xr
 
 from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.labels.arrays import align
-from pymc_sysprior.labels.calendars import complete, format_date
-from pymc_sysprior.labels.cells import as_numbers, is_text
+from pymc_sysprior.labels.calendars import complete, format_date, source_of
+from pymc_sysprior.labels.cells import as_numbers, is_number, is_text
+from pymc_sysprior.labels.columns import holds_dates
 from pymc_sysprior.labels.containers import is_labelled, unpack
 from pymc_sysprior.labels.dates import read_dates
-from pymc_sysprior.labels.frames import dated_rows, holds_dates, time_dimension
-from pymc_sysprior.labels.names import Axis, find, in_place
+from pymc_sysprior.labels.frames import dated_rows, time_dimension
+from pymc_sysprior.labels.names import Axis, find, in_place, plain
 
 
 class Table(NamedTuple):
@@ -54,6 +55,7 @@ def read_table(
     *,
     what: str = "data",
     missing: bool = True,
+    like: pd.Index | None = None,
 ) -> Table:
     """Read time series from a DataFrame, Series, DataArray, Polars frame, mapping or array.
 
@@ -68,6 +70,8 @@ def read_table(
     missing
         Whether values may be missing and dates skipped. Blank rows at either end are always
         allowed: see `Table.span`.
+    like
+        Dates on whose calendar those that are text are read, such as fiscal quarters.
     """
     axis = None
     if names is not None:
@@ -78,7 +82,7 @@ def read_table(
         data = _from_array(data, what)
     if isinstance(data, xr.DataArray) and data.ndim > 2:
         return _read_batch(data, axis, what, missing)
-    frame, dated = dated_rows(data, axis, what)
+    frame, dated = dated_rows(data, axis, what, like)
     frame = _columns(frame, axis, what)
     if frame.empty:
         raise ValueError(f"`{what}` is empty: it has {len(frame)} rows of {frame.shape[1]} series.")
@@ -86,7 +90,7 @@ def read_table(
         if (twice := frame.index.duplicated()).any():
             raise ValueError(
                 f"`{what}` has the date {format_date(frame.index, twice.argmax())} twice. Keep one "
-                "row for each date, with a column for each variable."
+                f"row for each date, with a column for each variable.{source_of(frame.index)}"
             )
         frame = frame.sort_index()
         dates, rows = complete(frame.index, what)
@@ -98,6 +102,17 @@ def read_table(
     table = Table(values, dates, tuple(frame.columns))
     check_values(table, missing, what, given=rows)
     return table
+
+
+def on_one_calendar(labels: Mapping[str, Any], what: str) -> dict[str, np.ndarray]:
+    """Return the positions of several sets of dates, counted from the earliest of them all."""
+    numbered = {key: pd.Series(np.arange(len(x)), x) for key, x in labels.items()}
+    for key, series in numbered.items():
+        if series.index.has_duplicates:
+            raise ValueError(f"`{key}` lists a date twice.")
+    # Sorting puts the NaN of the dates that a set lacks last.
+    order = np.argsort(read_table(numbered, list(labels), what=what).values, axis=0)
+    return {key: order[: len(x), j] for j, (key, x) in enumerate(labels.items())}
 
 
 def _read_batch(array: xr.DataArray, axis: Axis | None, what: str, missing: bool) -> Table:
@@ -173,9 +188,30 @@ def _columns(frame: pd.DataFrame, axis: Axis | None, what: str) -> pd.DataFrame:
                 "that a file has twice. The first is used. Drop the one you do not mean.",
                 InputWarning,
             )
+        known = set(map(plain, axis.excluded + axis.related))
+        if unused := [
+            label
+            for j, (label, column) in enumerate(frame.items())
+            if j not in found and plain(label) in known and any(map(is_number, column))
+        ]:
+            warn(
+                f"The columns {unused} of `{what}` are not used, because the system observes only "
+                f"{list(names)}. To use them, make them observed variables, with NaN where they "
+                "have no value. Otherwise drop them.",
+                InputWarning,
+            )
         return frame.iloc[:, found]
-    numeric = [j for j, (_, column) in enumerate(frame.items()) if not is_text(column)]
-    frame = frame.iloc[:, numeric] if numeric else frame
+    words = [j for j, (_, column) in enumerate(frame.items()) if is_text(column)]
+    if len(words) < len(labels):
+        # One word throughout, such as a country's name, cannot be a series.
+        varied = [j for j in words if frame.iloc[:, j].nunique(dropna=False) > 1]
+        if varied:
+            warn(
+                f"The columns {[labels[j] for j in varied]} of `{what}` hold text, and are left "
+                "out. Convert them to numbers if they are series, or else drop them.",
+                InputWarning,
+            )
+        frame = frame.iloc[:, [j for j in range(len(labels)) if j not in words]]
     if axis is not None and axis.names is not None:
         if frame.shape[1] != len(axis.names):
             as_numbers(frame, what)

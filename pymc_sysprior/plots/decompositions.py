@@ -126,6 +126,8 @@ def plot_shock_contributions(
     )
     dates = labels.as_timestamps(dates[rows])
     for panel, values in zip(axes.flat, means, strict=True):
+        if np.isnan(values).all():
+            layout.explain_empty(panel, dates.to_numpy())
         text = "Smoothed variable" if baseline else "Sum of the shocks"
         panel.plot(dates, values.sum(axis=-1), color="black", linewidth=1.2, label=text, zorder=3)
         _stack(panel, dates, values, names)

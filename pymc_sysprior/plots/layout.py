@@ -109,6 +109,14 @@ def label_edges(axes: np.ndarray, xlabel: str, ylabel: str) -> None:
             ax.set_ylabel(ylabel)
 
 
+def explain_empty(ax: Any, x: np.ndarray) -> None:
+    """Say why a panel has no path, and give it the dates of the others."""
+    ax.plot(x, np.zeros(len(x)), linestyle="none")
+    text = "No path: the data say\nnothing about its level"
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", fontsize="small")
+    ax.set_yticks([])
+
+
 def finish(axes: np.ndarray, legend: bool) -> Any:
     """Add the legend; return the array of axes, or its one member if it has no axis."""
     first = axes.flat[0]

@@ -86,7 +86,9 @@ def plot_paths(
             f"dimension 'time'; got {type(paths).__name__}."
         )
     if date is not None:
-        rows = labels.locate(paths.get_index("time"), date)
+        rows = labels.locate(
+            labels.with_calendar(paths.get_index("time"), paths["time"].attrs), date
+        )
         paths = paths.isel(time=np.unique(rows))
     asked = {"variable": variable, "state": state, "shock": shock}
     chosen = _choose(paths, {kind: x for kind, x in asked.items() if x is not None})
@@ -94,6 +96,12 @@ def plot_paths(
     single = len(panels) == 1 and not any(np.ndim(x) for x in asked.values())
     layout.check_panels(ax, () if single else (len(panels),), _REMEDY)
     rows_of = [_complete_rows(panel) for panel in panels]
+    if not any(share for _, share in rows_of):
+        raise ValueError(
+            f"No draw of {panels[0].title or 'the paths'!r} is finite, so there is nothing to "
+            "plot. The data say nothing about the level of a unit root that no observed variable "
+            "has."
+        )
 
     axes = layout.panels(ax, () if single else (len(panels),))
     style = layout.styles(["posterior"], label, color, axes.flat[0])["posterior"]
@@ -101,7 +109,10 @@ def plot_paths(
     dates = paths.get_index("time")
     x = dates.to_numpy()
     for one, panel, (rows, share) in zip(axes.flat, panels, rows_of, strict=True):
-        fans.fan(one, x, rows, levels, lines, style, style.label_for(share))
+        if share:
+            fans.fan(one, x, rows, levels, lines, style, style.label_for(share))
+        else:
+            layout.explain_empty(one, x)
         _mark_future(one, x, paths)
         _draw_data(one, x, panel.data)
         if rows.size and np.nanmin(median := np.median(rows, axis=0)) < 0 < np.nanmax(median):
@@ -162,11 +173,6 @@ def _complete_rows(series: _Series) -> tuple[np.ndarray, float]:
         rows = rows[resample_indices(weights, len(rows))]
     finite = np.isfinite(rows)
     complete = finite[:, finite.any(axis=0)].all(axis=1) & finite.any()
-    if not complete.any():
-        raise ValueError(
-            f"No draw of {series.title or 'the paths'!r} is finite, so there is nothing to plot. "
-            "The data say nothing about the level of a unit root that no observed variable has."
-        )
     return rows[complete], float(complete.mean())
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
@@ -13,7 +14,7 @@ from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior.exceptions import InputWarning, warn
-from pymc_sysprior.labels import Axis, align, plain, unpack
+from pymc_sysprior.labels import Axis, align, as_timestamps, plain, unpack
 from pymc_sysprior.marks import HasAxes, NamedAxis, named_axes
 
 # Systems that were given no names call their entries y0, y1, … and the like.
@@ -87,7 +88,9 @@ def axes_of(statistic: Any, tensor: Variable, dims: Any, model: pm.Model) -> lis
     axes = []
     for dim, (name, labels) in zip(dims, (x or ("axis", None) for x in known), strict=True):
         names = model.coords.get(dim)
-        if names is None or _is_shuffled(dim, names, labels or ()):
+        # Coords hold timestamps, but the statistic knows its fiscal quarters and its time zone.
+        same = names and labels and list(as_timestamps(pd.Index(labels))) == list(names)
+        if names is None or same or _is_shuffled(dim, names, labels or ()):
             names = labels
         numbered = [[f"{stem}{i}" for i in range(len(names or ()))] for stem in _DEFAULT_STEMS]
         default = list(names or ()) in numbered

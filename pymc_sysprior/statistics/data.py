@@ -49,6 +49,7 @@ def read_data(system: System, data: Any, *, missing: bool = True, fewest: int = 
     """
     variable = axis_of(system, "variable", system.observed)
     variable.excluded = tuple(x for x in system.variables if x not in system.observed)
+    variable.related = getattr(system, "states", ())
     batch_ndim = system.broadcast(pt.zeros(1), 1).ndim - 1
     if isinstance(data, Constant):
         data = data.data

@@ -216,14 +216,14 @@ def as_switch(value: Any, name: str) -> bool:
 
 def time_axis(dates: pd.Index, date: Any) -> Selection:
     """Resolve ``date=``. Without it all dates are kept, however many the data come to have."""
-    stamps, count = labels.as_timestamps(dates), len(dates) or 1
+    count = len(dates) or 1
     if date is None:
-        axis = NamedAxis("time", tuple(stamps) or None)
+        axis = NamedAxis("time", tuple(dates) or None)
         return Selection(tuple(range(count)), count, False, axis)
     if not len(dates):
         raise ValueError("`date` needs data whose number of dates is known.")
     rows = labels.locate(dates, date)
     positions = np.atleast_1d(rows).tolist()
-    axis = NamedAxis("time", tuple(stamps[positions]))
+    axis = NamedAxis("time", tuple(dates[positions]))
     # The length is one too many, so that even a selection of all dates is made.
     return Selection(tuple(positions), count + 1, np.ndim(rows) == 0, axis)

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.paths import accumulate
-from pymc_sysprior.labels import read_table
+from pymc_sysprior.labels import holds_dates, on_one_calendar
 from pymc_sysprior.statistics.arguments import (
     MAX_VALUES,
     Selector,
@@ -42,11 +42,7 @@ class _Cells(NamedTuple):
 def _read_path(system: System, path: Any, what: str) -> tuple[list[int], TensorVariable]:
     """Return the dates at which a path is not NaN, and its values there."""
     dates = None
-    if isinstance(path, xr.DataArray) and path.ndim == 1:
-        path = path.to_series()
-    if isinstance(path, pd.Series) and path.index.dtype.kind not in "iu":
-        path = read_table(path, what=what).values[:, 0]
-    if isinstance(path, Mapping) or (isinstance(path, pd.Series) and path.index.dtype.kind in "iu"):
+    if isinstance(path, Mapping | pd.Series):
         dates = [as_horizon(system, date, f"a date of {what}") for date, _ in path.items()]
         if len(set(dates)) < len(dates):
             raise ValueError(f"`{what}` lists a date twice.")
@@ -68,17 +64,40 @@ def _read_path(system: System, path: Any, what: str) -> tuple[list[int], TensorV
     ] if free.any() else tensor
 
 
-def _read_cells(system: System, paths: Any, what: str, kind: str) -> _Cells | None:
-    names = system.shocks if kind == "shock" else system.variables
-    if paths is None:
-        return None
-    if not isinstance(paths, Mapping | pd.DataFrame):
+def _by_name(system: System, paths: Any, what: str) -> dict[Any, Any]:
+    """Return the path of each shock or variable."""
+    kind, names = ("shock", system.shocks) if what == "shocks" else ("variable", system.variables)
+    if not (paths is None or isinstance(paths, Mapping | pd.DataFrame)):
         if len(names) > 1:
             raise TypeError(
                 f"`{what}` must map {kind}s to their values from date 0, as in "
                 f"{{{names[0]!r}: [1, 0.5]}}; got {type(paths).__name__}."
             )
         paths = {names[0]: paths}
+    return {
+        name: x.to_series() if isinstance(x, xr.DataArray) and x.ndim == 1 else x
+        for name, x in (() if paths is None else paths.items())
+    }
+
+
+def _count_dates(steps: int, **arguments: dict[Any, Any]) -> None:
+    """Relabel the paths that have dates by their distance from the earliest date of any."""
+    dated = {}
+    for what, paths in arguments.items():
+        for name, path in paths.items():
+            index = pd.Index(list(path.keys()) if isinstance(path, Mapping | pd.Series) else [])
+            # Whole numbers are years only if they are beyond the horizon.
+            if holds_dates(index) and (index.dtype.kind not in "iu" or index.min() >= steps):
+                dated[f"{what}[{name!r}]"] = paths, name, index
+    rows = on_one_calendar({k: x[2] for k, x in dated.items()}, "shocks and hold") if dated else {}
+    for key, (paths, name, _) in dated.items():
+        paths[name] = dict(
+            zip(rows[key].tolist(), (x for _, x in paths[name].items()), strict=True)
+        )
+
+
+def _read_cells(system: System, paths: dict[Any, Any], what: str, kind: str) -> _Cells | None:
+    names = system.shocks if kind == "shock" else system.variables
     chosen = select(list(paths), names, kind, False).positions if len(list(paths)) else ()
     cells, parts = [], []
     for column, name in zip(chosen, paths, strict=True):
@@ -185,7 +204,7 @@ def scenario(
     shocks : mapping, optional
         For each shock its values from date 0, in standard deviations. A single number is for date
         0 alone, and a mapping such as ``{4: 1.0}`` for the dates that it names. Values may be
-        tensors.
+        tensors. If paths here or in ``hold`` have calendar dates, date 0 is the earliest of all.
     hold : mapping, optional
         For each variable its departure from the baseline, in the same form, and NaN where it is
         free.
@@ -230,10 +249,10 @@ def scenario(
             f"A {type(system).__name__} has no expectations, so nothing can be foreseen in it. "
             "Write it with `from_equations`, or leave `foreseen` out."
         )
-    given, held = (
-        _read_cells(system, shocks, "shocks", "shock"),
-        _read_cells(system, hold, "hold", "variable"),
-    )
+    paths = {"shocks": _by_name(system, shocks, "shocks"), "hold": _by_name(system, hold, "hold")}
+    _count_dates(steps, **paths)
+    given = _read_cells(system, paths["shocks"], "shocks", "shock")
+    held = _read_cells(system, paths["hold"], "hold", "variable")
     if using is not None and hold is None:
         raise ValueError("`using` names the shocks that bring `hold` about, but nothing is held.")
     dates = max([steps, *(int(x.dates.max()) + 1 for x in (given, held) if x is not None)])

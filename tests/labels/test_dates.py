@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_array_equal
 
-from pymc_sysprior import labels
+from pymc_sysprior import InputWarning, labels
 from tests.labels.support import FRAME, NAMES, QUARTERS, assert_clean
 
 STARTS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%m/%d/%y", "%Y-%m", "%b-%y", "%B %Y"]
@@ -125,3 +125,59 @@ def test_values_are_laid_out_by_date_and_name():
 def test_values_that_have_no_place(value, message):
     with pytest.raises(ValueError, match=message):
         labels.lay_out(value, QUARTERS, NAMES, "x")
+
+
+def test_dots_may_have_the_month_first():
+    months = pd.date_range("1990-01", periods=30, freq="MS")
+    assert dates_of(months.strftime("%m.%d.%Y")).equals(months)
+    with pytest.warns(InputWarning, match="day is taken to be first"):
+        assert dates_of(months[:3].strftime("%d.%m.%Y")).equals(months[:3])
+
+
+HOURS = pd.date_range("2005-10-29", periods=72, freq="h", tz="Europe/Prague")
+YEARS = ["2005", slice("2004", "2005")]
+PERIODS = [*YEARS, "2005Q2", "2005-Q3", "2Q05", slice("2005Q2", "2006Q1")]
+TIMES = ["2005-10-29 14:00", "2005-10-30T01:00Z", "2005-10-31 09:00-05:00", "2005-10-29 14"]
+
+
+@pytest.mark.parametrize(
+    ("dates", "selectors"),
+    [
+        (pd.period_range("2003Q1", periods=20, freq="Q-MAR"), PERIODS),
+        (pd.period_range("2003Q1", periods=20, freq="Q-SEP"), PERIODS),
+        (pd.period_range("2003-01", periods=60, freq="M"), PERIODS),
+        (pd.period_range("2002", periods=8, freq="Y-JUN"), YEARS),
+        (pd.date_range("2003", periods=60, freq="MS"), [*YEARS, slice("2005-02-15", "2005-06")]),
+        (pd.bdate_range("2005", periods=60), ["2005-02", slice("2005-01-08", "2005-01-16")]),
+        (HOURS, [*TIMES, "2005-10-30", HOURS[27].tz_convert("UTC"), slice("2005-10-30", None)]),
+        (pd.date_range("2005-10", periods=9, tz="Asia/Tokyo"), ["2005-10-03T15:00Z", "2005-10-05"]),
+    ],
+)
+def test_text_means_what_it_means_to_pandas(dates, selectors):
+    rows = pd.Series(range(len(dates)), dates)
+    stored = labels.with_calendar(labels.as_timestamps(dates), labels.calendar_attrs(dates))
+    for selector in selectors:
+        expected = np.asarray(rows.loc[selector])
+        for index in (dates_of(dates), stored):
+            assert np.asarray(labels.locate(index, selector)).tolist() == expected.tolist(), (
+                selector
+            )
+
+
+@pytest.mark.parametrize(("freq", "month"), [("QE-MAR", "2004-09"), ("QS", "2005-04")])
+def test_quarters_of_timestamps_are_fiscal_only_if_their_frequency_says_so(freq, month):
+    dates = dates_of(pd.date_range("2003", periods=20, freq=freq))
+    for index in (dates, labels.extend(dates[:4], 16)):
+        assert str(index[labels.locate(index, "2005Q2")]).startswith(month)
+
+
+def test_a_day_or_month_first_is_read_as_pandas_does_with_a_warning():
+    days = pd.date_range("2005", periods=365)
+    for text in ("02/03/2005", "2.3.2005"):
+        with pytest.warns(InputWarning, match="month first"):
+            assert labels.locate(days, text) == days.get_loc("2005-02-03")
+    assert labels.locate(days, "13.3.2005") == days.get_loc("2005-03-13")
+
+
+def test_times_with_offsets_go_through_a_change_of_the_clock():
+    assert (dates_of(HOURS.astype(str)) == HOURS).all()

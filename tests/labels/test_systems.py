@@ -6,12 +6,15 @@ import polars as pl
 import pymc as pm
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import pymc_sysprior as sysprior
+from tests.estimation.models import result_of
 from tests.labels.support import FRAME, NAMES, QUARTERS, VALUES
 from tests.statistics.support import value
+from tests.tools import log_potentials
 
 OTHER_WAY = NAMES[::-1]
 LAG = pd.DataFrame([[0.5, -0.2], [0.3, 0.8]], NAMES, NAMES)
@@ -209,3 +212,51 @@ def test_data_of_an_unobserved_variable_do_not_stand_in_for_the_observed_one(for
     )
     with pytest.raises(ValueError, match="does not observe"):
         sysprior.log_likelihood(system, form(FRAME[NAMES[1]].rename(NAMES[1].upper())))
+
+
+def test_a_column_of_an_unobserved_variable_or_state_gets_a_warning():
+    names = {"variables": NAMES, "observed": NAMES[:1], "states": ["trend", "gap"]}
+    system = sysprior.StateSpace(COEFS[0], np.eye(2), np.eye(2), **names)
+    for name in ("rate", "Gap"):
+        with pytest.warns(sysprior.InputWarning, match=rf"\['{name}'\] .* not used.* observed"):
+            sysprior.smoothed(system, FRAME.rename(columns={"rate": name}))
+    sysprior.smoothed(system, FRAME.assign(rate=np.nan, other=1.0))
+
+
+@pytest.mark.parametrize(
+    "dates", [QUARTERS, QUARTERS.astype(str), QUARTERS.start_time, pd.RangeIndex(2020, 2030)]
+)
+def test_the_dated_paths_of_a_scenario_share_one_calendar(dates):
+    text = "oil = 0.5*oil(-1) + u; i = 0.5*i(-1) + e; y = d;"
+    system = sysprior.from_equations(text, variables="oil i y", shocks="u e d")
+    hold = {"oil": pd.Series(10.0, dates[:4]), "i": pd.Series([2.0, 1], dates[3:1:-1])}
+    options = {"using": {"oil": "u", "i": "e"}, "shocks": {"d": {dates[1]: 3}}}
+    paths = value(sysprior.scenario(system, 3, hold=hold, **options))
+    assert_allclose(paths.T, [[10, 10, 10, 10], [0, 0, 1, 2], [0, 3, 0, 0]], atol=1e-12)
+
+
+def test_every_argument_takes_fiscal_quarters():
+    quarters = pd.period_range("2000Q1", periods=12, freq="Q-MAR")
+    series = pd.Series(np.arange(12.0), quarters, name="x")
+    walk = sysprior.StateSpace([[1.0]], [[1.0]], variables=["x"], shocks=["e"])
+    assert_allclose(value(sysprior.smoothed(walk, series, date="2001Q2")), 5)
+    for path in ({"2003Q2": 20}, pd.Series([20], ["2003Q2"])):
+        forecast = sysprior.forecast(walk, series, 3, conditions={"x": path}, variable="x")
+        assert_allclose(value(forecast), [15.5, 20, 20])
+    scales = ({"2001Q2": 4}, {"e": {5: 4}}, None)
+    dated, by_row, none = value(
+        [sysprior.log_likelihood(walk, series**2, shock_scale=x) for x in scales]
+    )
+    assert dated == by_row != none
+    with pm.Model() as model:
+        sysprior.likelihood("y", walk, series)
+        level = pm.Normal("a") * sysprior.smoothed(walk, series, variable="x")
+        sysprior.potential("level", level, upper={"2001Q2": 5}, dims="time")
+    assert [log_potentials(model)({"a": a}) for a in (0.99, 1.01)] == [0, -np.inf]
+    idata = result_of(model, a=np.zeros((1, 2)))
+    options = {"conditions": {"x": {"2003Q2": 20}}, "data": series.rename(str), "group": "prior"}
+    paths = sysprior.sample_paths(idata, horizon=2, model=model, **options)
+    assert_allclose(paths["variables"][0, :, -1], 20)
+    for draws in (paths, sysprior.evaluate(None, sysprior.smoothed(walk, series))):
+        ax = sysprior.plot_paths(draws, "x", date="2001Q2", ax=Figure().add_subplot())
+        assert_allclose(ax.get_lines()[0].get_ydata(), 5)

@@ -6,7 +6,7 @@ from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 
 import pymc_sysprior as sysprior
-from tests.estimation.models import trend_model, walk_data
+from tests.estimation.models import result_of, trend_model, walk_data
 from tests.plots.tools import curve, labels, line
 from tests.statistics.support import value
 
@@ -43,6 +43,23 @@ def test_a_fan_shows_the_quantiles_by_date_with_the_data(paths):
     [data] = [x for x in output.get_lines() if x.get_gid() == "Data"]
     assert_allclose(data.get_ydata()[:30], walk_data()["output"])
     assert len(output.patches) == 1
+
+
+def test_a_level_that_the_data_leave_open_says_so_in_its_panel():
+    text = "pi = 0.5*pi(-1) + e; p = p(-1) + pi/4;"
+    with pm.Model() as model:
+        economy = sysprior.from_equations(
+            text, variables="pi p", shocks={"e": pm.HalfNormal("sd")}, observed="pi"
+        )
+        sysprior.likelihood("y", economy, DATA["inflation"].rename("pi"))
+        paths = sysprior.sample_paths(
+            result_of(model, sd=np.ones((1, 3))), horizon=4, group="prior"
+        )
+    inflation, level = sysprior.plot_paths(paths)
+    assert labels(inflation)[0] == "Median"
+    assert "say\nnothing about its level" in level.texts[0].get_text()
+    with pytest.raises(ValueError, match="No draw of 'p' is finite"):
+        sysprior.plot_paths(paths, "p")
 
 
 def test_runs_share_axes_and_any_draws_with_dates_can_be_shown(paths):
