@@ -19,7 +19,7 @@ import scipy.stats
 import xarray as xr
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.draws.convergence import mismatch
+from pymc_sysprior.draws.proposals import mismatch
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.evidence.bridge_sampling import Overlap
 from pymc_sysprior.evidence.normalizer import by_averaging, over_chains

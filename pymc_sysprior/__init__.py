@@ -1,24 +1,21 @@
 """System priors for PyMC: priors on how a model behaves."""
 
 from pymc_sysprior.checks import Summary, calibrate, sensitivity, summary
-from pymc_sysprior.estimation import bvar, evaluate, likelihood, narrative, rotate, sample_paths
-from pymc_sysprior.evidence import (
-    Average,
-    BayesFactor,
-    Estimate,
-    Expectation,
-    LogEvidence,
-    Reweighting,
-    average,
-    bayes_factor,
-    compare,
-    compute_log_terms,
-    expect,
-    log_evidence,
-    log_normalizer,
-    reweight,
-    weighted_density,
-)
+from pymc_sysprior.estimation.bayesian_var import bvar
+from pymc_sysprior.estimation.narratives import narrative
+from pymc_sysprior.estimation.observed import likelihood
+from pymc_sysprior.estimation.paths import sample_paths
+from pymc_sysprior.estimation.rotation import rotate
+from pymc_sysprior.estimation.statistic import evaluate
+from pymc_sysprior.evidence.comparison import compare
+from pymc_sysprior.evidence.estimates import Estimate
+from pymc_sysprior.evidence.expectations import Average, Expectation, average, expect
+from pymc_sysprior.evidence.factors import BayesFactor, bayes_factor
+from pymc_sysprior.evidence.log_terms import compute_log_terms
+from pymc_sysprior.evidence.marginal_likelihood import LogEvidence, log_evidence
+from pymc_sysprior.evidence.normalizer import log_normalizer
+from pymc_sysprior.evidence.reweighting import Reweighting, reweight
+from pymc_sysprior.evidence.smoothing import weighted_density
 from pymc_sysprior.exceptions import (
     ConvergenceWarning,
     InputWarning,
@@ -26,16 +23,15 @@ from pymc_sysprior.exceptions import (
     ReliabilityWarning,
     SysPriorWarning,
 )
-from pymc_sysprior.plots import (
-    plot_fevd,
-    plot_impulse_response,
-    plot_joint,
-    plot_paths,
-    plot_shock_contributions,
-    plot_spectrum,
-    plot_statistic,
-)
-from pymc_sysprior.priors import blackbox, mark_as_prior, potential, select_terms
+from pymc_sysprior.plots.decompositions import plot_fevd, plot_shock_contributions
+from pymc_sysprior.plots.dynamics import plot_impulse_response, plot_spectrum
+from pymc_sysprior.plots.joint import plot_joint
+from pymc_sysprior.plots.paths import plot_paths
+from pymc_sysprior.plots.statistic import plot_statistic
+from pymc_sysprior.priors.blackboxes import blackbox
+from pymc_sysprior.priors.potentials import potential
+from pymc_sysprior.priors.selection import select_terms
+from pymc_sysprior.priors.terms import mark_as_prior
 from pymc_sysprior.sampling import Mode, find_mode, sample, sample_prior_predictive, sample_smc
 from pymc_sysprior.statistics import (
     ar2_from_polar,

@@ -20,9 +20,9 @@ from pymc_sysprior.checks.tabulation import Table
 from pymc_sysprior.draws import element_labels, flat
 from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.exceptions import ConvergenceWarning, ReliabilityWarning, warn
-from pymc_sysprior.priors.calibrated import corrected_potential, with_calibration_table
 from pymc_sysprior.priors.marks import CalibratedElement
 from pymc_sysprior.priors.operands import shape_of
+from pymc_sysprior.priors.selection import corrected_potential, with_calibration_table
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
 

@@ -15,7 +15,7 @@ import scipy.linalg
 from scipy.special import logsumexp, ndtr, ndtri
 
 from pymc_sysprior.checks.corrections import Correction, Warp, spline_basis
-from pymc_sysprior.evidence.weights import weight_size
+from pymc_sysprior.evidence.estimates import weight_size
 
 # The probabilities at which distributions are represented by their quantiles.
 LEVELS = (np.arange(4000) + 0.5) / 4000

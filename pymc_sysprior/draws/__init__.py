@@ -2,6 +2,7 @@
 
 A function that takes ``idata`` calls `read_draws` or `read_groups` once, and passes `Draws` on.
 """
+# ruff: noqa: F401
 
 from pymc_sysprior.draws.expressions import element_labels, evaluate_at, flat, parameters_of
 from pymc_sysprior.draws.group import Draws, ForeignDrawsError
@@ -12,17 +13,3 @@ from pymc_sysprior.draws.reader import (
     read_groups,
     read_point,
 )
-
-__all__ = [
-    "Draws",
-    "ForeignDrawsError",
-    "element_labels",
-    "evaluate_at",
-    "flat",
-    "held_groups",
-    "optional_model",
-    "parameters_of",
-    "read_draws",
-    "read_groups",
-    "read_point",
-]

@@ -11,7 +11,14 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.results import SAMPLE_DIMS
-from pymc_sysprior.draws.expressions import POINT, base_name, element_labels, evaluate_at, graph_of
+from pymc_sysprior.draws.expressions import (
+    POINT,
+    base_name,
+    element_labels,
+    evaluate_at,
+    graph_of,
+    parameters_of,
+)
 from pymc_sysprior.evaluation import Evaluator, LogDensity
 
 
@@ -122,6 +129,14 @@ class Draws:
             entries: Any = labels if len(labels) == length else np.arange(length)
             coords[dim or f"{name}_dim_{axis}"] = entries
         return xr.DataArray(array, coords, list(coords), name)
+
+    def batch_dims(self, graph: Variable, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """Return the dimensions that a graph's parameters of this leading shape agree on."""
+        names = [x.name for x in parameters_of([graph], self.model) if x.name in self.dataset]
+        stored, axes = [self.dataset[name] for name in names], slice(2, 2 + len(shape))
+        found = {x.dims[axes] for x in stored if x.shape[axes] == shape}
+        dims = tuple(map(str, found.pop())) if len(found) == 1 else ()
+        return () if any("_dim_" in dim for dim in dims) else dims
 
     def values_of(self, quantity: Any) -> xr.DataArray:
         """Return the draws of a name, of an element such as ``phi[0]``, or of a tensor."""

@@ -12,10 +12,9 @@ import xarray as xr
 from pymc_sysprior._compat.models import current_model, has_point_mass, is_partly_observed
 from pymc_sysprior._compat.results import SAMPLE_DIMS, result_groups
 from pymc_sysprior.draws import records
-from pymc_sysprior.draws.convergence import disagreement, mismatch
 from pymc_sysprior.draws.expressions import POINT, lineage
 from pymc_sysprior.draws.group import Draws, ForeignDrawsError
-from pymc_sysprior.draws.proposals import CannotFitError
+from pymc_sysprior.draws.proposals import CannotFitError, disagreement, mismatch
 from pymc_sysprior.evaluation import Evaluator, RandomGraphError
 from pymc_sysprior.exceptions import ConvergenceWarning, InputWarning, warn
 from pymc_sysprior.priors.selection import submodel

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_sysprior._compat.models import restored_on_error
 from pymc_sysprior.marks import LogWeight
 from pymc_sysprior.priors.marks import FiniteGradient, guard_gradients
+from pymc_sysprior.priors.operands import check_name
 from pymc_sysprior.priors.terms import mark_as_prior
 from pymc_sysprior.statistics.guards import finite
 
@@ -21,18 +22,7 @@ WEIGHT_SUFFIXES = ("_log_weight", "_weight", "_weight_is_prior")
 @contextlib.contextmanager
 def adding(name: Any, suffixes: Sequence[str], model: pm.Model, caller: str) -> Iterator[None]:
     """Check that the name with each suffix is free, and open the model's context."""
-    if not isinstance(name, str) or not name:
-        raise TypeError(f"The first argument of `{caller}` is a name, a string, not {name!r}.")
-    if "/" in name or name.endswith("__"):
-        raise ValueError(
-            f"Results cannot hold a name with '/' in it or '__' at its end. Rename {name!r}."
-        )
-    root = model.root
-    for needed in (model.name_for(name + suffix) for suffix in suffixes):
-        if needed in (*root.named_vars, *root.dim_lengths, "chain", "draw"):
-            raise ValueError(
-                f"The name {needed!r} already exists in the model. Give `{caller}` another."
-            )
+    check_name(name, suffixes, model, caller)
     with restored_on_error(model), model:
         yield
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -69,11 +69,11 @@ class ConjugateRV(MapOfNormals):
 
     def transform(self, rv: Variable) -> Transform | None:
         """Only the covariance has one."""
-        return LogCholesky(self.part.law.n) if isinstance(self.part, _Cov) else None
+        return self.part.transform
 
     def log_density(self, value: Variable, inputs: Sequence[Variable]) -> TensorVariable:
         """Return the log density, which is −inf unless the parameters are valid."""
-        total = self.part.log_density(pt.specify_shape(value, self.part.shape), *inputs[1:])
+        total = self.part.log_density(value, *inputs[1:])
         return pt.switch(finite(total), total, -np.inf)
 
 
@@ -94,31 +94,27 @@ class JeffreysRV(ImproperRV):
         return pt.switch(finite(total), total, -np.inf)
 
 
-class _Part:
+class _Part(NamedTuple):
     """The distribution of one variable. Its parents are the tightness and the earlier variables.
 
-    A ``ridge`` that is not None takes the place of the tightness, so that constants fold at once.
+    ``ridge`` is a number if the tightness is one, and otherwise None.
     """
 
     value: Callable[..., TensorVariable]
-    log_density: Callable[..., TensorVariable]
+    density: Callable[..., TensorVariable]
+    ridge: float | None
+    shape: tuple[int, ...]
+    normals_shape: tuple[int, ...]
+    transform: Transform | None = None
 
-    def __init__(
-        self,
-        law: NormalInverseWishart,
-        ridge: float | None,
-        shape: tuple[int, ...],
-        normals_shape: tuple[int, ...],
-    ) -> None:
-        self.law, self.fixed_ridge = law, ridge
-        self.shape, self.normals_shape = shape, normals_shape
-
-    def __call__(self, normals: Variable, *parents: Variable) -> TensorVariable:
-        value = self.value(pt.specify_shape(normals, self.normals_shape), *parents)
+    def __call__(self, normals: Variable, tightness: Variable, *earlier: Variable) -> Any:
+        normals = pt.specify_shape(normals, self.normals_shape)
+        value = self.value(normals, _ridge(tightness, self.ridge), *earlier)
         return pt.specify_shape(value, self.shape)
 
-    def ridge(self, tightness: Variable) -> Any:
-        return _ridge(tightness, self.fixed_ridge)
+    def log_density(self, value: Variable, tightness: Variable, *earlier: Variable) -> Any:
+        value = pt.specify_shape(value, self.shape)
+        return self.density(value, _ridge(tightness, self.ridge), *earlier)
 
     def random_variable(self, *parents: Variable) -> TensorVariable:
         outer = [pytensor.shared(np.random.default_rng()), *parents]
@@ -132,38 +128,6 @@ class _Part:
 
 def _ridge(tightness: Variable, fixed: float | None) -> Any:
     return pt.switch(tightness > 0, tightness, np.nan) ** -2 if fixed is None else fixed
-
-
-def _as_lags(coefs: TensorVariable) -> TensorVariable:
-    order, n, _ = coefs.type.shape
-    return pt.swapaxes(coefs, 0, 1).reshape((n, order * n))
-
-
-class _Cov(_Part):
-    def value(self, normals: TensorVariable, tightness: Variable) -> TensorVariable:
-        factor = self.law.factor(self.ridge(tightness), normals)
-        return product(factor, factor.mT)
-
-    def log_density(self, cov: Any, tightness: Variable) -> TensorVariable:
-        return self.law.cov_log_density(self.ridge(tightness), cov)
-
-
-class _Coefs(_Part):
-    def value(self, normals: TensorVariable, tightness: Variable, cov: Any) -> TensorVariable:
-        lags = self.law.lags(self.ridge(tightness), product(cholesky(cov), normals))
-        order, n, _ = self.shape
-        return lags.reshape((n, order, n)).swapaxes(0, 1)
-
-    def log_density(self, coefs: Any, tightness: Variable, cov: Any) -> TensorVariable:
-        return self.law.lags_log_density(self.ridge(tightness), cholesky(cov), _as_lags(coefs))
-
-
-class _Intercept(_Part):
-    def value(self, normals: Any, tightness: Any, cov: Any, coefs: Any) -> TensorVariable:
-        return self.law.intercept(_as_lags(coefs), (cholesky(cov) * normals).sum(axis=-1))
-
-    def log_density(self, value: Any, tightness: Any, cov: Any, coefs: Any) -> TensorVariable:
-        return self.law.intercept_log_density(cholesky(cov), _as_lags(coefs), value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,10 +161,11 @@ class ConjugateVAR(ConjugateFamily):
 
     def _parts(self, law: NormalInverseWishart) -> list[_Part]:
         n, k = self.prior.mean.shape
+        triangular = n * (n + 1) // 2
         return [
-            _Cov(law, self.ridge, (n, n), (n * (n + 1) // 2,)),
-            _Coefs(law, self.ridge, (k // n, n, n), (n, k)),
-            _Intercept(law, self.ridge, (n,), (n,)),
+            _Part(law.cov, law.cov_density, self.ridge, (n, n), (triangular,), LogCholesky(n)),
+            _Part(law.coefs, law.coefs_density, self.ridge, (k // n, n, n), (n, k)),
+            _Part(law.intercept, law.intercept_density, self.ridge, (n,), (n,)),
         ][: len(self.names)]
 
     def distributions(self, data: np.ndarray) -> list[Callable[..., TensorVariable]]:

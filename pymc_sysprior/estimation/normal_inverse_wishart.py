@@ -87,15 +87,16 @@ class NormalInverseWishart:
         shrunk = pt.as_tensor(self.fitted * (ridge / (self.singular**2 + ridge)))
         return self.scatter + product(shrunk, pt.constant(self.fitted.T))
 
-    def factor(self, ridge: Any, normals: TensorVariable) -> TensorVariable:
-        """Map n(n + 1)/2 normals to the Cholesky factor of Σ, by Bartlett's decomposition."""
+    def cov(self, normals: TensorVariable, ridge: Any) -> TensorVariable:
+        """Map n(n + 1)/2 normals to Σ, by Bartlett's decomposition."""
         n = self.n
         bartlett = _chi(normals[:n], self.degrees - np.arange(n)[::-1]) * np.eye(n)
         if n > 1:
             bartlett += triangle(normals[n:], n, -1)
-        return solve(bartlett.mT, cholesky(self.scale(ridge)).mT).mT
+        factor = solve(bartlett.mT, cholesky(self.scale(ridge)).mT).mT
+        return product(factor, factor.mT)
 
-    def cov_log_density(self, ridge: Any, cov: TensorVariable) -> TensorVariable:
+    def cov_density(self, cov: TensorVariable, ridge: Any) -> TensorVariable:
         """Return the log density of Σ."""
         own, given = cholesky(cov), cholesky(self.scale(ridge))
         return (
@@ -107,33 +108,37 @@ class NormalInverseWishart:
 
     # The coefficients [A₁ … Aₚ], given the covariance
 
-    def lags(self, ridge: Any, errors: TensorVariable) -> TensorVariable:
-        """Map ``factor @ normals``, shaped ``(n, k)``, to the coefficients."""
-        precision = self.singular**2 + ridge
+    def coefs(self, normals: TensorVariable, ridge: Any, cov: Any) -> TensorVariable:
+        """Map ``(n, k)`` normals to the coefficients, shaped ``(lag, n, n)``."""
+        precision, errors = self.singular**2 + ridge, product(cholesky(cov), normals)
         mean = self.fitted * self.singular / precision
-        if isinstance(precision, np.ndarray):
-            basis = pt.constant(self.basis / np.sqrt(precision)[:, None])
-            return (self.mean + mean @ self.basis) + product(errors, basis)
-        return self.mean + product(mean + errors / pt.sqrt(precision), pt.constant(self.basis))
+        lags = self.mean + product(mean + errors / precision**0.5, pt.constant(self.basis))
+        return lags.reshape((self.n, self.k // self.n, self.n)).swapaxes(0, 1)
 
-    def lags_log_density(self, ridge: Any, factor: Any, lags: TensorVariable) -> TensorVariable:
+    def _deviations(self, coefs: TensorVariable) -> TensorVariable:
+        return pt.swapaxes(coefs, 0, 1).reshape((self.n, self.k)) - self.mean
+
+    def coefs_density(self, coefs: TensorVariable, ridge: Any, cov: Any) -> TensorVariable:
         """Return the log density of the coefficients."""
         precision = self.singular**2 + ridge
-        coordinates = product(lags - self.mean, pt.constant(self.inverse))
+        coordinates = product(self._deviations(coefs), pt.constant(self.inverse))
         errors = (coordinates - self.fitted * self.singular / precision) * pt.sqrt(precision)
         log_scale = self.log_spread - pt.log(precision).sum() / 2
-        return _normal_log_density(factor, errors) - self.n * log_scale
+        return _normal_log_density(cholesky(cov), errors) - self.n * log_scale
 
     # The intercept, given both
 
-    def intercept(self, lags: TensorVariable, errors: Any) -> TensorVariable:
-        """Map ``factor @ normals``, shaped ``(n,)``, to the intercept."""
-        return self.level - ((lags - self.mean) * self.centre).sum(axis=-1) + errors / self.root
+    def _intercept_mean(self, coefs: TensorVariable) -> TensorVariable:
+        return self.level - (self._deviations(coefs) * self.centre).sum(axis=-1)
 
-    def intercept_log_density(self, factor: Any, lags: Any, intercept: Any) -> TensorVariable:
+    def intercept(self, normals: Any, ridge: Any, cov: Any, coefs: Any) -> TensorVariable:
+        """Map n normals to the intercept."""
+        return self._intercept_mean(coefs) + (cholesky(cov) * normals).sum(axis=-1) / self.root
+
+    def intercept_density(self, value: Any, ridge: Any, cov: Any, coefs: Any) -> TensorVariable:
         """Return the log density of the intercept."""
-        errors = (intercept - self.intercept(lags, 0.0)) * self.root
-        return _normal_log_density(factor, errors[:, None]) + self.n * np.log(self.root)
+        errors = (value - self._intercept_mean(coefs)) * self.root
+        return _normal_log_density(cholesky(cov), errors[:, None]) + self.n * np.log(self.root)
 
     def log_constant(self, ridge: Any) -> TensorVariable:
         """Return a number that rises, from prior to posterior, by the log evidence."""

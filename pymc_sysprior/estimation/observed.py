@@ -17,7 +17,7 @@ from pymc_sysprior import labels
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation.distribution import system_rv
 from pymc_sysprior.exceptions import InputWarning, warn
-from pymc_sysprior.priors.operands import check_variables, fixed_value
+from pymc_sysprior.priors.operands import check_name, check_variables, fixed_value
 from pymc_sysprior.priors.potentials import POTENTIAL_SUFFIX, potential
 from pymc_sysprior.priors.selection import CONDITION_SUFFIX
 from pymc_sysprior.statistics.filter_arguments import Problem
@@ -115,7 +115,9 @@ def likelihood(
     ([y], [y_exists_potential])
     """
     model = current_model(model, "likelihood", root=False)
-    _check_names(name, model)
+    check_name(
+        name, ("", CONDITION_SUFFIX, CONDITION_SUFFIX + POTENTIAL_SUFFIX), model, "likelihood"
+    )
     with model:
         problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
     subject, values = problem.filter, problem.values
@@ -152,26 +154,6 @@ def likelihood(
     return rv
 
 
-def _check_names(name: Any, model: pm.Model) -> None:
-    if not isinstance(name, str) or not name:
-        raise TypeError(
-            f"The first argument of `likelihood` is the variable's name, a string, not {name!r}."
-        )
-    if "/" in name or name.endswith("__"):
-        raise ValueError(
-            f"Results cannot hold a name with '/' in it or '__' at its end. Rename {name!r}."
-        )
-    for suffix in ("", CONDITION_SUFFIX, CONDITION_SUFFIX + POTENTIAL_SUFFIX):
-        _check_free(model.name_for(name + suffix), model)
-
-
-def _check_free(name: str, model: pm.Model) -> None:
-    if name in model.root.named_vars or name in (*model.root.dim_lengths, "chain", "draw"):
-        raise ValueError(
-            f"The name {name!r} already exists in the model. Give the likelihood another."
-        )
-
-
 def _is_vector(data: Any) -> bool:
     return (data.ndim if isinstance(data, Variable) else np.ndim(data)) == 1
 
@@ -205,7 +187,7 @@ def _coords(
     axes: list[Any] = [*values.shape[:-2], len(dates) if numbered else labels.as_timestamps(dates)]
     axes += [] if vector else [pd.Index(problem.system.observed)]
     if not isinstance(data, Variable):
-        _check_free(model.name_for(name + DATA_SUFFIX), model)
+        check_name(name, [DATA_SUFFIX], model, "likelihood")
 
     def fits(dim: str, axis: Any) -> bool:
         if dim not in root.dim_lengths:

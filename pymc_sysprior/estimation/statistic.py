@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_sysprior import labels
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.results import SAMPLE_DIMS
-from pymc_sysprior.draws import Draws, optional_model, parameters_of, read_draws, read_point
+from pymc_sysprior.draws import Draws, optional_model, read_draws, read_point
 from pymc_sysprior.draws.expressions import function_of
 from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.marks import Mark, NamedAxis, named_axes
@@ -129,7 +129,7 @@ def labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataAr
     stated = [NamedAxis(dim) for dim in getattr(statistic.type, "dims", ())]
     axes = stated or named_axes(tensor_of(statistic))
     batch = next((i for i, axis in enumerate(axes) if axis), len(axes))
-    members = _batch_dims(statistic, shape[:batch], draws)
+    members = draws.batch_dims(statistic, shape[:batch]) if _is_of_a_system(statistic) else ()
     for position, (dim, axis) in enumerate(zip(plain.dims[2:], axes, strict=True)):
         name, entries = str(dim), plain.indexes.get(dim, pd.RangeIndex(shape[position]))
         if name == f"{plain.name}_dim_{position}":
@@ -144,16 +144,8 @@ def labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataAr
     return xr.DataArray(values, coords, list(coords), plain.name)
 
 
-def _batch_dims(statistic: Variable, shape: tuple[int, ...], draws: Draws) -> tuple[str, ...]:
-    """Return the dimensions that all parameters of a system's batch begin with, if they agree."""
-    source = statistic
-    while source.owner and isinstance(source.owner.op, TypeCastingOp):
-        source = source.owner.inputs[0]
-    # Only of a system's own statistic is it known that the leading axes are a batch.
-    if not (source.owner and isinstance(source.owner.op, Mark)):
-        return ()
-    names = [x.name for x in parameters_of([statistic], draws.model) if x.name in draws.dataset]
-    recorded = [draws.dataset[name] for name in names]
-    found = {x.dims[2 : 2 + len(shape)] for x in recorded if x.shape[2 : 2 + len(shape)] == shape}
-    dims = tuple(map(str, found.pop())) if len(found) == 1 else ()
-    return () if any("_dim_" in dim for dim in dims) else dims
+def _is_of_a_system(statistic: Variable) -> bool:
+    """Tell whether a tensor is a system's own statistic, whose leading axes are a batch."""
+    while statistic.owner and isinstance(statistic.owner.op, TypeCastingOp):
+        statistic = statistic.owner.inputs[0]
+    return statistic.owner is not None and isinstance(statistic.owner.op, Mark)

@@ -13,9 +13,12 @@ from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.draws import Draws, optional_model, read_draws
 from pymc_sysprior.draws.proposals import CannotFitError
 from pymc_sysprior.evidence.bridge_sampling import Overlap
-from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
 from pymc_sysprior.evidence.estimates import Estimate
-from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper
+from pymc_sysprior.evidence.marginals import (
+    flag_priors_on_data,
+    log_marginal_constant,
+    refuse_improper,
+)
 from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
 from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments

@@ -9,10 +9,13 @@ from scipy.special import logsumexp
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.evidence.data_in_priors import flag_priors_on_data
-from pymc_sysprior.evidence.estimates import Estimate
-from pymc_sysprior.evidence.marginals import log_marginal_constant, refuse_improper, sampler_of
-from pymc_sysprior.evidence.weights import weight_size
+from pymc_sysprior.evidence.estimates import Estimate, weight_size
+from pymc_sysprior.evidence.marginals import (
+    flag_priors_on_data,
+    log_marginal_constant,
+    refuse_improper,
+    sampler_of,
+)
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms

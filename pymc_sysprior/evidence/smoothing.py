@@ -10,7 +10,13 @@ import xarray as xr
 
 from pymc_sysprior._compat import diagnostics
 from pymc_sysprior.draws.group import resample_indices
-from pymc_sysprior.evidence import weights as w
+from pymc_sysprior.evidence.estimates import (
+    finite_where_weighted,
+    paired_with,
+    read_log_weights,
+    weight_problems,
+    weight_size,
+)
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.sampling.arguments import count
 
@@ -92,7 +98,7 @@ def density_in(
         raise ValueError(
             f"`points` must be at least 2 and `smoothing` positive, not {points} and {smoothing}."
         )
-    if problems := w.weight_problems(logs):
+    if problems := weight_problems(logs):
         warn(f"The density is unreliable: {'; '.join(problems)}.", ReliabilityWarning)
     weights = np.exp(logs) / np.exp(logs).sum()
     bulk = _bulk(sample, weights)
@@ -111,7 +117,7 @@ def _read(values: Any, log_weights: Any) -> tuple[list[str], np.ndarray, np.ndar
     parts = [values]
     if isinstance(values, tuple | list) and len(values) == 2 and np.ndim(values[0]):
         parts = list(values)
-    arrays = [w.paired_with(part, parts[0], "values") for part in parts]
+    arrays = [paired_with(part, parts[0], "values") for part in parts]
     shapes = [x.shape for x in arrays]
     if len(arrays) == 1 and shapes[0][2:] == (2,):
         sample = arrays[0]
@@ -122,8 +128,8 @@ def _read(values: Any, log_weights: Any) -> tuple[list[str], np.ndarray, np.ndar
             "`values` must be shaped (chain, draw), or be a pair of such arrays of one shape, "
             f"not {' and '.join(map(str, shapes))}. Select one or two elements."
         )
-    logs = w.read_log_weights(log_weights, parts[0])
-    sample = w.finite_where_weighted(sample, logs, "values")
+    logs = read_log_weights(log_weights, parts[0])
+    sample = finite_where_weighted(sample, logs, "values")
     names = [getattr(part, "name", None) for part in parts]
     if None in names or len(set(names)) != sample.shape[-1]:
         names = list("xy"[: sample.shape[-1]])
@@ -157,7 +163,7 @@ def _window(sample: np.ndarray, log_weights: np.ndarray, bulk: np.ndarray) -> np
     """Return the window's covariance, from as many draws of equal weight as the sample is worth."""
     inside = np.all((sample >= bulk[:, 0]) & (sample <= bulk[:, 1]), axis=1)
     sample, log_weights = sample[inside], log_weights[inside]
-    size = max(round(w.weight_size(log_weights)), 20)
+    size = max(round(weight_size(log_weights)), 20)
     even = sample[resample_indices(log_weights, size)]
     if sample.shape[1] == 1:
         # ArviZ's rule would take repeated draws for spikes of the density.

@@ -3,6 +3,7 @@
 A labelled input gives the same result as the clean one or, where it is ambiguous, an error that
 names the cause. It is never read by position against its labels.
 """
+# ruff: noqa: F401
 
 from pymc_sysprior.labels.arrays import align
 from pymc_sysprior.labels.calendars import (
@@ -14,9 +15,8 @@ from pymc_sysprior.labels.calendars import (
     with_calendar,
 )
 from pymc_sysprior.labels.columns import holds_dates
-from pymc_sysprior.labels.containers import is_labelled, unpack
-from pymc_sysprior.labels.names import Axis, match, plain
-from pymc_sysprior.labels.samples import as_draws, order_of_draws
+from pymc_sysprior.labels.containers import as_draws, is_labelled, order_of_draws, unpack
+from pymc_sysprior.labels.names import Axis, plain
 from pymc_sysprior.labels.selection import lay_out, locate
 from pymc_sysprior.labels.tables import (
     Table,
@@ -26,29 +26,3 @@ from pymc_sysprior.labels.tables import (
     read_table,
     span_of,
 )
-
-__all__ = [
-    "Axis",
-    "Table",
-    "align",
-    "as_coordinate",
-    "as_draws",
-    "as_timestamps",
-    "calendar_attrs",
-    "check_values",
-    "extend",
-    "format_date",
-    "holds_dates",
-    "is_labelled",
-    "lay_out",
-    "locate",
-    "match",
-    "on_one_calendar",
-    "order_of_draws",
-    "plain",
-    "read_symbolic",
-    "read_table",
-    "span_of",
-    "unpack",
-    "with_calendar",
-]

@@ -43,20 +43,6 @@ def _by_key(labels: list[Any], key: Any) -> dict[str, list[int]]:
     return positions
 
 
-def match(labels: Iterable[Any], names: Iterable[Any], what: str) -> list[int] | None:
-    """Return the position of each name's label, or None if they share nothing.
-
-    Labels that are no name are allowed. A name without a label is an error.
-    """
-    labels, names = list(labels), list(names)
-    found = find(labels, names, what)
-    if all(i is None for i in found):
-        return None
-    if absent := [name for name, i in zip(names, found, strict=True) if i is None]:
-        raise ValueError(f"`{what}` has no labels {absent}; its labels are {labels}.")
-    return [i for i in found if i is not None]
-
-
 def in_place(positions: Sequence[int | None], count: int) -> bool:
     """Tell whether reading ``count`` labels in order goes against none that is a name."""
     return len(positions) == count and all(i in (None, j) for j, i in enumerate(positions))

@@ -4,35 +4,21 @@ A mark is an identity that says something about its value. It lives in the graph
 or a registry, so it is still there after a model is cloned, pickled or transformed. None survives
 compilation.
 """
+# ruff: noqa: F401
 
 from pymc_sysprior.marks.axes import HasAxes, NamedAxis, named_axes
-from pymc_sysprior.marks.base import Mark, ReadsData
-from pymc_sysprior.marks.conditions import Condition, Parameterization, Requirement, Requires
-from pymc_sysprior.marks.conjugacy import (
+from pymc_sysprior.marks.base import (
+    Condition,
     Conjugate,
     ConjugateFamily,
     LogWeight,
+    Mark,
+    Parameterization,
+    ReadsData,
     Relabel,
+    Requirement,
+    Requires,
     StandardNormal,
     StandardValues,
 )
 from pymc_sysprior.marks.implication import implied_requirements
-
-__all__ = [
-    "Condition",
-    "Conjugate",
-    "ConjugateFamily",
-    "HasAxes",
-    "LogWeight",
-    "Mark",
-    "NamedAxis",
-    "Parameterization",
-    "ReadsData",
-    "Relabel",
-    "Requirement",
-    "Requires",
-    "StandardNormal",
-    "StandardValues",
-    "implied_requirements",
-    "named_axes",
-]

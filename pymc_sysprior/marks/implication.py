@@ -14,8 +14,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_sysprior._compat.graphs import Identity
 from pymc_sysprior._compat.ops import INDEXING_OPS, evaluate
-from pymc_sysprior.marks.base import Mark
-from pymc_sysprior.marks.conditions import Requirement, Requires
+from pymc_sysprior.marks.base import Mark, Requirement, Requires
 
 _KEEP_NAN = (
     *(ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Abs, ps.Reciprocal, ps.Sqr, ps.Sqrt),

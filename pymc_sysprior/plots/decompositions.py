@@ -5,20 +5,18 @@ The bars are means over the draws, because means add up to the whole and medians
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.draws import held_groups, parameters_of
+from pymc_sysprior.draws import Draws, held_groups, parameters_of, read_point
 from pymc_sysprior.draws.expressions import function_of
-from pymc_sysprior.plots import fans, layout, sources, time_axis
+from pymc_sysprior.plots import fans, layout, sources
 from pymc_sysprior.sampling.arguments import count
 from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes
 from pymc_sysprior.statistics.data import read_data
@@ -39,18 +37,9 @@ _GREYS = {_OTHER: "0.6", _BASELINE: "0.85"}
 _HATCHES = (None, "////", "....", "xxxx")
 # With more bars than this, the gaps between them would show as stripes.
 _SPACED_BARS = 60
+# The draws that are held at once. One draw of a large model's contributions takes megabytes.
+_CHUNK = 32
 _REMEDY = "Select with `variable=`, or build the system for fewer members of a batch."
-
-
-class _Source(NamedTuple):
-    """Where the draws come from."""
-
-    caller: str
-    idata: Any
-    group: str | None
-    draws: int
-    random_seed: Any
-    model: pm.Model | None
 
 
 def plot_shock_contributions(
@@ -120,9 +109,9 @@ def plot_shock_contributions(
     if as_switch(baseline, "baseline"):
         rest = smoothed(system, data, **options) - parts.sum(axis=-1)
         names, parts = [*names, _BASELINE], pt.concatenate([parts, rest[..., None]], axis=-1)
-    source = _Source("plot_shock_contributions", idata, group, draws, random_seed, model)
+    source = sources.Source("plot_shock_contributions", idata, group, model, random_seed)
     means, axes = _panels(
-        source, pt.swapaxes(parts[..., rows, :, :], -3, -2), system, variables, ax
+        source, draws, pt.swapaxes(parts[..., rows, :, :], -3, -2), system, variables, ax
     )
     dates = labels.as_timestamps(dates[rows])
     for panel, values in zip(axes.flat, means, strict=True):
@@ -132,7 +121,7 @@ def plot_shock_contributions(
         panel.plot(dates, values.sum(axis=-1), color="black", linewidth=1.2, label=text, zorder=3)
         _stack(panel, dates, values, names)
         panel.axhline(0, color="black", linewidth=0.6)
-        time_axis.format_dates(panel, dates)
+        layout.format_dates(panel, dates)
     return _finish(axes, legend)
 
 
@@ -176,12 +165,12 @@ def plot_fevd(
     names, weights = _shock_groups(system, shock)
     whole = system.with_all_shocks()
     shares = fevd(whole, horizon, variable=list(variables.positions), shock=list(whole.shocks))
-    source = _Source("plot_fevd", idata, group, draws, random_seed, model)
-    means, axes = _panels(source, shares @ weights, system, variables, ax)
+    source = sources.Source("plot_fevd", idata, group, model, random_seed)
+    means, axes = _panels(source, draws, shares @ weights, system, variables, ax)
     horizons = pd.RangeIndex(1, means.shape[1] + 1)
     for panel, values in zip(axes.flat, means, strict=True):
         _stack(panel, horizons, values, names)
-        time_axis.format_dates(panel, horizons)
+        layout.format_dates(panel, horizons)
         panel.set_ylim(0, 1)
         panel.yaxis.set_major_formatter(PercentFormatter(1))
     layout.label_edges(axes, "Periods ahead", "Share of variance")
@@ -206,10 +195,15 @@ def _shock_groups(system: System, shock: Shocks) -> tuple[list[str], np.ndarray]
 
 
 def _panels(
-    source: _Source, parts: TensorVariable, system: System, variables: Selection, ax: Any
+    source: sources.Source,
+    limit: int,
+    parts: TensorVariable,
+    system: System,
+    variables: Selection,
+    ax: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the means of ``(..., variable, bar, part)`` for each panel, and the titled axes."""
-    total, used, drawn, dataset = _sums(source, parts)
+    total, used, drawn, draws = _sums(source, limit, parts)
     shape = total.shape[: -3 if variables.dropped else -2]
     layout.check_panels(ax, shape, _REMEDY)
     if not used.any():
@@ -217,7 +211,7 @@ def _panels(
             "The decomposition is NaN at every draw, so there is nothing to plot. The system has "
             "no unique stable solution there, or its shocks cannot produce the data."
         )
-    batch = fans.batch_labels(parts, total.shape[:-3], dataset)
+    batch = fans.batch_labels(parts, total.shape[:-3], draws)
     titles = itertools.product(*batch, [system.variables[i] for i in variables.positions])
     means = np.where(used > 0, total / np.maximum(used, 1), np.nan).reshape(-1, *total.shape[-2:])
     axes = layout.panels(ax, shape)
@@ -227,27 +221,22 @@ def _panels(
     return means, axes
 
 
-def _sums(source: _Source, parts: TensorVariable) -> tuple[np.ndarray, np.ndarray, int, xr.Dataset]:
-    """Add up the draws at which a bar exists, and count those and all."""
-    caller, idata, group, limit, random_seed, model = source
+def _sums(source: sources.Source, limit: int, parts: TensorVariable) -> tuple[Any, Any, int, Draws]:
+    """Return each bar's sum over the draws at which it exists, their number, and that of all."""
+    group, limit = source.groups, count(limit, "draws")
     if not (group is None or isinstance(group, str)):
         raise ValueError(f"`group` must be one of {list(sources.GROUPS)}, not {group!r}.")
-    limit, dataset = count(limit, "draws"), xr.Dataset()
+    draws: Any = read_point(None, None)
     if parameters_of([parts], None):
-        group = group or (None if idata is None else held_groups(idata)[0])
-        [draws] = sources.gather(idata, group, [parts], model, random_seed, caller).values()
-        dataset = draws.thin(limit).dataset
-        function, arrays = function_of([parts], dataset, draws.model)
-        starts = range(0, len(arrays[0]), function.chunk)
-        chunks: Any = (function(*(x[i : i + function.chunk] for x in arrays))[0] for i in starts)
-    else:
-        chunks = [evaluate([parts])[0][None]]
-    total, used, drawn = np.zeros(()), np.zeros(()), 0
-    for values in chunks:
+        group = group or (None if source.idata is None else held_groups(source.idata)[0])
+        [draws] = sources.gather(source._replace(groups=group), [parts]).values()
+    function, arrays = function_of([parts], draws.thin(limit).dataset, draws.model)
+    total, used, drawn = 0, 0, len(arrays[0])
+    for start in range(0, drawn, _CHUNK):
+        [values] = function(*(x[start : start + _CHUNK] for x in arrays))
         finite = np.isfinite(values).all(axis=-1, keepdims=True)
         total, used = total + np.where(finite, values, 0).sum(axis=0), used + finite.sum(axis=0)
-        drawn += len(values)
-    return total, used, drawn, dataset
+    return total, used, drawn, draws
 
 
 def _stack(ax: Any, dates: pd.Index, values: np.ndarray, names: Sequence[str]) -> None:

@@ -88,9 +88,10 @@ def plot_spectrum(
     if normalize:
         total = variance(system, variable=variable)
         curves = curves / (total[..., None] if variables.dropped else total[..., None, :])
-    request = fans.Request(idata, groups, prob, paths, draws, ax, label, color, random_seed, model)
+    source = sources.Source("plot_spectrum", idata, groups, model, random_seed)
+    request = fans.Request(source, prob, paths, draws, ax, label, color)
     kept = _names(variables, system.variables)
-    axes, titles = fans.draw_fans("plot_spectrum", request, curves, grid, kept, "stationary")
+    axes, titles = fans.draw_fans(request, curves, grid, kept, "stationary")
     for panel, title in zip(axes.flat, titles, strict=True):
         _period_axis(panel, band, longest)
         panel.set_yscale("log" if log else "linear")
@@ -164,12 +165,11 @@ def plot_impulse_response(
     """
     variables, shocks = select_axes(system, variable, shock)
     curves = impulse_response(system, horizon, cumulative, variable=variable, shock=shock)
-    request = fans.Request(idata, groups, prob, paths, draws, ax, label, color, random_seed, model)
+    source = sources.Source("plot_impulse_response", idata, groups, model, random_seed)
+    request = fans.Request(source, prob, paths, draws, ax, label, color)
     kept = _names(variables, system.variables) + _names(shocks, system.shocks)
     grid = np.arange(int(horizon) + 1)
-    axes, titles = fans.draw_fans(
-        "plot_impulse_response", request, curves, grid, kept, "defined", focus=True
-    )
+    axes, titles = fans.draw_fans(request, curves, grid, kept, "defined", focus=True)
     pairs = itertools.cycle(itertools.product(variables.positions, shocks.positions))
     for panel, title, (row, column) in zip(axes.flat, titles, pairs, strict=False):
         member = title[: len(title) - len(kept)]

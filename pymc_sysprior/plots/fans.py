@@ -4,11 +4,9 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior.draws import parameters_of
+from pymc_sysprior.draws import Draws
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.plots.layout import Style
 from pymc_sysprior.sampling.arguments import count
@@ -23,26 +21,17 @@ OPACITY = 0.17
 class Request(NamedTuple):
     """The arguments that the plots of spectra and of responses share."""
 
-    idata: Any
-    groups: sources.Groups
+    source: sources.Source
     prob: Any
     paths: int
     draws: int
     ax: Any
     label: str | None
     color: Any
-    random_seed: Any
-    model: pm.Model | None
 
 
 def draw_fans(
-    caller: str,
-    request: Request,
-    curves: Variable,
-    grid: np.ndarray,
-    kept: list,
-    word: str,
-    focus: bool = False,
+    request: Request, curves: Variable, grid: np.ndarray, kept: list, word: str, focus: bool = False
 ) -> tuple[np.ndarray, list[tuple[str, ...]]]:
     """Draw curves shaped ``(*batch, grid, *kept)``; return the axes and each panel's labels.
 
@@ -52,9 +41,7 @@ def draw_fans(
     levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
     paths = request.paths and count(request.paths, "paths")
     layout.check_color(request.color)
-    groups = sources.gather(
-        request.idata, request.groups, [curves], request.model, request.random_seed, caller
-    )
+    groups = sources.gather(request.source, [curves])
     values, names = {}, list(groups)
     for name, draws in groups.items():
         array = np.concatenate(draws.thin(limit).evaluate([curves])[0])
@@ -66,7 +53,7 @@ def draw_fans(
                 f"None of the {len(array)} draws in {name!r} is {word}, so there is nothing to "
                 "plot. For a system with a unit root, build one of its stationary block."
             )
-    batch = batch_labels(curves, shape[: len(shape) - len(kept)], draws.dataset)
+    batch = batch_labels(curves, shape[: len(shape) - len(kept)], draws)
 
     axes = layout.panels(request.ax, shape)
     for name, style in layout.styles(names, request.label, request.color, axes.flat[0]).items():
@@ -91,15 +78,10 @@ def _focus(ax: Any, rows: np.ndarray, level: float) -> None:
             ax.set_ylim(max(bottom, low - span), min(top, high + span), auto=None)
 
 
-def batch_labels(curves: Variable, shape: tuple[int, ...], draws: xr.Dataset) -> list[list[str]]:
+def batch_labels(curves: Variable, shape: tuple[int, ...], draws: Draws) -> list[list[str]]:
     """Label batch axes as the parameters are labelled, where that leaves no doubt."""
-    recorded = [draws[x.name] for x in parameters_of([curves], None) if x.name in draws]
-    labels = []
-    for axis, length in enumerate(shape):
-        dims = {x.dims[2 + axis] for x in recorded if x.shape[2 : 2 + len(shape)] == shape}
-        found = {tuple(map(str, draws[dim].to_numpy())) for dim in dims}
-        labels.append(list(found.pop() if len(found) == 1 else map(str, range(length))))
-    return labels
+    own = [draws.dataset[dim].to_numpy() for dim in draws.batch_dims(curves, shape)]
+    return [list(map(str, entries)) for entries in own or map(range, shape)]
 
 
 def fan(

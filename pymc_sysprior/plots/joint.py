@@ -93,7 +93,9 @@ def plot_joint(
     layout.check_panels(ax, (), "")
     is_system = isinstance(x, System)
     quantities = [_coefficients(x, y)] if is_system else [x] if y is None else [x, y]
-    found = sources.gather(idata, groups, quantities, model, random_seed, "plot_joint")
+    found = sources.gather(
+        sources.Source("plot_joint", idata, groups, model, random_seed), quantities
+    )
     model = optional_model(model, "plot_joint")
     graphs = [graph_of(quantity, model) for quantity in quantities]
     if triangle is None:

@@ -1,4 +1,4 @@
-"""Panels, colours and legends. Nothing here changes a setting of Matplotlib."""
+"""Panels, colours, legends and axes of dates. Nothing here changes a setting of Matplotlib."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 MAX_PANELS = 400
 
@@ -17,6 +18,8 @@ _GROUPS = {
     "prior": ("Composite prior", _PALETTE[0], "--"),
     "posterior": ("Posterior", _PALETTE[1], "-"),
 }
+# A year's label takes a third of an inch, and this leaves as much again between labels.
+_TICKS_PER_INCH = 1.5
 
 
 @dataclass(frozen=True)
@@ -140,3 +143,19 @@ def probabilities(prob: Any) -> list[float]:
     if not np.all((values > 0) & (values < 1)):
         raise ValueError(f"`prob` must be one or more numbers between 0 and 1, not {prob!r}.")
     return values[::-1].tolist()
+
+
+def format_dates(ax: Any, dates: pd.Index) -> None:
+    """Put ticks at round dates, as many as the panel has room for."""
+    from matplotlib.dates import YEARLY, AutoDateLocator, ConciseDateFormatter
+
+    ax.set_xmargin(0)
+    inches = ax.get_position().width * ax.figure.get_figwidth()
+    most = max(5, round(_TICKS_PER_INCH * inches))
+    if not isinstance(dates, pd.DatetimeIndex):
+        ax.locator_params(axis="x", integer=True, nbins=most, steps=[1, 2, 5, 10])
+        return
+    locator = AutoDateLocator(minticks=2, maxticks=most)
+    locator.intervald[YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_sysprior import labels
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.draws.group import resample_indices
-from pymc_sysprior.plots import fans, layout, time_axis
+from pymc_sysprior.plots import fans, layout
 from pymc_sysprior.sampling.arguments import count
 
 _ARRAYS = {"variable": "variables", "state": "states", "shock": "shocks"}
@@ -118,7 +118,7 @@ def plot_paths(
         if rows.size and np.nanmin(median := np.median(rows, axis=0)) < 0 < np.nanmax(median):
             one.axhline(0, color="black", linewidth=0.6, zorder=1)
         one.set_title(panel.title, fontsize="medium")
-        time_axis.format_dates(one, dates)
+        layout.format_dates(one, dates)
     _add_keys(axes, x, [] if label else levels, style.color)
     return layout.finish(axes, legend)
 

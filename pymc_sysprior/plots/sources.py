@@ -1,7 +1,7 @@
 """Which draws a plot shows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -31,21 +31,25 @@ def group_names(groups: Groups, default: Sequence[str], known: Sequence[str] = G
     return [name for name in known if name in names]
 
 
+class Source(NamedTuple):
+    """The arguments of a plot that say where its draws come from."""
+
+    caller: str
+    idata: Any
+    groups: Groups
+    model: pm.Model | None
+    random_seed: Any
+
+
 def gather(
-    idata: Any,
-    groups: Groups,
-    quantities: Sequence[Any],
-    model: pm.Model | None,
-    random_seed: Any,
-    caller: str,
-    *,
-    all_by_default: bool = False,
+    source: Source, quantities: Sequence[Any], all_by_default: bool = False
 ) -> dict[str, Draws]:
     """Return the groups of a result, and draw from the other priors what the quantities need.
 
     The quantities are names or tensors. Without ``groups``, those in the result are returned, or
     with ``all_by_default`` all that can be had.
     """
+    caller, idata, groups, model, random_seed = source
     in_context, model = model is None, optional_model(model, caller)
     held = [] if idata is None else held_groups(idata)
     graphs = [graph_of(quantity, model) for quantity in quantities]

@@ -98,9 +98,8 @@ def plot_statistic(
     wanted = [name for name in names if name != "stated"]
     wanted = wanted or (["prior"] if idata is None else held_groups(idata)[-1:])
     chosen = None if groups is None else wanted
-    draws = sources.gather(
-        idata, chosen, [statistic], model, random_seed, "plot_statistic", all_by_default=True
-    )
+    source = sources.Source("plot_statistic", idata, chosen, model, random_seed)
+    draws = sources.gather(source, [statistic], all_by_default=True)
     values = {name: _select(_values(x, statistic, prior), coords) for name, x in draws.items()}
     template = list(values.values())[-1]
     stated: list[Stated | None] = [None] * len(element_labels(template))

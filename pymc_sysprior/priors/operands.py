@@ -1,5 +1,6 @@
 """Turning the arguments of a system prior into tensors, and checking them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -151,6 +152,21 @@ def operand(value: Any, what: str, shape: tuple[int, ...]) -> tuple[Variable, np
     pairs = zip(own_shape, shape[len(shape) - len(own_shape) :], strict=True)
     stretched = [axis for axis, (length, wanted) in enumerate(pairs) if length != wanted]
     return pt.specify_broadcastable(tensor, *stretched), fixed
+
+
+def check_name(name: Any, suffixes: Sequence[str], model: pm.Model, caller: str) -> None:
+    """Require a name that results can hold, and that is free with each of the suffixes."""
+    if not isinstance(name, str) or not name:
+        raise TypeError(f"The first argument of `{caller}` is a name, a string, not {name!r}.")
+    if "/" in name or name.endswith("__"):
+        raise ValueError(
+            f"Results cannot hold a name with '/' in it or '__' at its end. Rename {name!r}."
+        )
+    for needed in (model.name_for(name + suffix) for suffix in suffixes):
+        if needed in (*model.root.named_vars, *model.root.dim_lengths, "chain", "draw"):
+            raise ValueError(
+                f"The name {needed!r} already exists in the model. Give `{caller}` another."
+            )
 
 
 def check_variables(graph: Variable, what: str, model: pm.Model, *others: Variable) -> None:

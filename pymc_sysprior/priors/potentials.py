@@ -18,6 +18,7 @@ from pymc_sysprior.priors.operands import (
     aligned,
     as_tensor,
     axes_of,
+    check_name,
     check_placed,
     check_variables,
     operand,
@@ -84,7 +85,7 @@ def potential(
     """
     model = current_model(model, "potential", root=False)
     root = model.root
-    _check_name(name, model)
+    check_name(name, ("", POTENTIAL_SUFFIX), model, "potential")
     given, statistic = statistic, _as_statistic(statistic, root)
     shape = shape_of(statistic)
     _check_shape(shape, dims, model)
@@ -122,22 +123,6 @@ def potential(
     )
     pm.Potential(name + POTENTIAL_SUFFIX, mark(*inputs), model=model)
     return result
-
-
-def _check_name(name: str, model: pm.Model) -> None:
-    if not isinstance(name, str) or not name:
-        raise TypeError(
-            f"The first argument of `potential` is the prior's name, a string, not {name!r}."
-        )
-    if "/" in name or name.endswith("__"):
-        raise ValueError(
-            f"Results cannot hold a name with '/' in it or '__' at its end. Rename {name!r}."
-        )
-    for needed in (model.name_for(name), model.name_for(name + POTENTIAL_SUFFIX)):
-        if needed in model.root.named_vars or needed in (*model.coords, "chain", "draw"):
-            raise ValueError(
-                f"The name {needed!r} already exists in the model. Give the system prior another."
-            )
 
 
 def _as_statistic(value: Any, model: pm.Model) -> Variable:

@@ -1,15 +1,16 @@
-"""A copy of a model with some terms of its density switched off."""
+"""Copies of a model, with some terms of its density switched off or calibrated."""
 
+import functools
 from collections.abc import Iterable, Sequence
 
+import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import ModelCopy, current_model, is_partly_observed
-from pymc_sysprior.priors.calibrated import with_calibration_table
-from pymc_sysprior.priors.marks import MarginalMark
+from pymc_sysprior.priors.marks import CalibratedElement, MarginalMark, PriorGraphs, SystemPriorMark
 from pymc_sysprior.priors.terms import SystemPrior, Terms, model_terms
 
 # After the name of an observed variable, that of the condition under which its likelihood exists.
@@ -111,3 +112,29 @@ def refuse_partial_observations(model: pm.Model) -> None:
             f"{names} are missing parts of a multivariate observation, whose prior PyMC merges "
             "with the likelihood. Give the missing values a prior of their own, or drop them."
         )
+
+
+def with_calibration_table(model: pm.Model) -> pm.Model:
+    """Give a model that was just made the attribute ``calibration``, if its marks hold one.
+
+    PyMC's transformations keep the marks but no attribute, so this model's ``copy`` restores it.
+    """
+    if rows := [row for prior in model_terms(model).system for row in prior.calibration]:
+        model.calibration = pd.DataFrame(rows).set_index("label").rename_axis(None)
+        model.copy = functools.partial(_copy, model)
+    return model
+
+
+def _copy(model: pm.Model) -> pm.Model:
+    return with_calibration_table(type(model).copy(model))
+
+
+def corrected_potential(
+    prior: SystemPrior, correction: Variable, report: Sequence[CalibratedElement]
+) -> Variable:
+    """Return a prior's Potential with a log correction, in place of any that it had."""
+    graphs = PriorGraphs(*prior.potentials[0].owner.inputs)._replace(
+        log_density=prior.stated_log_density + correction, correction=correction
+    )
+    mark = SystemPriorMark(prior.name, prior.has_density, prior.soft, prior.hard, tuple(report))
+    return mark(*graphs)

@@ -9,7 +9,7 @@ import scipy.stats
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.draws import ForeignDrawsError, read_draws, records
-from pymc_sysprior.draws.convergence import mismatch
+from pymc_sysprior.draws.proposals import mismatch
 from tests.evidence.tools import (
     LOG_EVIDENCE,
     POSTERIOR,

@@ -6,7 +6,7 @@ import scipy.stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior import Estimate, log_normalizer
-from pymc_sysprior.evidence.data_in_priors import priors_on_data
+from pymc_sysprior.evidence.marginals import priors_on_data
 from pymc_sysprior.evidence.normalizer import over_chains
 from pymc_sysprior.marks import ReadsData
 from tests.evidence.tools import PRIOR, assert_covers, chains, normal_model
