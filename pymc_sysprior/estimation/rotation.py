@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.dependence import generic_values
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.estimation import zeros as restrictions
 from pymc_sysprior.estimation.additions import WEIGHT_SUFFIXES, add_weight, adding, dimension
 from pymc_sysprior.kernels.linalg import product
@@ -177,7 +177,7 @@ def _check_volume(volume: Any, system: VAR | StateSpace, zeros: list) -> None:
 
 
 def _check_independent(rows: TensorVariable) -> None:
-    if not any(np.isfinite(x).all() for (x,) in probe([rows])):
+    if not any(np.isfinite(x).all() for (x,) in generic_values([rows])):
         raise ValueError(
             "The zeros are not independent: one of them always holds, follows from the others, or "
             "is of a long-run response that does not exist. Drop it."

@@ -11,6 +11,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
 from pymc_sysprior.kernels.linalg import (
+    CANCELLED,
+    absolute,
     add,
     all_finite,
     all_zero,
@@ -26,9 +28,9 @@ from pymc_sysprior.kernels.op import Kernel
 LIMIT, SUM, NOISE = 0, 1, 2
 # A persistent part is rounding error below the sum of three terms. The first two are fractions of
 # the response itself and of the variable's largest response to any shock, and allow for the errors
-# of a solver that made the system. The third is a fraction of the terms that cancel in the part,
-# which are large in a skewed basis: some hundred roundings, for the products that changed it.
-_OWN_NOISE, _COMMON_NOISE, _CANCELLED_NOISE = 1e-9, 1e-11, 1e-13
+# of a solver that made the system. The third is `CANCELLED` times the terms that cancel in the
+# part, which are large in a skewed basis.
+_OWN_NOISE, _COMMON_NOISE = 1e-9, 1e-11
 
 
 @Compiled
@@ -54,15 +56,6 @@ def _largest_response(step: Matrix, impact: Matrix, design: Matrix, dates: int) 
 
 
 @Compiled
-def _absolute(matrix: Matrix) -> Matrix:
-    out = np.empty(matrix.shape)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            out[i, j] = abs(matrix[i, j])
-    return out
-
-
-@Compiled
 def _sensitivity(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     """Bound the change in ZΠR, to first order, when each entry of T, R and Z changes by its size.
 
@@ -75,16 +68,16 @@ def _sensitivity(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
     add(right, -1.0, lasting)
     eliminate(copy(matrix, True), left)
     eliminate(matrix, right)
-    seen, lasting = _absolute(seen), _absolute(lasting)
-    left, right = _absolute(left), _absolute(right)
+    seen, lasting = absolute(seen), absolute(lasting)
+    left, right = absolute(left), absolute(right)
     add(right, 1.0, lasting)
-    before, after = times(left, True, _absolute(t), False), times(_absolute(t), False, right, False)
-    add(before, 1.0, _absolute(z))
-    add(after, 1.0, _absolute(r))
+    before, after = times(left, True, absolute(t), False), times(absolute(t), False, right, False)
+    add(before, 1.0, absolute(z))
+    add(after, 1.0, absolute(r))
     total = times(before, False, lasting, False)
     gemm(1.0, seen, False, after, False, 1.0, total)
-    direct = times(_absolute(z), False, _absolute(projector), False)
-    gemm(1.0, direct, False, _absolute(r), False, 1.0, total)
+    direct = times(absolute(z), False, absolute(projector), False)
+    gemm(1.0, direct, False, absolute(r), False, 1.0, total)
     return total
 
 
@@ -102,7 +95,7 @@ def _noise(t: Matrix, r: Matrix, z: Matrix, projector: Matrix) -> Matrix:
             common = max(common, size[i, j])
         for j in range(size.shape[1]):
             own = max(size[i, j], abs(limit[i, j]))
-            noise[i, j] = _OWN_NOISE * own + _COMMON_NOISE * common + _CANCELLED_NOISE * noise[i, j]
+            noise[i, j] = _OWN_NOISE * own + _COMMON_NOISE * common + CANCELLED * noise[i, j]
     return noise
 
 

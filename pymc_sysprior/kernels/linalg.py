@@ -5,17 +5,23 @@ slowly. A name that ends in ``_bar`` is the cotangent of the name before it.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
+from pymc_sysprior._compat.lapack import NO, TRANSPOSED, Lapack
 from pymc_sysprior.kernels.op import Kernel
 
-_dgemm = Fortran("blas", "dgemm", 13)
+Pivots = Annotated[np.ndarray, 1, "int32"]
+_dgemm, _dgetrf, dgetrs = Lapack("dgemm", "blas"), Lapack("dgetrf"), Lapack("dgetrs")
 
-# A pivot that cancels to this fraction of its terms is rounding error.
+# The one rule for zeros: a sum is zero if it is below this fraction of the sizes of its terms.
+# That allows for some hundreds of roundings, and does not depend on any units.
 CANCELLED = 1e-13
+# Stands in for a pivot that is exactly zero.
+_NO_PIVOT = 1e-100
 # A pass of `balance` doubles or halves each scale, so these undo units that differ by 2⁴⁰⁰.
 _BALANCING_PASSES = 200
 # Up to so many multiplications take less time than a call of BLAS.
@@ -70,20 +76,10 @@ def gemm(
                     total += (a[k, i] if flip_a else a[i, k]) * (b[j, k] if flip_b else b[k, j])
                 out[i, j] = alpha * total + (beta * out[i, j] if beta else 0.0)
         return
-    # Integers take eight bytes, which suits 32-bit and 64-bit BLAS on little-endian machines.
-    integers = np.empty(6, np.int64)
-    integers[0] = ord("T") if flip_b else ord("N")
-    integers[1] = ord("T") if flip_a else ord("N")
-    integers[2], integers[3] = out.shape[1], out.shape[0]
-    integers[4], integers[5] = inner, b.shape[1]
-    leading = integers[3:] if flip_a else integers[4:]
-    scalars = np.empty(2)
-    scalars[0], scalars[1] = alpha, beta
     # Fortran sees every matrix transposed, so the factors change places.
     _dgemm(
-        integers.ctypes, integers[1:].ctypes, integers[2:].ctypes, integers[3:].ctypes,
-        integers[4:].ctypes, scalars.ctypes, b.ctypes, integers[5:].ctypes, a.ctypes,
-        leading.ctypes, scalars[1:].ctypes, out.ctypes, integers[2:].ctypes,
+        TRANSPOSED if flip_b else NO, TRANSPOSED if flip_a else NO, out.shape[1], out.shape[0],
+        inner, alpha, b, b.shape[1], a, a.shape[1], beta, out, out.shape[1],
     )  # fmt: skip
 
 
@@ -125,6 +121,26 @@ def add(target: Matrix, factor: float, source: Matrix) -> None:
 
 
 @Compiled
+def absolute(matrix: Matrix) -> Matrix:
+    """Return a new matrix of the absolute values."""
+    out = np.empty(matrix.shape)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[i, j] = abs(matrix[i, j])
+    return out
+
+
+@Compiled
+def largest_entry(matrix: Matrix) -> float:
+    """Return the largest absolute entry."""
+    largest = 0.0
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            largest = max(largest, abs(matrix[i, j]))
+    return largest
+
+
+@Compiled
 def balance(lags: Matrix) -> Vector:
     """Return powers of two d for which the entries Aᵢⱼ dⱼ / dᵢ of all lags are of similar size.
 
@@ -154,47 +170,71 @@ def balance(lags: Matrix) -> Vector:
 
 
 @Compiled
+def lu(columns: Matrix, count: int, pivots: Pivots) -> float:
+    """Factor the first columns of a matrix, which is given transposed; return the least pivot."""
+    rows, least = columns.shape[1], math.inf
+    _dgetrf(rows, count, columns, rows, pivots)
+    for c in range(count):
+        least = min(least, abs(columns[c, c]))
+    return least
+
+
+@Compiled
 def eliminate(matrix: Matrix, right: Matrix) -> bool:
-    """Overwrite ``right`` with ``matrix⁻¹ right``, destroying ``matrix``; False if singular."""
-    n, columns = right.shape
-    # The sum of the absolute terms that went into each entry, which reveals cancellation.
-    terms = np.empty((n, n))
+    """Overwrite ``right`` with ``matrix⁻¹ right``; False if a pivot cancels to zero.
+
+    The result is then huge, and points along the matrix's null vectors.
+    """
+    n, width = right.shape
+    work, pivots = np.empty((n + width, n)), np.empty(n, np.int32)
     for i in range(n):
-        largest = 0.0
-        for j in range(n):
-            largest = max(largest, abs(matrix[i, j]))
-        for j in range(n):
-            matrix[i, j] /= largest
-            terms[i, j] = abs(matrix[i, j])
-        for j in range(columns):
-            right[i, j] /= largest
+        # A power of two takes the row's units out of the choice of pivots, and rounds nothing.
+        size = math.ldexp(1.0, -math.frexp(largest_entry(matrix[i : i + 1]))[1])
+        for j in range(n + width):
+            work[j, i] = size * (matrix[i, j] if j < n else right[i, j - n])
+    lu(work, n, pivots)
+    regular = True
     for c in range(n):
-        pivot, largest = -1, 0.0
-        for i in range(c, n):
-            if abs(matrix[i, c]) > max(largest, CANCELLED * terms[i, c]):
-                pivot, largest = i, abs(matrix[i, c])
-        if pivot < 0:
-            return False
-        for j in range(c, n):
-            matrix[c, j], matrix[pivot, j] = matrix[pivot, j], matrix[c, j]
-            terms[c, j], terms[pivot, j] = terms[pivot, j], terms[c, j]
-        for j in range(columns):
-            right[c, j], right[pivot, j] = right[pivot, j], right[c, j]
-        for i in range(c + 1, n):
-            factor = matrix[i, c] / matrix[c, c]
-            if factor != 0.0:
-                for j in range(c + 1, n):
-                    matrix[i, j] -= factor * matrix[c, j]
-                    terms[i, j] += abs(factor * matrix[c, j])
-                for j in range(columns):
-                    right[i, j] -= factor * right[c, j]
-    for c in range(n - 1, -1, -1):
-        for i in range(c + 1, n):
-            for j in range(columns):
-                right[c, j] -= matrix[c, i] * right[i, j]
-        for j in range(columns):
-            right[c, j] /= matrix[c, c]
-    return True
+        terms = 0.0
+        for k in range(c):
+            terms += abs(work[k, c] * work[c, k])
+        regular &= abs(work[c, c]) > CANCELLED * terms
+        if work[c, c] == 0.0:
+            work[c, c] = _NO_PIVOT
+    dgetrs(NO, n, width, work, n, pivots, work[n:], n)
+    for i in range(n):
+        for j in range(width):
+            right[i, j] = work[n + j, i]
+    return regular
+
+
+@Compiled
+def natural_units(sizes: Matrix) -> Vector:
+    """Return factors for the columns that bring the entries of each row nearest to each other.
+
+    They fit the logarithms by least squares (Curtis and Reid 1972), so they follow any change of a
+    column's units exactly. An entry that is mere rounding in its row and its column is left out.
+    """
+    n, columns = sizes.shape[0], copy(sizes, True)
+    normal, logs, floors = np.zeros((n, n)), np.zeros((n, 1)), np.empty(n)
+    used, units = np.empty(n, np.int32), np.empty(n)
+    for j in range(n):
+        # The small diagonal settles the common factor, which the fit leaves open.
+        normal[j, j], floors[j] = 1e-9, largest_entry(columns[j : j + 1])
+    for i in range(n):
+        count, total, floor = 0, 0.0, largest_entry(sizes[i : i + 1])
+        for j in range(n):
+            if sizes[i, j] > 0.1 * CANCELLED * min(floor, floors[j]):
+                used[count], units[count] = j, math.log(sizes[i, j])
+                count, total = count + 1, total + units[count]
+        for a in range(count):
+            logs[used[a], 0] += total / count - units[a]
+            for b in range(count):
+                normal[used[a], used[b]] += (a == b) - 1.0 / count
+    eliminate(normal, logs)
+    for j in range(n):
+        units[j] = math.exp(logs[j, 0])
+    return units
 
 
 @Compiled
@@ -214,11 +254,9 @@ def _product_adjoint(
 
 @Compiled
 def _solve(matrix: Stack, right: Stack, out: Stack) -> None:
-    work, solution = np.empty(matrix.shape[1:]), np.empty(out.shape[1:])
     for m in range(out.shape[0]):
-        assign(work, member(matrix, m))
-        assign(solution, member(right, m))
-        if all_finite(work) and eliminate(work, solution):
+        solution = copy(member(right, m), False)
+        if all_finite(member(matrix, m)) and eliminate(member(matrix, m), solution):
             assign(out[m], solution)
 
 

@@ -5,8 +5,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
+from pymc_sysprior._compat.dependence import generic_values
 from pymc_sysprior._compat.models import is_random
-from pymc_sysprior._compat.probes import probe
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.priors.blackboxes import Blackbox
 
@@ -17,7 +17,7 @@ _FEWEST_VALUES = 4
 _ROUNDING = 1e-13
 
 
-def _can_probe(statistic: Variable) -> bool:
+def _can_evaluate(statistic: Variable) -> bool:
     """Tell whether a statistic reads real parameters, through no loop or code of the user's."""
     random = [x for x in ancestors([statistic]) if is_random(x)]
     ops = [
@@ -34,7 +34,7 @@ def _can_probe(statistic: Variable) -> bool:
 
 
 def _finite_values(statistic: Variable, spreads: tuple[float, ...]) -> list[np.ndarray]:
-    return [x for [x] in probe([statistic], spreads) if np.isfinite(x).all()]
+    return [x for [x] in generic_values([statistic], spreads) if np.isfinite(x).all()]
 
 
 def _are_equal(values: list[np.ndarray]) -> bool:
@@ -43,7 +43,7 @@ def _are_equal(values: list[np.ndarray]) -> bool:
 
 def flag_constant(name: str, statistic: Variable) -> None:
     """Warn if a statistic has one value wherever it exists."""
-    if not _can_probe(statistic) or not _are_equal(_finite_values(statistic, _NEAR)):
+    if not _can_evaluate(statistic) or not _are_equal(_finite_values(statistic, _NEAR)):
         return
     values = _finite_values(statistic, _FAR)
     if len(values) >= _FEWEST_VALUES and _are_equal(values):

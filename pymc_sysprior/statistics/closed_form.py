@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.graphs import Opaque
-from pymc_sysprior.kernels.solve.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE, UNIT_ROOT_MARGIN
+from pymc_sysprior.kernels.linalg import CANCELLED
+from pymc_sysprior.kernels.solve.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE
 from pymc_sysprior.statistics.guards import NAN, finite, square_root
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.univariate import ARMA
@@ -38,7 +39,7 @@ def _distances(phi: TensorVariable) -> tuple[TensorVariable, ...]:
     first, second = _pair(phi)
     # Subtracting φ₁ first is exact near a unit root.
     p, q, s = (1 - first) - second, (1 + first) - second, 1 + second
-    margin = np.float64(UNIT_ROOT_MARGIN)
+    margin = np.float64(CANCELLED)
     stationary = (p > margin) & (q > margin) & (s > margin)
     return stationary, *(pt.switch(stationary, x, 1.0) for x in (p, q, s))
 

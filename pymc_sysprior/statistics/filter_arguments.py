@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior._compat.probes import probe
+from pymc_sysprior._compat.dependence import generic_values
 from pymc_sysprior.kernels.cholesky import only_covariances
 from pymc_sysprior.kernels.filter.start import stationary_start
 from pymc_sysprior.kernels.linalg import product
@@ -116,7 +116,7 @@ class Problem:
 def _present_values(table: Data) -> np.ndarray | None:
     if table.values is not None:
         return table.values
-    points = probe([table.tensor])
+    points = generic_values([table.tensor])
     return points[0][0] if len(points) == 1 else None
 
 
@@ -188,7 +188,7 @@ def as_conditions(value: Any, dates: pd.Index, variables: tuple[str, ...]) -> Co
     if not len(dates):
         raise ValueError("`conditions` fix future values, so they need a `horizon` of at least 1.")
     values = labels.lay_out(value, dates, variables, "conditions")
-    points = [x for (x,) in probe([values])] if isinstance(values, Variable) else [values]
+    points = [x for (x,) in generic_values([values])] if isinstance(values, Variable) else [values]
     if any(np.isinf(x).any() for x in points):
         raise ValueError("`conditions` holds an infinite value. Use NaN for a value that is free.")
     stated = ~np.isnan(points).all(axis=(0, 1)) if points else np.ones(len(variables), bool)

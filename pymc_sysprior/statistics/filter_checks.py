@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior._compat.probes import probe, with_data_moved
+from pymc_sysprior._compat.dependence import generic_values, possible
 from pymc_sysprior.kernels.filter.filtering import relevant_states
 from pymc_sysprior.statistics.guards import finite
 from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
@@ -19,7 +19,9 @@ from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
 def _where_defined(subject: Filter, *tensors: TensorVariable) -> list[list[np.ndarray]]:
     """Return the tensors' values at the generic points at which the system and its start exist."""
     defined = pt.all([finite(x).all() for x in subject.matrices])
-    return [values for _, *values in probe([defined, *tensors], where=lambda x: bool(x[0]))]
+    return [
+        values for _, *values in generic_values([defined, *tensors], where=lambda x: bool(x[0]))
+    ]
 
 
 def states_that_matter(subject: Filter) -> tuple[int, ...]:
@@ -27,13 +29,9 @@ def states_that_matter(subject: Filter) -> tuple[int, ...]:
     n = subject.matrices.transition.type.shape[-1]
     if subject.outline.lags:
         return tuple(range(n))
-    points = probe(with_data_moved([subject.matrices.transition, subject.matrices.design]))
-    points = [point for point in points if all(np.isfinite(x).all() for x in point)]
-    if not points:
-        return tuple(range(n))
     transition, design = (
-        np.any([(x != 0).reshape(-1, *x.shape[-2:]).any(axis=0) for x in matrices], axis=0) * 1.0
-        for matrices in zip(*points, strict=True)
+        possible(x).reshape(-1, *x.type.shape[-2:]).any(axis=0) * 1.0
+        for x in (subject.matrices.transition, subject.matrices.design)
     )
     relevant = relevant_states(transition, design[subject.outline.rows], np.zeros(n))
     return tuple(map(int, np.flatnonzero(relevant)))

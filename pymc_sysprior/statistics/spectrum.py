@@ -37,7 +37,7 @@ def frequency_response(
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the real and imaginary parts of Σ ψₕ exp(−iωh), ``(frequency, variable, shock)``."""
     impact, design = shocks.take(system.impact, -1), variables.take(system.design, -2)
-    unit = system.unit_roots
+    unit = system.structure
     parts = transfer(system.lags, impact, design, system.roots, omega, unit.resolution)
     reach = min([_NEAR, *np.diff(unit.frequencies) / 2])
     for frequency in unit.frequencies:
@@ -118,7 +118,7 @@ def _split_variance(
     # The size of an autoregression's shock cancels in a share, even where it is zero.
     lags, design = system.lags, system.design
     impact = pt.constant(np.ones((1, 1))) if system.univariate else system.impact
-    removed = (edges[0] - system.unit_roots.resolution, edges[3] + system.unit_roots.resolution)
+    removed = (edges[0] - system.structure.resolution, edges[3] + system.structure.resolution)
     if system.unit_roots:
         lags, impact, design = without_unit_roots(system, removed, impact)
     table = band_variances(lags, impact, variables.take(design, -2), system.roots, edges, removed)

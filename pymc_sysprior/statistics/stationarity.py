@@ -45,15 +45,17 @@ class ARStationarity(Stationarity):
 class NoExplosiveRoot(Condition):
     """The roots of ``[A₁ … Aₚ]`` lie inside the circle, but for its unit roots by construction.
 
-    The second operand is the number of those.
+    ``count`` and ``precision`` are those of the system's structure.
     """
 
+    count: int
+    precision: float
     adjective = "stationary apart from its unit roots"
     core_ndim = 2
 
     def margin(self, *operands: TensorVariable) -> TensorVariable:
         lags = with_core_shape(operands[0], "coefficients", ("variable", "state"))
-        return 1 - roots(lags, operands[1])[..., ESTIMATED, MODULUS]
+        return 1 - roots(lags, self.count, self.precision)[..., ESTIMATED, MODULUS]
 
 
 def stable(system: System) -> TensorVariable:
@@ -69,20 +71,16 @@ def not_explosive(system: System) -> TensorVariable:
 
 
 def unit_root_count(system: System) -> int:
-    """Return the number of roots that lie on the unit circle for all values of the parameters."""
-    if not system.unit_roots.known:
+    """Return the most unit roots that a likelihood must allow for, and warn if that is unknown."""
+    if doubt := system.structure.doubt:
         warn(
-            "The system has no solution at any point tried around the centres of its priors, so "
-            "its unit roots cannot be counted, and it is taken to have none. Move the priors to "
-            "where it has one.",
+            f"The system's unit roots cannot be counted, as {doubt}. The start is diffuse along "
+            "whichever roots are on the circle at each point. State the most that it can have with "
+            "`unit_roots=`. If their number varies, let `presample` cover as many observations, so "
+            "that the likelihoods at all points are of the same data.",
             ModelWarning,
         )
-    if system.unit_roots.count.ndim:
-        raise ValueError(
-            "The members of the batch have different numbers of unit roots, "
-            f"{system.unit_roots.count.tolist()}. Make a system for each number."
-        )
-    return int(system.unit_roots.count)
+    return system.unit_roots
 
 
 def require_stationarity(system: System, value: TensorVariable) -> TensorVariable:
@@ -100,7 +98,8 @@ def require_no_explosive_root(system: System, value: TensorVariable) -> TensorVa
     if not system.unit_roots:
         return require_stationarity(system, value)
     value = _require_stationary_blocks(system, value)
-    return Requires(NoExplosiveRoot())(value, system.lags, system.unit_roots.tensor)
+    condition = NoExplosiveRoot(system.unit_roots, system.structure.precision)
+    return Requires(condition)(value, system.lags)
 
 
 def _require_stationary_blocks(system: System, value: TensorVariable) -> TensorVariable:

@@ -8,10 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.dependence import generic_values, possible
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.systems.inputs import numbered, positions_of
 from pymc_sysprior.systems.multivariate import StateSpace
-from pymc_sysprior.systems.sparsity import possible_entries
 
 Names = str | int | Iterable[str | int]
 
@@ -40,8 +40,7 @@ class _Source:
             )
         with model:
             self._matrices = dict(zip(_AXES, ss.unpack_statespace()[2:], strict=True))
-        self.model = model.root
-        self.tolerance = _SOLVER_TOLERANCE if hasattr(ss, "linearized_system") else 0.0
+        self.solved = hasattr(ss, "linearized_system")
         self.states = _labels(ss.state_names, ss.k_states, "x")
         self.observed = _labels(ss.observed_states, ss.k_endog, "y")
         self.shocks = _labels(ss.shock_names, ss.k_posdef, "shock")
@@ -76,10 +75,25 @@ def _labels(names: Iterable[Any], count: int, prefix: str) -> tuple[str, ...]:
     return tuple(x if labels.count(x) == 1 else f"{x}#{i}" for i, x in enumerate(labels))
 
 
+def _solved_entries(matrices: list[TensorVariable]) -> list[np.ndarray]:
+    """Return where the matrices of a numerical solver hold more than its rounding errors."""
+
+    def solved(values: list[np.ndarray]) -> bool:
+        # A solver that fails returns zeros or NaN.
+        return values[0].any() and all(np.isfinite(x).all() for x in values)
+
+    if not (points := generic_values(matrices, where=solved, move_data=True)):
+        raise ValueError(
+            "The model has no solution near the centre of its priors, so which states depend on "
+            "which cannot be read. Move the priors, or leave `states` out."
+        )
+    return [np.abs(x) > _SOLVER_TOLERANCE * np.abs(x).max() for x in points[0]]
+
+
 def _closed_block(source: _Source, block: list[int]) -> list[int]:
     """Check that no other state enters the block, and return the shocks that do."""
     matrices = [source.matrix("transition"), source.matrix("selection")]
-    transition, selection = possible_entries(matrices, source.model, source.tolerance)
+    transition, selection = _solved_entries(matrices) if source.solved else map(possible, matrices)
     needed = np.isin(range(len(source.states)), block)
     for _ in source.states:
         needed = needed | transition[needed].any(axis=0)
@@ -96,7 +110,7 @@ def _closed_block(source: _Source, block: list[int]) -> list[int]:
 
 def _observed_in(source: _Source, block: list[int]) -> list[str]:
     """Return the observed series to which a block adds something."""
-    (design,) = possible_entries([source.matrix("design")], source.model)
+    design = possible(source.matrix("design"))
     return [source.observed[i] for i in np.flatnonzero(design[:, block].any(axis=1))]
 
 
@@ -148,6 +162,7 @@ def from_statespace(
     *,
     variables: str | Iterable[str] | None = None,
     model: pm.Model | None = None,
+    unit_roots: int | None = None,
 ) -> StateSpace:
     """Return the system of a pymc-extras or gEconpy state space, with its names.
 
@@ -168,6 +183,9 @@ def from_statespace(
         something, or its states if there are none.
     model : pm.Model, optional
         By default, the model in context.
+    unit_roots : int, optional
+        The most roots that lie on the unit circle. They are counted from the coefficients, so this
+        is needed only where a root depends on a switch or a discrete variable, or is set later.
 
     Returns
     -------
@@ -201,5 +219,6 @@ def from_statespace(
         variables=names,
         shocks=[source.shocks[i] for i in shocks],
         states=[source.states[i] for i in block],
+        unit_roots=unit_roots,
         **_measurement(source, block, names, whole=states is None),
     )

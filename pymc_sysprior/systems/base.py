@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,7 +13,12 @@ from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.kernels.solve.roots import roots
 from pymc_sysprior.kernels.solve.schur import persistent_projector
 from pymc_sysprior.marks import Requirement, Requires
-from pymc_sysprior.systems.structure import UnitRoots, find_autoregressions, find_unit_roots
+from pymc_sysprior.systems.structure import (
+    Structure,
+    check_unit_roots,
+    find_autoregressions,
+    read_structure,
+)
 
 # The roots of so many take seconds, which rules out sampling long before memory runs out.
 MAX_STATES = 2_000
@@ -62,9 +68,13 @@ class System:
     requirements: tuple[Requirement, ...] = ()
     _observed: tuple[str, ...] | None = None
     _named_impact: TensorVariable | None = None
+    _stated_unit_roots: int | None = None
 
-    def _check(self, **parts: tuple[TensorVariable | None, int]) -> None:
-        """Check the size, and that the arguments (each with its number of core axes) broadcast."""
+    def _check(self, unit_roots: Any = None, **parts: tuple[TensorVariable | None, int]) -> None:
+        """Check the size, the stated unit roots, and that the arguments broadcast.
+
+        Each argument comes with its number of core axes.
+        """
         if self.n_states > MAX_STATES:
             raise ValueError(
                 f"The system has {self.n_states:,} states (variables times lags); the limit is "
@@ -72,6 +82,10 @@ class System:
             )
         self._check_batches(parts)
         self._batched = [(x, ndim) for x, ndim in parts.values() if x is not None]
+        self._stated_unit_roots = check_unit_roots(unit_roots, self.lags.type.shape[-1])
+        if unit_roots is not None:
+            # Reading the structure refuses a number that the coefficients contradict.
+            _ = self.structure
 
     @staticmethod
     def _check_batches(parts: Mapping[str, tuple[TensorVariable | None, int]]) -> None:
@@ -126,9 +140,14 @@ class System:
         return pt.constant(np.zeros((n, n))) if self.obs_cov is None else self.obs_cov
 
     @cached_property
-    def unit_roots(self) -> UnitRoots:
-        """The roots that lie on the unit circle for all values of the parameters."""
-        return find_unit_roots(self.lags, solved=bool(self.requirements))
+    def structure(self) -> Structure:
+        """What holds for the transition at all values of the parameters."""
+        return read_structure(self.lags, bool(self.requirements), self._stated_unit_roots)
+
+    @property
+    def unit_roots(self) -> int:
+        """The most roots that lie on the unit circle by construction."""
+        return self.structure.unit_roots
 
     @cached_property
     def autoregressions(self) -> list[TensorVariable]:
@@ -138,7 +157,7 @@ class System:
     @cached_property
     def roots(self) -> TensorVariable:
         """Table of the roots, which all statistics of the system share."""
-        return roots(self.lags, self.unit_roots.count)
+        return roots(self.lags, self.unit_roots, self.structure.precision)
 
     @cached_property
     def projector(self) -> TensorVariable:
@@ -172,6 +191,9 @@ class System:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(variables={self.variables}, shocks={self.shocks})"
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.structure}"
 
 
 def pad(matrix: TensorVariable, length: int, axis: int) -> TensorVariable:

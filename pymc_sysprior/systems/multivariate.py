@@ -33,6 +33,9 @@ class VAR(System):
     variables, shocks : list of str, optional
         Names for selection. They default to ``y0, y1, …``; shocks take the names of the variables
         or, with ``impact``, ``shock0, shock1, …``.
+    unit_roots : int, optional
+        The most roots that lie on the unit circle. They are counted from the coefficients, so this
+        is needed only where a root depends on a switch or a discrete variable, or is set later.
 
     Examples
     --------
@@ -50,6 +53,7 @@ class VAR(System):
         intercept: Any = None,
         variables: Iterable[str] | None = None,
         shocks: Iterable[str] | None = None,
+        unit_roots: int | None = None,
     ) -> None:
         if impact is not None and cov is not None:
             raise ValueError("Pass `impact` or `cov`, not both: `cov` is impact @ impact.T.")
@@ -75,7 +79,11 @@ class VAR(System):
         self.shocks = settle_names(shock, "shock")
         self.axes = {"variable": variable, "shock": shock}
         self._check(
-            coefs=(coefs, 3), impact=(impact, 2), cov=(cov, 2), intercept=(self.intercept, 1)
+            unit_roots,
+            coefs=(coefs, 3),
+            impact=(impact, 2),
+            cov=(cov, 2),
+            intercept=(self.intercept, 1),
         )
 
 
@@ -107,6 +115,9 @@ class StateSpace(System):
     observed : list of str, optional
         The variables that data hold, in the order in which the filter takes them. By default all.
         Others, such as an output gap, are there for statistics and paths.
+    unit_roots : int, optional
+        The most roots that lie on the unit circle. They are counted from the coefficients, so this
+        is needed only where a root depends on a switch or a discrete variable, or is set later.
 
     Examples
     --------
@@ -129,6 +140,7 @@ class StateSpace(System):
         shocks: Iterable[str] | None = None,
         states: Iterable[str] | None = None,
         observed: Iterable[str] | None = None,
+        unit_roots: int | None = None,
     ) -> None:
         variable, shock = named_axis("variable", variables), named_axis("shock", shocks)
         state = named_axis("state", states)
@@ -167,6 +179,7 @@ class StateSpace(System):
 
         self.axes = {"variable": variable, "shock": shock, "state": state}
         self._check(
+            unit_roots,
             transition=(self.lags, 2),
             selection=(selection, 2),
             design=(self.design, 2),

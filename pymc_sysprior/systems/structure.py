@@ -1,129 +1,178 @@
-"""What holds for a system's transition at all values of its parameters.
+"""The record of a system's structure: its unit roots, and the ARs among its blocks.
 
-The number of unit roots is part of the model. It is fixed when the system is built, so that
-nothing jumps when an estimated root comes near 1.
+A block is a set of states that feed back into each other, so its roots are roots of the whole. Its
+unit roots can be counted once and for all unless it reads a switch or a discrete variable. The
+count is only ever an upper bound: `kernels.solve.roots` confirms each unit root at each point.
 """
 
+import numbers
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-import scipy.linalg
 from pytensor.tensor import TensorVariable
 from scipy.sparse.csgraph import connected_components
 
-from pymc_sysprior._compat.probes import probe
-from pymc_sysprior.kernels.solve.roots import TINY, UNIT_ROOT_MARGIN
-from pymc_sysprior.systems.sparsity import generic_values
+from pymc_sysprior._compat.dependence import Dependence, dependence
+from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
+from pymc_sysprior.kernels.linalg import CANCELLED
+from pymc_sysprior.kernels.solve.roots import unit_roots_of
 
-# How far from the circle a unit root may come out of a numerical solution. An estimated root is
-# never that close at all probes, which are hundredths apart.
-_SOLVER_ERROR = 1e-9
-# The error of a root of fixed numbers, in multiples of what rounding them once would cause. They
-# often come out of a few products and an inverse.
-_ROUNDINGS = 100
-# Rounding splits a root of multiplicity k by the k-th root of its error: 0.004 for k = 6.
-_NEIGHBORHOOD = 0.02
-# A frequency is that of a unit root within this many times the splitting seen at the probes, which
+# The relative precision of coefficients that a solver or a formula has computed, of numbers in
+# single precision, and of numbers that the user has rounded but states to have unit roots.
+_COMPUTED, _SINGLE, _TYPED = 1e-11, 2e-7, 1e-5
+# At other parameters, as near the edge of determinacy, the errors may be this many times larger.
+_ELSEWHERE = 100
+# A frequency is that of a unit root within this many times the splitting of repeated roots, which
 # varies from point to point, and at least within the error of a frequency in single precision.
 _SAFETY, _FINEST = 30, 2e-7
-# Larger entries overflow in the squares of an eigenvalue solver.
-_LARGEST_ENTRY = 1e100
+# Unit roots that are nearer to each other than this are one root that rounding has split.
+_SAME_ROOT = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class UnitRoots:
-    """The roots that lie on the unit circle whatever the parameters are.
+@dataclass(frozen=True)
+class Structure:
+    """What holds for a system's transition at all values of its parameters.
 
     Attributes
     ----------
-    count : ndarray
-        A scalar, or a number for each member of the batch if they differ.
+    unit_roots : int
+        The most roots that lie on the unit circle by construction. There are fewer at a point at
+        which a switch, new data or an intervention has moved some off it.
+    precision : float
+        The relative error of the coefficients, within which a root is on the circle.
     frequencies : tuple of float
-        Their distinct frequencies from 0 to π; for one that is estimated, a typical value.
+        The unit roots' distinct frequencies from 0 to π; for one that is estimated, a typical one.
     resolution : float
         How far rounding may move a computed frequency.
-    known : bool
-        False if the system had no finite transition at any probe, so that none was found.
+    doubt : str
+        Why the unit roots could not be counted, if they could not and were not stated.
     """
 
-    count: np.ndarray
+    unit_roots: int = 0
+    precision: float = CANCELLED
     frequencies: tuple[float, ...] = ()
     resolution: float = 0.0
-    known: bool = True
+    doubt: str = ""
 
-    def __bool__(self) -> bool:
-        return bool(self.count.any())
-
-    @cached_property
-    def tensor(self) -> TensorVariable:
-        """The count as one variable, so that all statistics of a system state one condition."""
-        return pt.constant(self.count)
+    def __str__(self) -> str:
+        if self.doubt:
+            return f"Unit roots: unknown, as {self.doubt}. State them with `unit_roots=`."
+        return f"Unit roots: {self.unit_roots}"
 
 
-def _companion(lags: np.ndarray) -> np.ndarray:
-    n, size = lags.shape
-    return np.vstack([lags, np.eye(size - n, size)])
+def _stacked(lags: TensorVariable) -> Dependence:
+    """Return the dependence of ``[A₁ … Aₚ]``, with one axis of members for the values alone."""
+    found, core = dependence(lags), lags.type.shape[-2:]
+    values = [x.reshape(-1, *core).copy() for x in found.values]
+    return Dependence(values, *(x.reshape(-1, *core).any(axis=0) for x in found[1:]))
 
 
-def _unit_roots(transition: np.ndarray, exact: bool) -> list[np.ndarray]:
-    """Return each distinct unit root as the cluster into which rounding has split it.
-
-    A cluster's mean and its characteristic polynomial are accurate, though its members are not.
-    """
-    # SciPy casts the scales to integers along with the permutation, and warns if they are huge.
-    with np.errstate(invalid="ignore"):
-        balanced = scipy.linalg.matrix_balance(transition)[0]
-    values, left, right = scipy.linalg.eig(balanced, left=True)
-    terms = (np.abs(left) * (np.abs(balanced) @ np.abs(right))).sum(axis=0)
-    conditions = terms / np.maximum(np.abs((left.conj() * right).sum(axis=0)), TINY)
-    errors = np.clip(_ROUNDINGS * np.spacing(1.0) * conditions, UNIT_ROOT_MARGIN, _SOLVER_ERROR)
-    pending, clusters = list(np.flatnonzero(np.abs(np.abs(values) - 1) < _NEIGHBORHOOD)), []
-    while pending:
-        distances = np.abs(values - values[pending[0]])
-        near = sorted((i for i in pending if distances[i] < _NEIGHBORHOOD), key=distances.item)
-        taken = pending[:1]
-        for members in (near[:size] for size in range(len(near), 0, -1)):
-            error = errors[members].max() if exact else _SOLVER_ERROR
-            centre = values[members].mean()
-            if abs(abs(centre) - 1) <= error and (
-                np.abs(np.poly(values[members] - centre)[1:]).max() <= error
-            ):
-                clusters.append(values[taken := members])
-                break
-        pending = [i for i in pending if i not in taken]
-    return clusters
+def _blocks(possible: np.ndarray) -> list[np.ndarray]:
+    """Return the states of each block of a square matrix, leaving out those on no cycle."""
+    count, labels = connected_components(possible, connection="strong")
+    blocks = (np.flatnonzero(labels == label) for label in range(count))
+    return [x for x in blocks if possible[np.ix_(x, x)].any()]
 
 
-def find_unit_roots(lags: TensorVariable, solved: bool) -> UnitRoots:
-    """Count the unit roots of ``[A₁ … Aₚ]``; ``solved`` says that a numerical solver made it."""
-    points = [x for (x,) in probe([lags], where=lambda x: bool(np.isfinite(x[0]).any()))]
-    exact, core = len(points) == 1 and not solved, lags.type.shape[-2:]
-    counts = np.full(points[0].shape[:-2] if points else (), np.inf)
-    clusters: dict[tuple[int, ...], list[np.ndarray]] = {}
-    splitting = 0.0
-    for member in np.ndindex(counts.shape):
-        for point in points:
-            if counts[member] == 0 or not (np.abs(point[member]) < _LARGEST_ENTRY).all():
-                continue
-            found = _unit_roots(_companion(point[member].reshape(core)), exact)
-            splitting = max([splitting, *(np.abs(x - x.mean()).max() for x in found)])
-            if sum(map(len, found)) < counts[member]:
-                counts[member], clusters[member] = sum(map(len, found)), found
-    known = np.isfinite(counts)
-    if not counts[known].any():
-        return UnitRoots(np.zeros((), int), known=bool(known.any()))
-    if len(set(counts[known].flat)) == 1 or None in lags.type.shape:
-        counts = counts[known].min()
-    resolution = max(_SAFETY * splitting, _FINEST)
-    angles = np.sort([abs(np.angle(x.mean())) for found in clusters.values() for x in found])
-    distinct = angles[np.diff(angles, prepend=-np.inf) > resolution]
-    count = np.where(np.isfinite(counts), counts, 0).astype(int)
-    return UnitRoots(count, tuple(distinct.tolist()), resolution)
+def _common_unit_roots(points: list[np.ndarray], precision: float) -> list[np.ndarray]:
+    """Return each member's unit roots, at the point at which it exists and has the fewest."""
+    members = zip(*(unit_roots_of(x, precision) for x in points), strict=True)
+    found = ([x for x in member if x is not None] for member in members)
+    return [min(x, key=len) for x in found if x]
 
 
-def _chain(ones: np.ndarray, possible: np.ndarray, block: list[int]) -> list[int] | None:
+def _count(roots: list[np.ndarray]) -> int:
+    return max(map(len, roots), default=0)
+
+
+def _has_single_precision(values: np.ndarray) -> bool:
+    """Tell whether an entry fills most of the 24 bits of a float32, and no more."""
+    fractions = np.frexp(values[np.isfinite(values)])[0]
+    return bool(((fractions * 2**24 % 1 == 0) & (fractions * 2**12 % 1 != 0)).any())
+
+
+def check_unit_roots(stated: Any, n_states: int) -> int | None:
+    """Check the argument ``unit_roots``."""
+    if stated is None:
+        return None
+    if isinstance(stated, bool) or not isinstance(stated, numbers.Integral):
+        raise TypeError(f"`unit_roots` must be a whole number or None, got {stated!r}.")
+    if not 0 <= int(stated) <= n_states:
+        raise ValueError(
+            f"`unit_roots` must be between 0 and {n_states}, the system's number of roots, but is "
+            f"{stated}."
+        )
+    return int(stated)
+
+
+def read_structure(lags: TensorVariable, solved: bool, stated: int | None) -> Structure:
+    """Read the structure of ``[A₁ … Aₚ]``; ``solved`` says that a numerical solver made it."""
+    (n, size), (points, possible, parameters, data, abrupt) = lags.type.shape[-2:], _stacked(lags)
+    if not points:
+        if stated is None and not abrupt.any():
+            return Structure(doubt="the system has no solution")
+        doubt = "the system has no solution at any point tried around the centres of its priors"
+        most, doubt = (size, doubt) if stated is None else (stated, "")
+        return Structure(most, _ELSEWHERE * _COMPUTED, (0.0,), _FINEST, doubt)
+
+    # Blocks that read something abrupt are left out, and each of their roots may be a unit root.
+    unknown, varies = 0, (parameters | data).any()
+    for block in _blocks(np.vstack([possible, np.eye(size - n, size, dtype=bool)])):
+        inner = np.ix_(block[block < n], block)
+        if abrupt[inner].any():
+            unknown += len(block)
+            for x in points:
+                x[(slice(None), *inner)] *= 0
+    precision = _COMPUTED if solved or varies else CANCELLED
+    roots = _common_unit_roots(points, precision)
+    if stated is not None and stated > _count(roots) and not varies:
+        roots = _common_unit_roots(points, precision := _TYPED)
+    elif stated != _count(roots) and _has_single_precision(points[0]):
+        coarse = _common_unit_roots(points, _SINGLE)
+        if _count(coarse) > _count(roots):
+            roots, precision = coarse, _SINGLE
+            warn(
+                "The coefficients have single precision, in which a root cannot be told from a "
+                "unit root, so it counts as one. Pass float64 numbers, or state `unit_roots=`.",
+                InputWarning,
+            )
+    if stated is not None:
+        _compare(stated, _count(roots), varies, bool(unknown or data.any()))
+    count = _count(roots) + unknown if stated is None else stated
+    if not count:
+        return Structure()
+    doubt = "a root depends on a switch or a discrete variable" * (stated is None and unknown > 0)
+    gaps = np.concatenate([[0], *(np.r_[abs(abs(x) - 1), _near(x) / 2] for x in roots)])
+    resolution = max(_SAFETY * gaps.max(), _FINEST)
+    angles = np.sort(np.abs(np.angle(np.concatenate([*roots, [1] * (count > _count(roots))]))))
+    frequencies = tuple(angles[np.diff(angles, prepend=-np.inf) > resolution].tolist())
+    precision = max(precision, _ELSEWHERE * _COMPUTED * varies)
+    return Structure(count, precision, frequencies, resolution, doubt)
+
+
+def _near(roots: np.ndarray) -> np.ndarray:
+    distances = np.abs(roots[:, None] - roots)
+    return distances[distances < _SAME_ROOT]
+
+
+def _compare(stated: int, found: int, varies: bool, changeable: bool) -> None:
+    """Refuse a stated number of unit roots that the definition contradicts."""
+    if stated < found or (stated > found and not varies):
+        raise ValueError(
+            f"`unit_roots` is {stated}, but the system has {found} on the unit circle. Correct the "
+            "number or the coefficients, or leave `unit_roots` out."
+        )
+    if stated > found and not changeable:
+        warn(
+            f"`unit_roots` is {stated}, but the system has {found} on the unit circle at all "
+            "values of its parameters. An estimated root counts only where it is exactly on the "
+            "circle, as after `pm.do`.",
+            ModelWarning,
+        )
+
+
+def _chain(ones: np.ndarray, possible: np.ndarray, block: np.ndarray) -> np.ndarray | None:
     """Return a block's states from lag 0 on, if all but one are just the lag of another."""
     inner = np.ix_(block, block)
     lagging = (possible[inner].sum(axis=1) == 1) & ones[inner].any(axis=1)
@@ -133,38 +182,28 @@ def _chain(ones: np.ndarray, possible: np.ndarray, block: list[int]) -> list[int
     chain = [lagging.argmin()]
     while len(chain) < len(block) and chain[-1] in follower:
         chain.append(follower[chain[-1]])
-    return [block[i] for i in chain] if len(chain) == len(block) else None
+    return block[chain] if len(chain) == len(block) else None
 
 
 def find_autoregressions(transition: TensorVariable) -> list[TensorVariable]:
     """Return the coefficients of each estimated AR that is a block of the transition.
 
-    A block is a set of states that feed back into each other, so its roots are roots of the whole.
-    It is an AR if it is a companion matrix, with the coefficients in a row or in a column. One with
-    a unit root by construction is left out, since it is never stationary.
+    A block is an AR if it is a companion matrix, with the coefficients in a row or in a column. One
+    that has or may have a unit root by construction is left out, since it need not be stationary.
     """
-    n = transition.type.shape[-1]
-    points = [x.reshape(-1, n, n) for (x,) in generic_values([transition])]
+    points, possible, parameters, data, abrupt = _stacked(transition)
     if len(points) < 2 or not np.isfinite(points).all() or not points[0].size:
         return []
-    values = np.concatenate(points)
-    possible, ones = (values != 0).any(axis=0), (values == 1).all(axis=0)
-    found, (count, blocks) = [], connected_components(possible, connection="strong")
-    for block in (np.flatnonzero(blocks == label).tolist() for label in range(count)):
-        if chain := _chain(ones, possible, block):
-            index = np.full(len(chain), chain[0]), np.array(chain)
-        elif chain := _chain(ones.T, possible.T, block):
-            index = np.array(chain), np.full(len(chain), chain[0])
+    found, ones = [], (np.concatenate(points) == 1).all(axis=0) & ~(data | abrupt)
+    for block in _blocks(possible):
+        if (chain := _chain(ones, possible, block)) is not None:
+            index = np.full(len(chain), chain[0]), chain
+        elif (chain := _chain(ones.T, possible.T, block)) is not None:
+            index = chain, np.full(len(chain), chain[0])
         else:
             continue
-        if can_become_stationary(np.array(points)[(..., *index)]):
+        phi = [x[(slice(None), *index)][:, None] for x in points]
+        estimated = parameters[index].any() and np.ptp(phi, axis=0).any()
+        if estimated and not abrupt[index].any() and not _count(_common_unit_roots(phi, _SINGLE)):
             found.append(transition[(..., *index)])
     return found
-
-
-def can_become_stationary(phi: np.ndarray) -> bool:
-    """Tell whether an AR at probes, ``(point, member, lag)``, is estimated and not integrated."""
-    if len(phi) < 2 or not np.isfinite(phi).all() or not np.ptp(phi, axis=0).any():
-        return False
-    members = phi.swapaxes(0, 1)
-    return not any(all(_unit_roots(_companion(x[None]), exact=False) for x in m) for m in members)

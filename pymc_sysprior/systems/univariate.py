@@ -46,6 +46,9 @@ class ARMA(System):
         Standard deviation of ε, which broadcasts against the batch.
     intercept : tensor_like, optional
         c, by default zero. Only `steady_state` and the statistics of data depend on it.
+    unit_roots : int, optional
+        The most roots that lie on the unit circle. They are counted from the coefficients, so this
+        is needed only where a root depends on a switch or a discrete variable, or is set later.
 
     Examples
     --------
@@ -57,7 +60,15 @@ class ARMA(System):
     variables = ("y",)
     shocks = ("shock",)
 
-    def __init__(self, phi: Any, theta: Any, sigma: Any = 1, *, intercept: Any = None) -> None:
+    def __init__(
+        self,
+        phi: Any,
+        theta: Any,
+        sigma: Any = 1,
+        *,
+        intercept: Any = None,
+        unit_roots: int | None = None,
+    ) -> None:
         members = Axis("member", given=False)
         self.axes = {"member": members, "variable": Axis("variable", self.variables, given=False)}
         phi = _as_coefficients(phi, "phi", members)
@@ -88,6 +99,7 @@ class ARMA(System):
             intercept = align(intercept, [members], "intercept")
             self.constant = as_tensor(intercept, "intercept").astype("float64")
         self._check(
+            unit_roots,
             phi=(self.phi, 1),
             theta=(self.theta, 1),
             sigma=(self.sigma, 0),
@@ -135,6 +147,9 @@ class AR(ARMA):
         Standard deviation of ε, which broadcasts against the batch.
     intercept : tensor_like, optional
         c, by default zero. Only `steady_state` and the statistics of data depend on it.
+    unit_roots : int, optional
+        The most roots that lie on the unit circle. They are counted from the coefficients, so this
+        is needed only where a root depends on a switch or a discrete variable, or is set later.
 
     Examples
     --------
@@ -145,5 +160,7 @@ class AR(ARMA):
     AR(2)
     """
 
-    def __init__(self, phi: Any, sigma: Any = 1, *, intercept: Any = None) -> None:
-        super().__init__(phi, [], sigma, intercept=intercept)
+    def __init__(
+        self, phi: Any, sigma: Any = 1, *, intercept: Any = None, unit_roots: int | None = None
+    ) -> None:
+        super().__init__(phi, [], sigma, intercept=intercept, unit_roots=unit_roots)

@@ -104,8 +104,7 @@ def test_an_integrated_ar_and_a_batch_that_has_one():
     panel = sysprior.AR([[1.0], [0.5], [1.1]], sigma=2)
     assert_allclose(2 * np.pi * value(sysprior.spectral_density(panel, np.pi)), [1, 16 / 9, NAN])
     assert_allclose(value(sysprior.variance(panel)), [NAN, 16 / 3, NAN])
-    with pytest.raises(ValueError, match="different numbers of unit roots"):
-        unit_root_count(panel)
+    assert unit_root_count(panel) == 1
 
 
 def test_growth_and_a_spread_have_a_mean_and_a_variance():

@@ -15,113 +15,142 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
+from pymc_sysprior._compat.jit import Compiled, Indices, Matrix, Stack
 from pymc_sysprior.kernels.linalg import (
+    CANCELLED,
+    absolute,
     add,
     all_finite,
     all_zero,
     assign,
+    balance,
     block,
     copy,
+    eliminate,
     gemm,
+    largest_entry,
     member,
     times,
 )
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.solve.pencil import (
-    SINGULAR,
-    are_dependent,
-    column_units,
-    equilibrate,
-    largest_entry,
-    pencil,
-    pivot_on,
-    polynomial,
-    positions,
-    substitute,
-)
-from pymc_sysprior.kernels.solve.qz import (
-    DEPENDENT,
-    DETERMINATE,
-    ILL_CONDITIONED,
-    IMAGINARY,
-    MODULUS,
-    REAL,
-    nearest_edge,
-    stable_rule,
-)
+from pymc_sysprior.kernels.solve import qz
+from pymc_sysprior.kernels.solve.pencil import are_dependent, equilibrate, pencil
+from pymc_sysprior.kernels.solve.qz import nearest_edge, stable_rule
+from pymc_sysprior.kernels.solve.roots import add_root_gradient
 from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur
 
 # T must give back the G that it came from to this relative error, or neither can be trusted.
 _CONSISTENT = 1e-6
+# For ill-conditioned equations the bound on rounding is far too wide. So no entry is taken for
+# zero that exceeds this fraction of the largest in its column.
+_NEVER_ZERO = 1e-10
 
 
 @Compiled
-def _rows(matrix: Matrix, rows: Vector, left: int, right: int) -> Matrix:
-    """Return a copy of ``matrix[rows, left:right]``."""
-    out = np.empty((rows.size, right - left))
-    for i in range(rows.size):
-        for j in range(right - left):
-            out[i, j] = matrix[int(rows[i]), left + j]
+def _integers(stack: Stack) -> Indices:
+    """Return the positions that a kernel's input holds in its one row."""
+    out = np.empty(stack.shape[2], np.int64)
+    for i in range(out.size):
+        out[i] = stack[0, 0, i]
     return out
 
 
 @Compiled
-def _fold(equations: Matrix, lagged: Vector, rule: Matrix) -> None:
-    """Turn B into M."""
-    n, (leads, states) = equations.shape[0], rule.shape
+def _rows(matrix: Matrix, rows: Indices, left: int, right: int) -> Matrix:
+    """Return a copy of ``matrix[rows, left:right]``."""
+    out = np.empty((rows.size, right - left))
+    for i in range(rows.size):
+        for j in range(right - left):
+            out[i, j] = matrix[rows[i], left + j]
+    return out
+
+
+@Compiled
+def _clear_rounding(
+    equations: Matrix, lagged: Indices, rule: Matrix, inverse: Matrix, x: Matrix
+) -> None:
+    """Set to zero the entries of X = M⁻¹Q that cancel among their terms, |M⁻¹|(|Q| + |M||X|).
+
+    QZ gives each entry of G the error of the largest, so in |M| they all count as that large.
+    """
+    (n, width), (leads, states), sizes = x.shape, rule.shape, absolute(equations)
+    folded, largest = block(sizes, 0, n, 0, n), 1.0 + largest_entry(rule)
     for i in range(n):
         for k in range(leads):
-            factor = equations[i, n + states + k]
-            if factor != 0.0:
-                for j in range(states):
-                    equations[i, int(lagged[j])] += factor * rule[k, j]
+            for j in range(states if sizes[i, n + states + k] else 0):
+                folded[i, lagged[j]] += sizes[i, n + states + k] * largest
+    terms, columns = block(sizes, 0, n, n, n + width), copy(x, True)
+    gemm(1.0, folded, False, absolute(x), False, 1.0, terms)
+    terms = times(absolute(inverse), False, terms, False)
+    for j in range(width):
+        limit = _NEVER_ZERO * largest_entry(columns[j : j + 1])
+        for i in range(n):
+            if abs(x[i, j]) <= min(CANCELLED * terms[i, j], limit):
+                x[i, j] = 0.0
 
 
 @Compiled
 def _solve_one(
-    equations: Matrix, lagged: Vector, led: Vector, order: Vector, solution: Matrix, roots: Matrix
-) -> int:
-    """Fill ``[T J R c₀]`` if there is a solution or its continuation, and return the verdict."""
-    n, states, work = equations.shape[0], lagged.size, copy(equations, False)
-    units = column_units(equilibrate(work, lagged, led)[1], lagged, led, work.shape[1])
+    equations: Matrix, variables: Indices, states: int, order: Indices, solution: Matrix,
+    roots: Matrix, inverse: Matrix,
+) -> int:  # fmt: skip
+    """Fill ``[T J R c₀]`` and M⁻¹ if a solution or its continuation exists; return the verdict."""
+    (n, width), work = solution.shape, copy(equations, False)
+    lagged, led = variables[n : n + states], variables[n + states :]
+    rows, units = np.empty(n), np.empty(n + width)
+    equilibrate(work, variables, rows, units)
     if not all_finite(work):
-        return ILL_CONDITIONED
-    if are_dependent(work, lagged, led, order):
-        return DEPENDENT
-    rule = np.full((led.size, states), math.nan)
-    verdict = stable_rule(pencil(work, lagged, led, order), roots, rule)
-    failed = ILL_CONDITIONED if verdict == DETERMINATE else verdict
+        return qz.ILL_CONDITIONED
+    if are_dependent(work, variables, states):
+        return qz.DEPENDENT
+    rule = np.zeros((led.size, states))
+    rule[0, 0] = math.nan
+    verdict = stable_rule(pencil(work, variables, states, order), roots, rule)
+    failed = qz.ILL_CONDITIONED if verdict == qz.DETERMINATE else verdict
     if not all_finite(rule):
         return failed
-    _fold(work, lagged, rule)
-    if not pivot_on(work, order) > SINGULAR:
+    # M has its columns in the order of elimination, and the right side is [C A D k I].
+    expected = times(block(work, 0, n, n + states, variables.size), False, rule, False)
+    folded, right, places = np.empty((n, n)), np.zeros((n, width + n)), np.empty(n, np.int64)
+    assign(right, block(work, 0, n, n, n + width))
+    for c in range(n):
+        places[order[c]], right[c, width + c] = c, 1.0
+    for i in range(n):
+        for j in range(n):
+            folded[i, places[j]] = work[i, j]
+        for j in range(states):
+            folded[i, places[lagged[j]]] += expected[i, j]
+    if not (eliminate(folded, right) and all_finite(right)):
         return failed
-    negated = substitute(work, order)
+    negated, scaled = _rows(right, places, 0, width), _rows(right, places, width, width + n)
     error = _rows(negated, led, 0, states)
     add(error, 1.0, rule)
-    if not all_finite(negated) or largest_entry(error) > _CONSISTENT * (1.0 + largest_entry(rule)):
+    if largest_entry(error) > _CONSISTENT * (1.0 + largest_entry(rule)):
         return failed
+    _clear_rounding(work, lagged, rule, scaled, negated)
     for i in range(n):
-        for j in range(solution.shape[1]):
+        for j in range(width):
             solution[i, j] = 0.0 - negated[i, j] * units[i] / units[n + j]
+        for j in range(n):
+            inverse[i, j] = scaled[i, j] * units[i] * rows[j]
     return verdict
 
 
 @Compiled
 def _solve_equations(
-    equations: Stack, lagged: Stack, led: Stack, order: Stack, solution: Stack, margin: Stack,
-    roots: Stack, verdict: Stack,
+    equations: Stack, variables: Stack, states: Stack, order: Stack, solution: Stack,
+    margin: Stack, roots: Stack, verdict: Stack, inverse: Stack,
 ) -> None:  # fmt: skip
+    columns, count, sequence = _integers(variables), int(states[0, 0, 0]), _integers(order)
     for m in range(solution.shape[0]):
         given = member(equations, m)
         if not all_finite(given):
             continue
-        found = _solve_one(given, lagged[0, 0], led[0, 0], order[0, 0], solution[m], roots[m])
+        found = _solve_one(given, columns, count, sequence, solution[m], roots[m], inverse[m])
         verdict[m, 0, 0] = found
-        if found < DEPENDENT:
-            distance = nearest_edge(roots[m], lagged.shape[2])[0]
-            margin[m, 0, 0] = distance if found == DETERMINATE else -abs(distance)
+        if found < qz.DEPENDENT:
+            distance = nearest_edge(roots[m], count)[0]
+            margin[m, 0, 0] = distance if found == qz.DETERMINATE else -abs(distance)
 
 
 @Compiled
@@ -130,22 +159,24 @@ def _stein(left: Matrix, given: Matrix, right: Matrix) -> Matrix:
 
     Summing the series would be shorter, but it diverges past the edge of determinacy.
     """
-    (rows, n), parts = given.shape, np.zeros((3, *left.shape))
+    (rows, n), parts, units = given.shape, np.zeros((3, len(left), len(left))), balance(right)
     if schur(copy(left, True), 0.0, parts) < 0:
-        return np.full(given.shape, math.nan)
+        parts[INVERSE, 0, 0] = math.nan
     form, x, first = parts[FORM], times(parts[INVERSE], False, given, False), 0
     while first < rows:
         size = 2 if first + 1 < rows and form[first, first + 1] != 0.0 else 1
-        work, columns = np.empty((size * n, size * n + 1)), positions(size * n)
+        work, column = np.empty((size * n, size * n)), np.empty((size * n, 1))
         for a in range(size):
             for i in range(n):
                 for b in range(size):
                     for j in range(n):
                         work[a * n + i, b * n + j] = -form[first + a, first + b] * right[i, j]
-                work[a * n + i, a * n + i] += 1.0
-                work[a * n + i, size * n] = x[first + a, i]
-        pivot_on(work, columns)
-        assign(x[first:], substitute(work, columns).reshape((size, n)))
+                        work[a * n + i, b * n + j] *= units[j]
+                work[a * n + i, a * n + i] += units[i]
+                column[a * n + i, 0] = x[first + a, i]
+        eliminate(work, column)
+        for k in range(size * n):
+            x[first + k // n, k % n] = column[k, 0] * units[k % n]
         last = first + size
         if last < rows:
             moved = times(x[first:last], False, right, True)
@@ -156,113 +187,68 @@ def _stein(left: Matrix, given: Matrix, right: Matrix) -> Matrix:
 
 @Compiled
 def _solution_adjoint(
-    equations: Matrix, lagged: Vector, led: Vector, solution: Matrix, bar: Matrix, out: Matrix
+    lagged: Indices, led: Indices, solution: Matrix, inverse: Matrix, bar: Matrix, out: Matrix
 ) -> None:
-    """Add to the cotangent of equilibrated equations. ``equations`` and ``bar`` are destroyed."""
+    """Add to the cotangent of the equations. ``bar`` is destroyed."""
     (n, width), states, leads = solution.shape, lagged.size, led.size
-    rule, of_states = _rows(solution, led, 0, states), _rows(solution, lagged, 0, width)
+    of_states, rule = _rows(solution, lagged, 0, width), _rows(solution, led, 0, states)
     # G is part of the solution and also an input to it: dG = … + J[led] dG T[lagged].
     carried = block(solution, 0, n, states, states + leads)
     rule_bar = times(carried, True, times(bar, False, of_states, True), False)
-    rule_bar = _stein(
-        _rows(carried, led, 0, leads), rule_bar, block(of_states, 0, states, 0, states)
-    )
+    rule_bar = _stein(_rows(carried, led, 0, leads), rule_bar, _rows(solution, lagged, 0, states))
     for i in range(leads):
-        for j in range(states):
-            bar[int(led[i]), j] += rule_bar[i, j]
-    _fold(equations, lagged, rule)
-    work, columns = np.empty((n, n + width)), positions(n)
-    for i in range(n):
-        for j in range(n):
-            work[i, j] = equations[j, i]
-        for j in range(width):
-            work[i, n + j] = -bar[i, j]
-    pivot_on(work, columns)
-    right_bar = substitute(work, columns)
+        add(bar[led[i] :], 1.0, rule_bar[i : i + 1])
+    right_bar = times(inverse, True, bar, False)
     folded_bar = times(right_bar, False, solution, True)
+    leads_bar = times(right_bar, False, times(rule, False, of_states, False), True)
+    add(out, -1.0, folded_bar)
     for i in range(n):
-        for j in range(n):
-            out[i, j] += folded_bar[i, j]
         for j in range(width):
-            out[i, n + j] += right_bar[i, j]
-        for k in range(leads):
-            for j in range(states):
-                out[i, n + states + k] += folded_bar[i, int(lagged[j])] * rule[k, j]
+            lead = leads_bar[i, j - states] if states <= j < states + leads else 0.0
+            out[i, n + j] -= right_bar[i, j] + lead
 
 
 @Compiled
-def _null_vector(real: Matrix, imaginary: Matrix) -> Matrix:
-    """Return the real and imaginary part of the vector that a nearly singular matrix shrinks."""
-    n = real.shape[0]
-    work, columns = np.empty((2 * n, 2 * n + 1)), positions(2 * n)
-    for i in range(n):
-        for j in range(n):
-            work[i, j] = work[n + i, n + j] = real[i, j]
-            work[i, n + j], work[n + i, j] = -imaginary[i, j], imaginary[i, j]
-        work[i, 2 * n], work[n + i, 2 * n] = math.cos(1.0 + i * i), 0.0
-    pivot_on(work, columns)
-    return substitute(work, columns).reshape((2, n))
-
-
-@Compiled
-def _modulus_adjoint(
-    equations: Matrix, lagged: Vector, led: Vector, root: Vector, bar: float, out: Matrix
-) -> None:
-    """Use dλ = −u'dP v / u'P′v, where P(λ) = C + λB + λ²A has the null vectors u and v."""
-    n, states = equations.shape[0], lagged.size
-    # One step of inverse iteration finds them, from a point just beside the root.
-    z = complex(root[REAL], root[IMAGINARY]) * (1.0 + 1e-10)
-    real = polynomial(equations, lagged, led, 1.0, z.real, (z * z).real)
-    imaginary = polynomial(equations, lagged, led, 0.0, z.imag, (z * z).imag)
-    left = _null_vector(copy(real, True), copy(imaginary, True))
-    right = _null_vector(real, imaginary)
-    moved, slope = np.empty(n + states + led.size, np.complex128), 0j
-    for j in range(moved.size):
-        lag, lead = n <= j < n + states, j >= n + states
-        variable = int(lagged[j - n]) if lag else int(led[j - n - states]) if lead else j
-        entry = complex(right[0, variable], right[1, variable])
-        moved[j] = entry * (1 + 0j if lag else z * z if lead else z)
-        for i in range(0 if lag else n):
-            factor = complex(left[0, i], left[1, i]) * equations[i, j] * entry
-            slope += factor * 2.0 * z if lead else factor
-    weight = (z * slope).conjugate() * (-bar / (abs(z) * abs(slope) ** 2))
-    for i in range(n):
-        for j in range(moved.size):
-            out[i, j] += (weight * complex(left[0, i], left[1, i]) * moved[j]).real
+def _margin_adjoint(
+    equations: Matrix, variables: Indices, states: int, roots: Matrix, margin: float, bar: float,
+    out: Matrix,
+) -> None:  # fmt: skip
+    """Add the gradient of the root that sets the margin, as a root of ``[A B C]``."""
+    (n, width), edge = equations.shape, nearest_edge(roots, states)
+    root = roots[max(int(edge[1]), 0)]
+    # Zero and infinite roots belong to the model's structure, and do not move.
+    if edge[1] < 0.0 or not 1e-4 < root[qz.MODULUS] < 1e4:
+        return
+    bar *= (edge[2] if edge[0] == margin else -edge[2]) * 4.0 / (root[qz.MODULUS] + 1.0) ** 2
+    work, rows, units = copy(equations, False), np.empty(n), np.empty(width)
+    equilibrate(work, variables, rows, units)
+    wide, wide_bar = np.zeros((n, 3 * n)), np.zeros((n, 3 * n))
+    places = np.empty(variables.size, np.int64)
+    for j in range(variables.size):
+        places[j] = variables[j] + (n if j < n else 2 * n if j < n + states else 0)
+        for i in range(n):
+            wide[i, places[j]] = work[i, j]
+    angle = math.atan2(root[qz.IMAGINARY], root[qz.REAL])
+    add_root_gradient(wide, root[qz.MODULUS], angle, bar, 0.0, wide_bar)
+    for j in range(variables.size):
+        for i in range(n):
+            out[i, j] += wide_bar[i, places[j]] * rows[i] * units[j]
 
 
 @Compiled
 def _solve_equations_adjoint(
-    equations: Stack, lagged: Stack, led: Stack, order: Stack, solution: Stack, margin: Stack,
-    roots: Stack, verdict: Stack, solution_bar: Stack, margin_bar: Stack, roots_bar: Stack,
-    verdict_bar: Stack, equations_bar: Stack,
+    equations: Stack, variables: Stack, states: Stack, order: Stack, solution: Stack,
+    margin: Stack, roots: Stack, verdict: Stack, inverse: Stack, solution_bar: Stack,
+    margin_bar: Stack, roots_bar: Stack, verdict_bar: Stack, inverse_bar: Stack, out: Stack,
 ) -> None:  # fmt: skip
-    (n, width), past, future = equations.shape[1:], lagged[0, 0], led[0, 0]
+    n, columns, count = equations.shape[1], _integers(variables), int(states[0, 0, 0])
+    lagged, led = columns[n : n + count], columns[n + count :]
     for m in range(solution.shape[0]):
-        if all_zero(solution_bar[m]) and margin_bar[m, 0, 0] == 0.0:
-            continue
-        work, out = copy(member(equations, m), False), np.zeros((n, width))
-        factors = equilibrate(work, past, future)
-        units = column_units(factors[1], past, future, width)
-        if margin_bar[m, 0, 0] != 0.0:
-            edge = nearest_edge(roots[m], past.size)
-            root = roots[m, max(int(edge[1]), 0)]
-            # Zero and infinite roots belong to the model's structure, and do not move.
-            if edge[1] >= 0.0 and 1e-4 < root[MODULUS] < 1e4:
-                sign = edge[2] if edge[0] == margin[m, 0, 0] else -edge[2]
-                bar = margin_bar[m, 0, 0] * sign * 4.0 / (root[MODULUS] + 1.0) ** 2
-                _modulus_adjoint(work, past, future, root, bar, out)
+        given, bar = member(equations, m), margin_bar[m, 0, 0]
+        if bar != 0.0:
+            _margin_adjoint(given, columns, count, roots[m], margin[m, 0, 0], bar, out[m])
         if not all_zero(solution_bar[m]):
-            scaled, scaled_bar = copy(solution[m], False), solution_bar[m]
-            for i in range(n):
-                for j in range(width - n):
-                    scaled[i, j] *= units[n + j] / units[i]
-                    scaled_bar[i, j] *= units[i] / units[n + j]
-            _solution_adjoint(work, past, future, scaled, scaled_bar, out)
-        for i in range(n):
-            for j in range(width):
-                out[i, j] *= factors[0, i] * units[j]
-        assign(equations_bar[m], out)
+            _solution_adjoint(lagged, led, solution[m], inverse[m], solution_bar[m], out[m])
 
 
 class Solution(NamedTuple):
@@ -297,8 +283,8 @@ def solve_equations(
     out exactly as they were written, with their zeros and unit roots.
     """
     n, width = equations.type.shape[-2:]
-    shapes = [(n, width - n), (1, 1), (len(lagged) + len(led), 3), (1, 1)]
-    continuation, margin, roots, verdict = Kernel(
-        _solve_equations, _solve_equations_adjoint
-    ).outputs(equations, lagged[None], led[None], order[None], shapes=shapes)
+    shapes = [(n, width - n), (1, 1), (len(lagged) + len(led), 3), (1, 1), (n, n)]
+    inputs = np.r_[:n, lagged, led][None], np.array([[len(lagged)]]), order[None]
+    kernel = Kernel(_solve_equations, _solve_equations_adjoint)
+    continuation, margin, roots, verdict, _ = kernel.outputs(equations, *inputs, shapes=shapes)
     return Solution(continuation, margin[..., 0, 0], roots, verdict[..., 0, 0])

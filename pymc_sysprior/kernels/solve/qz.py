@@ -4,18 +4,17 @@ import math
 
 import numpy as np
 
-from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import assign, copy
-from pymc_sysprior.kernels.solve.pencil import largest_entry, pivot_on, positions, substitute
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
+from pymc_sysprior._compat.lapack import NO, VECTORS, Lapack
+from pymc_sysprior.kernels.linalg import assign, copy, dgetrs, lu
 
-_dgges = Fortran("lapack", "dgges", 21)
-_dtgsen = Fortran("lapack", "dtgsen", 25)
+_dgges, _dtgsen = Lapack("dgges"), Lapack("dtgsen")
 
 DETERMINATE, INDETERMINATE, EXPLOSIVE, RANK_FAILS, DEPENDENT, ILL_CONDITIONED = range(6)
 # Columns of the table of roots.
 REAL, IMAGINARY, MODULUS = 0, 1, 2
 
-# A root this near the unit circle is on it, and counts as stable. Dynare draws the same line.
+# The verdict counts a root this near the unit circle as stable. Dynare draws the same line.
 UNIT_CIRCLE = 1e-6
 # Rounding moves a root of multiplicity k by about the k-th root of 1e-16, so up to this for k = 5.
 _SPLIT, _MULTIPLICITY = 2e-3, 8
@@ -67,37 +66,29 @@ def _is_split_unit_root(roots: Matrix, suspect: int) -> bool:
 
 
 @Compiled
-def _tabulate(values: Matrix, roots: Matrix) -> None:
-    """Turn LAPACK's fractions into roots. A unit root gets a modulus of exactly 1."""
-    for i in range(roots.shape[0]):
-        if math.hypot(values[0, i], values[1, i]) < INFINITE * abs(values[2, i]):
-            roots[i, REAL] = values[0, i] / values[2, i]
-            roots[i, IMAGINARY] = values[1, i] / values[2, i]
-        else:
-            roots[i, REAL], roots[i, IMAGINARY] = INFINITE, 0.0
-    for i in range(roots.shape[0]):
+def _decompose(form: Stack, roots: Matrix) -> bool:
+    """Overwrite a pencil with its Schur form, and the third matrix with the right vectors.
+
+    In the table of roots, those that count as on the circle get a modulus of exactly 1.
+    """
+    n = form.shape[1]
+    real, imaginary, divisor, work = np.empty(n), np.empty(n), np.empty(n), np.empty(64 * n + 64)
+    info = _dgges(
+        NO, VECTORS, NO, 0, n, form[0], n, form[1], n, 0, real, imaginary, divisor, work, 1,
+        form[2], n, work, work.size, 0,
+    )  # fmt: skip
+    if info != 0:
+        return False
+    for i in range(n):
+        finite = math.hypot(real[i], imaginary[i]) < INFINITE * abs(divisor[i])
+        roots[i, REAL] = real[i] / divisor[i] if finite else INFINITE
+        roots[i, IMAGINARY] = imaginary[i] / divisor[i] if finite else 0.0
+    for i in range(n):
         modulus = math.hypot(roots[i, REAL], roots[i, IMAGINARY])
         gap = abs(modulus - 1.0)
         unit = gap <= UNIT_CIRCLE or (gap < _SPLIT and _is_split_unit_root(roots, i))
         roots[i, MODULUS] = 1.0 if unit else modulus
-
-
-@Compiled
-def _decompose(form: Stack, roots: Matrix) -> bool:
-    """Overwrite a pencil with its Schur form, and the third matrix with the right vectors."""
-    size = form.shape[1]
-    values, work, integers = np.empty((3, size)), np.empty(64 * size + 64), np.zeros(7, np.int64)
-    integers[0], integers[1], integers[2], integers[3] = ord("V"), ord("N"), size, work.size
-    integers[6] = 1
-    yes, no, order = integers.ctypes, integers[1:].ctypes, integers[2:].ctypes
-    _dgges(
-        no, yes, no, no, order, form[0].ctypes, order, form[1].ctypes, order, integers[4:].ctypes,
-        values.ctypes, values[1].ctypes, values[2].ctypes, work.ctypes, integers[6:].ctypes,
-        form[2].ctypes, order, work.ctypes, integers[3:].ctypes, work.ctypes, integers[5:].ctypes,
-    )  # fmt: skip
-    if integers[5] == 0:
-        _tabulate(values, roots)
-    return integers[5] == 0
+    return True
 
 
 @Compiled
@@ -106,50 +97,34 @@ def _bring_forward(form: Stack, roots: Matrix, limit: float, measure: bool) -> f
 
     Return NaN if that fails, or if asked the reciprocal norm of the projector on their subspace.
     """
-    size, count = form.shape[1], 0
-    values, norms = np.empty((3, size)), np.zeros(4)
-    work, spare = np.empty((size + 4) * size + 16), np.empty(size + 8, np.int64)
-    chosen, integers, before = (
-        np.zeros(size + 2, np.int32),
-        np.zeros(8, np.int64),
-        copy(roots, False),
-    )
-    for i in range(size):
+    n, count, before = form.shape[1], 0, copy(roots, False)
+    values, norms, work = np.empty((3, n)), np.zeros((3, 2)), np.empty((n + 4) * n + 16)
+    chosen, spare, taken = np.empty(n, np.int32), np.empty(n + 8, np.int32), np.empty(1, np.int32)
+    for i in range(n):
         chosen[i] = roots[i, MODULUS] <= limit or roots[i, MODULUS] == 1.0
-    for first in (1, 0):
-        for i in range(size):
-            if chosen[i] == first:
-                assign(roots[count:], before[i : i + 1])
-                count += 1
-    integers[0], integers[1], integers[2], integers[3] = measure, 1, size, work.size
-    integers[4] = spare.size
-    one, order = integers[1:].ctypes, integers[2:].ctypes
-    _dtgsen(
-        integers.ctypes, integers[5:].ctypes, one, chosen.ctypes, order, form[0].ctypes, order,
-        form[1].ctypes, order, values.ctypes, values[1].ctypes, values[2].ctypes, work.ctypes, one,
-        form[2].ctypes, order, integers[6:].ctypes, norms.ctypes, norms[1:].ctypes,
-        norms[2:].ctypes, work.ctypes, integers[3:].ctypes, spare.ctypes, integers[4:].ctypes,
-        integers[7:].ctypes,
+        count += chosen[i]
+    info = _dtgsen(
+        measure, 0, 1, chosen, n, form[0], n, form[1], n, values[0], values[1], values[2], work, 1,
+        form[2], n, taken, norms[0], norms[1], norms[2], work, work.size, spare, spare.size,
     )  # fmt: skip
-    for i in range(size):
-        integers[6] -= chosen[i]
+    ahead = 0
+    for i in range(n):
+        for j in range(roots.shape[1]):
+            roots[ahead if chosen[i] else count + i - ahead, j] = before[i, j]
+        ahead += chosen[i]
     # LAPACK takes more roots than were chosen if the choice splits a complex pair.
-    return min(norms[0], norms[1]) if integers[6] == 0 and integers[7] == 0 else math.nan
+    return min(norms[0, 0], norms[1, 0]) if info == 0 and taken[0] == count else math.nan
 
 
 @Compiled
 def _spans_the_past(vectors: Matrix, states: int, rule: Matrix) -> bool:
     """Tell whether some vectors reach every past. If there is just one for each state, fill G."""
-    work, columns = copy(vectors, False), positions(states)
-    if not pivot_on(work, columns) > _RANK:
+    work, pivots = copy(vectors, True), np.empty(states, np.int32)
+    if not lu(work, states, pivots) > _RANK:
         return False
-    if work.shape[0] == states:
-        transposed = substitute(work, columns)
-        # What lies below the rounding errors of QZ is a zero of the model's structure.
-        noise = _ROUNDING * largest_entry(transposed)
-        for i in range(rule.shape[0]):
-            for j in range(states):
-                rule[i, j] = transposed[j, i] if abs(transposed[j, i]) > noise else 0.0
+    if vectors.shape[0] == states:
+        dgetrs(NO, states, rule.shape[0], work, states, pivots, work[states:], states)
+        assign(rule, work[states:])
     return True
 
 
@@ -168,7 +143,7 @@ def _belongs_inside(roots: Matrix, i: int, states: int) -> bool:
 
 @Compiled
 def stable_rule(form: Stack, roots: Matrix, rule: Matrix) -> int:
-    """Fill the table of roots and return the verdict. ``form`` comes from `pencil`.
+    """Fill the table of roots and return the verdict. ``form`` comes from `pencil.pencil`.
 
     If it is `DETERMINATE`, ``rule`` receives G in (led x) = G (lagged x(−1)). Otherwise it may
     receive the G that continues this smoothly, by keeping the roots that were the stable ones.

@@ -1,24 +1,24 @@
-"""Roots of a lag polynomial: the eigenvalues of its companion matrix."""
+"""The roots of a lag polynomial, which of them are unit roots, and their gradients.
+
+The roots of ``[A₁ … Aₚ]`` are the eigenvalues of its companion matrix. They make the polynomial
+P(λ) = Σ Pₗ λ⁻ˡ singular, where ``[P₀ P₁ … Pₚ] = [−I A₁ … Aₚ]``. The inverse of P near a root tells
+both how far rounding can have moved the root, and how the root moves with the coefficients.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, eliminate, member
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
+from pymc_sysprior._compat.lapack import NO, Lapack
+from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, balance, eliminate, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.solve.eigenvalues import SMALL, small_eigenvalues
-from pymc_sysprior.kernels.solve.root_gradient import add_root_gradient
 
-_dgeev = Fortran("lapack", "dgeev", 14)
+_dgeev = Lapack("dgeev")
 
 # Stands in for a modulus of zero, whose logarithm is needed.
 TINY = 1e-300
-# A root this close to the unit circle is on it.
-UNIT_ROOT_MARGIN = 1e-13
 # Rounding splits a repeated real root into a complex pair; below this angle a root is real.
 REAL_ROOT_ANGLE = 1e-6
 # Likewise a repeated root at zero; below this modulus a root is no cycle.
@@ -26,13 +26,12 @@ FAINTEST_CYCLE = 1e-4
 # Rounding also splits a repeated unit root. Beside a root on or outside the circle that is not one
 # of the system's by construction, the roots from this modulus on are therefore treated together.
 PERSISTENT = 1 - 5e-5
-# A root further than this from the circle is no unit root, though the system was built with one.
-# It is above the splitting of a fourfold root, and is reached only if data in the system change.
-_FURTHEST_UNIT_ROOT = 2e-3
-# Above this modulus, a root may be a unit root that a nearby root has made inaccurate.
-_SUSPECT = 0.999
-# A polynomial is singular if rounding its coefficients changes its inverse by a hundredth.
-_SINGULAR = 1e14
+# Rounding splits a root of multiplicity k by the k-th root of its error. No root further from the
+# circle than these is tested: the first allows for k = 8, and the second, for a system that should
+# have no unit root, for k = 5.
+_FURTHEST, _SUSPECT = 0.02, 1e-3
+# At a double root that rounding has split, the slope of P cancels to the root of the precision.
+_DEFECTIVE = 1e-7
 # LAPACK's work space for each row, at which its blocked routines run at full speed.
 WORK = 64
 # Rows and columns of the table that `roots` returns.
@@ -41,66 +40,137 @@ MODULUS, ANGLE = 0, 1
 
 
 @Compiled
-def _eigenvalues(lags: Matrix, values: Matrix) -> bool:
-    """Put real and imaginary parts into the rows of ``values``; False if LAPACK fails."""
-    n, size = lags.shape
-    transposed, work = np.empty((size, size)), np.empty(WORK * size)
-    for j in range(size):
+def _inverse_terms(polynomial: Matrix, modulus: float, angle: float) -> Stack:
+    """Return the real and imaginary parts of the derivatives of log det P(λ) in ``[P₀ … Pₚ]``.
+
+    They are the entries of λ⁻ˡP⁻¹, transposed.
+    """
+    n, width = polynomial.shape
+    order, terms = width // n - 1, np.empty((2, n, width))
+    matrix, inverse, powers = np.zeros((2 * n, 2 * n)), np.zeros((2 * n, n)), np.empty((2, width))
+    for column in range(width):
+        lag, j = column // n, column % n
+        # The powers are divided by the largest, so that none overflows.
+        length = math.pow(modulus, -lag if modulus > 1.0 else order - lag)
+        re, im = length * math.cos(lag * angle), -length * math.sin(lag * angle)
+        powers[0, column], powers[1, column], inverse[j, j] = re, im, 1.0
         for i in range(n):
-            transposed[j, i] = lags[i, j]
-        for i in range(n, size):
-            transposed[j, i] = i == j + n
-    integers = np.zeros(4, np.int64)
-    integers[0], integers[1], integers[2] = ord("N"), size, work.size
-    job, order = integers.ctypes, integers[1:].ctypes
-    _dgeev(
-        job, job, order, transposed.ctypes, order, values.ctypes, values[1].ctypes, work.ctypes,
-        order, work.ctypes, order, work.ctypes, integers[2:].ctypes, integers[3:].ctypes,
-    )  # fmt: skip
-    return integers[3] == 0
+            matrix[i, j] = matrix[n + i, n + j] = matrix[i, j] + re * polynomial[i, column]
+            matrix[n + i, j] += im * polynomial[i, column]
+            matrix[i, n + j] = -matrix[n + i, j]
+    eliminate(matrix, inverse)
+    for column in range(width):
+        for i in range(n):
+            re, im = inverse[column % n, i], inverse[n + column % n, i]
+            terms[0, i, column] = re * powers[0, column] - im * powers[1, column]
+            terms[1, i, column] = re * powers[1, column] + im * powers[0, column]
+    return terms
 
 
 @Compiled
-def _is_singular(lags: Matrix, angle: float) -> bool:
-    """Tell whether rounding the coefficients can make the polynomial singular at ``exp(i angle)``.
+def _is_singular(polynomial: Matrix, modulus: float, angle: float, precision: float) -> bool:
+    """Tell whether a relative change of the coefficients by ``precision`` can put a root here."""
+    terms, sensitivity = _inverse_terms(polynomial, modulus, angle), 0.0
+    for i in range(polynomial.shape[0]):
+        for j in range(polynomial.shape[1]):
+            sensitivity += abs(polynomial[i, j]) * math.hypot(terms[0, i, j], terms[1, i, j])
+    return not precision * sensitivity < 1.0
 
-    A unit root beside other large roots is computed with an error far above the margin. This test
-    finds it all the same, and does not depend on the units of the variables.
+
+@Compiled
+def add_root_gradient(
+    polynomial: Matrix, modulus: float, angle: float, modulus_bar: float, angle_bar: float,
+    out: Matrix,
+) -> None:  # fmt: skip
+    """Add to the cotangent of the last coefficients, unless the root is defective and has none.
+
+    Just beside a root, d log λ = tr(P⁻¹dP) / Σ l·tr(P⁻¹Pₗλ⁻ˡ). Where several states share the root,
+    that is the mean of their derivatives.
+    """
+    (n, width), terms = polynomial.shape, _inverse_terms(polynomial, modulus * (1 + 1e-14), angle)
+    re = im = size = 0.0
+    for i in range(n):
+        for j in range(width):
+            weight = j // n * polynomial[i, j]
+            re, im = re + weight * terms[0, i, j], im + weight * terms[1, i, j]
+            size += abs(weight) * math.hypot(terms[0, i, j], terms[1, i, j])
+    slope, first = math.hypot(re, im), width - out.shape[1]
+    if slope > _DEFECTIVE * size:
+        by_re = (modulus_bar * modulus * re - angle_bar * im) / slope
+        by_im = (modulus_bar * modulus * im + angle_bar * re) / slope
+        for i in range(n):
+            for j in range(first, width):
+                out[i, j - first] += (by_re * terms[0, i, j] + by_im * terms[1, i, j]) / slope
+
+
+@Compiled
+def _polynomial(lags: Matrix, units: Vector) -> Matrix:
+    """Return ``[−I A₁ … Aₚ]`` in other units of the variables."""
+    n, size = lags.shape
+    out = np.zeros((n, n + size))
+    for i in range(n):
+        out[i, i] = -1.0
+        for j in range(size):
+            out[i, n + j] = lags[i, j] * units[j % n] / units[i]
+    return out
+
+
+@Compiled
+def _is_unit_root(lags: Matrix, modulus: float, angle: float, precision: float) -> bool:
+    """Tell whether coefficients of this relative precision cannot tell a root from a unit root.
+
+    That is so if they can have a root on the circle beside it, and also on the way there. The
+    second test keeps a root of 0.999 apart from a unit root of the same frequency. Neither depends
+    on the units of the variables, nor on how often the root is repeated.
+    """
+    if abs(modulus - 1.0) <= precision:
+        return True
+    polynomial = _polynomial(lags, balance(lags))
+    return _is_singular(polynomial, 1.0, angle, precision) and _is_singular(
+        polynomial, modulus + 0.382 * (1.0 - modulus), angle, precision
+    )
+
+
+@Compiled
+def _find_roots(lags: Matrix, count: int, precision: float, values: Matrix) -> bool:
+    """Fill three rows: real parts, imaginary parts, and a 1 for each of up to ``count`` unit roots.
+
+    The candidates are the roots nearest the circle. Return False if there are no roots.
     """
     n, size = lags.shape
-    matrix, inverse = np.zeros((2 * n, 2 * n)), np.zeros((2 * n, n))
-    for i in range(n):
-        matrix[i, i] = matrix[n + i, n + i] = inverse[i, i] = 1.0
-    for lag in range(size // n):
-        cos, sin = math.cos((lag + 1) * angle), math.sin((lag + 1) * angle)
-        for i in range(n):
-            for j in range(n):
-                value = lags[i, lag * n + j]
-                matrix[i, j] -= cos * value
-                matrix[n + i, n + j] -= cos * value
-                matrix[i, n + j] -= sin * value
-                matrix[n + i, j] += sin * value
-    if not eliminate(matrix, inverse):
-        return True
-    sensitivity = 0.0
-    for i in range(n):
-        for j in range(size):
-            sensitivity += abs(lags[i, j]) * math.hypot(inverse[j % n, i], inverse[n + j % n, i])
-    return not sensitivity < _SINGULAR
+    transposed, work = np.zeros((size, size)), np.empty(WORK * size)
+    for j in range(size):
+        for i in range(size):
+            transposed[j, i] = lags[i, j] if i < n else i == j + n
+    if not all_finite(lags) or _dgeev(
+        NO, NO, size, transposed, size, values[0], values[1], work, 1, work, 1, work, work.size
+    ):
+        return False
+    for i in range(size):
+        values[2, i], work[i] = 0.0, math.hypot(values[0, i], values[1, i])
+    for _ in range(count):
+        nearest = 0
+        for i in range(size):
+            nearest = i if abs(work[i] - 1.0) < abs(work[nearest] - 1.0) else nearest
+        if abs(work[nearest] - 1.0) > _FURTHEST:
+            break
+        angle = math.atan2(values[1, nearest], values[0, nearest])
+        values[2, nearest] = _is_unit_root(lags, work[nearest], angle, precision)
+        work[nearest] = 0.0
+    return True
 
 
 @Compiled
-def _mark_unit_roots(count: int, distances: Vector, out: Matrix) -> None:
-    """Set to −1 the distances from the circle of the ``count`` roots that are nearest to it."""
-    for i in range(distances.size):
-        distances[i] = abs(out[FIRST_ROOT + i, MODULUS] - 1.0)
-    for _ in range(count):
-        nearest, least = -1, _FURTHEST_UNIT_ROOT
-        for i in range(distances.size):
-            if 0.0 <= distances[i] < least:
-                nearest, least = i, distances[i]
-        if nearest >= 0:
-            distances[nearest] = -1.0
+def _marked_roots(lags: Stack, precision: Stack, out: Stack) -> None:
+    for m in range(out.shape[0]):
+        _find_roots(member(lags, m), lags.shape[2], precision[0, 0, 0], out[m])
+
+
+def unit_roots_of(lags: np.ndarray, precision: float) -> list[np.ndarray | None]:
+    """Return the unit roots as computed, or None, for each member of a stack of numbers."""
+    out = np.full((len(lags), 3, lags.shape[2]), np.nan)
+    _marked_roots(np.array(lags, float, order="C"), np.full((1, 1, 1), precision), out)
+    return [None if np.isnan(unit[0]) else (re + 1j * im)[unit > 0] for re, im, unit in out]
 
 
 @Compiled
@@ -110,72 +180,61 @@ def _keep_largest(out: Matrix, row: int, modulus: float, angle: float) -> None:
 
 
 @Compiled
-def _tabulate(lags: Matrix, count: int, values: Matrix, distances: Vector, out: Matrix) -> None:
-    """Fill the table of `roots` for one system; two of the arguments are scratch space."""
-    if not all_finite(lags):
-        return
-    size = lags.shape[1]
-    found = size <= SMALL and small_eigenvalues(lags, values)
-    if not (found or _eigenvalues(lags, values)):
-        return
-    for i in range(size):
-        out[FIRST_ROOT + i, MODULUS] = math.hypot(values[0, i], values[1, i])
-        out[FIRST_ROOT + i, ANGLE] = math.atan2(abs(values[1, i]), values[0, i])
-    _mark_unit_roots(count, distances, out)
-    out[ESTIMATED, MODULUS] = out[ESTIMATED, ANGLE] = 0.0
-    for i in range(size):
-        modulus, angle = out[FIRST_ROOT + i, MODULUS], out[FIRST_ROOT + i, ANGLE]
-        # From here on the real parts give way to the moduli as they were computed.
-        values[0, i], structural = modulus, distances[i] < 0.0
-        if (
-            structural
-            or 1.0 - UNIT_ROOT_MARGIN <= modulus < 1.0
-            or (count == 0 and _SUSPECT < modulus < 1.0 and _is_singular(lags, angle))
-        ):
-            modulus = 1.0
-        out[FIRST_ROOT + i, MODULUS] = modulus
-        _keep_largest(out, DOMINANT, modulus, angle)
-        if not structural:
-            _keep_largest(out, ESTIMATED, modulus, angle)
-        real = abs(values[1, i]) <= REAL_ROOT_ANGLE * modulus
-        if structural and min(angle, math.pi - angle) < _FURTHEST_UNIT_ROOT:
-            real = True
-        if modulus > FAINTEST_CYCLE and not real:
-            _keep_largest(out, CYCLE, modulus, angle)
-    transitory, persistent = 0.0, 1.0
-    edge = 1.0 if out[ESTIMATED, MODULUS] < 1.0 else PERSISTENT
-    for i in range(size):
-        if distances[i] < 0.0 or values[0, i] >= edge:
-            persistent = min(persistent, values[0, i])
-        else:
-            transitory = max(transitory, values[0, i])
-    out[TRANSITORY, MODULUS], out[CUT, MODULUS] = transitory, 0.5 * (transitory + persistent)
-
-
-@Compiled
-def _roots(lags: Stack, count: Stack, out: Stack) -> None:
-    values, distances = np.empty((2, lags.shape[2])), np.empty(lags.shape[2])
+def _roots(lags: Stack, unit: Stack, out: Stack) -> None:
+    size, values = lags.shape[2], np.empty((3, lags.shape[2]))
     for m in range(out.shape[0]):
-        _tabulate(member(lags, m), int(member(count, m)[0, 0]), values, distances, out[m])
+        given, table, count = member(lags, m), out[m], int(member(unit, m)[0, 0])
+        if not _find_roots(given, count, member(unit, m)[0, 1], values):
+            continue
+        table[ESTIMATED, MODULUS] = table[ESTIMATED, ANGLE] = 0.0
+        for i in range(size):
+            modulus, structural = math.hypot(values[0, i], values[1, i]), values[2, i] > 0.0
+            angle = math.atan2(abs(values[1, i]), values[0, i])
+            # From here on the real parts give way to the moduli as they were computed.
+            values[0, i], near = modulus, 0.0 < 1.0 - modulus < (CANCELLED if count else _SUSPECT)
+            if structural or (near and _is_unit_root(given, modulus, angle, CANCELLED)):
+                modulus = 1.0
+            table[FIRST_ROOT + i, MODULUS], table[FIRST_ROOT + i, ANGLE] = modulus, angle
+            _keep_largest(table, DOMINANT, modulus, angle)
+            if not structural:
+                _keep_largest(table, ESTIMATED, modulus, angle)
+            least = 2 * _SUSPECT if structural else REAL_ROOT_ANGLE * modulus
+            if modulus > FAINTEST_CYCLE and abs(values[1, i]) > least:
+                _keep_largest(table, CYCLE, modulus, angle)
+        transitory, persistent = 0.0, 1.0
+        edge = 1.0 if table[ESTIMATED, MODULUS] < 1.0 else PERSISTENT
+        for i in range(size):
+            if values[2, i] > 0.0 or values[0, i] >= edge:
+                persistent = min(persistent, values[0, i])
+            else:
+                transitory = max(transitory, values[0, i])
+        table[TRANSITORY, MODULUS] = transitory
+        table[CUT, MODULUS] = 0.5 * (transitory + persistent)
 
 
 @Compiled
-def _roots_adjoint(lags: Stack, count: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> None:
+def _roots_adjoint(lags: Stack, unit: Stack, out: Stack, out_bar: Stack, lags_bar: Stack) -> None:
+    n, size = lags.shape[1], lags.shape[2]
     for m in range(out.shape[0]):
         for row in range(ESTIMATED + 1):
             root, bar = out[m, row], out_bar[m, row]
             if root[MODULUS] > 0.0 and (bar[MODULUS] != 0.0 or bar[ANGLE] != 0.0):
+                units, scaled_bar = balance(member(lags, m)), np.zeros((n, size))
                 add_root_gradient(
-                    member(lags, m), root[MODULUS], root[ANGLE], bar[MODULUS], bar[ANGLE],
-                    lags_bar[m],
+                    _polynomial(member(lags, m), units), root[MODULUS], root[ANGLE], bar[MODULUS],
+                    bar[ANGLE], scaled_bar,
                 )  # fmt: skip
+                for i in range(n):
+                    for j in range(size):
+                        lags_bar[m, i, j] += scaled_bar[i, j] * units[j % n] / units[i]
 
 
-def roots(lags: TensorVariable, count: Any = 0) -> TensorVariable:
+def roots(lags: TensorVariable, count: int = 0, precision: float = CANCELLED) -> TensorVariable:
     """Return a table of moduli and absolute angles of the roots of ``lags = [A₁ … Aₚ]``.
 
-    The ``count`` roots nearest the circle are unit roots by construction. They have modulus exactly
-    1, as has any other that rounding cannot tell from a unit root.
+    Up to ``count`` roots are unit roots by construction, if coefficients of this ``precision`` put
+    them on the circle. They have modulus exactly 1, as has any other that rounding cannot tell from
+    a unit root.
 
     Row `DOMINANT` holds the largest root, `CYCLE` the largest complex one (NaN if there is none),
     and `ESTIMATED` the largest beside those unit roots. Only these are differentiable. `TRANSITORY`
@@ -183,4 +242,4 @@ def roots(lags: TensorVariable, count: Any = 0) -> TensorVariable:
     the rest. All roots follow from row `FIRST_ROOT` on.
     """
     shape = (FIRST_ROOT + lags.type.shape[-1], 2)
-    return Kernel(_roots, _roots_adjoint)(lags, pt.shape_padright(count, 2), shape=shape)
+    return Kernel(_roots, _roots_adjoint)(lags, np.array([[count, precision]]), shape=shape)

@@ -5,14 +5,13 @@ import math
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Fortran, Matrix, Stack
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
+from pymc_sysprior._compat.lapack import NO, TRANSPOSED, VECTORS, Lapack
 from pymc_sysprior.kernels.linalg import all_zero, assign, balance, block, copy, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.solve.roots import CUT, DOMINANT, MODULUS, WORK
 
-_dgees = Fortran("lapack", "dgees", 15)
-_dtrsen = Fortran("lapack", "dtrsen", 18)
-_dtrsyl = Fortran("lapack", "dtrsyl", 13)
+_dgees, _dtrsen, _dtrsyl = Lapack("dgees"), Lapack("dtrsen"), Lapack("dtrsyl")
 
 # The matrices of a decomposition T = BASIS @ FORM @ INVERSE.
 FORM, BASIS, INVERSE = 0, 1, 2
@@ -37,44 +36,33 @@ def _schur(transition: Matrix, leading: float, low: float, high: float, parts: S
     for i in range(n):
         for j in range(n):
             parts[FORM, i, j] = transition[i, j] * scale[j] / scale[i]
-    values, work, chosen = np.empty((2, n)), np.empty(WORK * n), np.zeros(n + 2, np.int32)
-    integers = np.zeros(7, np.int64)
-    integers[0], integers[1], integers[2], integers[3] = ord("V"), ord("N"), n, work.size
-    yes, no, order = integers.ctypes, integers[1:].ctypes, integers[2:].ctypes
-    space, count, info = integers[3:].ctypes, integers[4:].ctypes, integers[5:].ctypes
-    form, vectors = parts[FORM].ctypes, parts[INVERSE].ctypes
-    real, imaginary = values.ctypes, values[1].ctypes
-    _dgees(
-        yes, no, no, order, form, order, count, real, imaginary, vectors, order, work.ctypes,
-        space, chosen.ctypes, info,
-    )  # fmt: skip
-    if integers[5] != 0:
+    real, imaginary, work = np.empty(n), np.empty(n), np.empty(WORK * n)
+    form, vectors, chosen, count = parts[FORM], parts[INVERSE], np.empty(n, np.int32), 0
+    info = _dgees(
+        VECTORS, NO, 0, n, form, n, 0, real, imaginary, vectors, n, work, work.size, chosen
+    )
+    if info != 0:
         return -1
     for i in range(n):
-        angle = math.atan2(abs(values[1, i]), values[0, i])
-        chosen[i] = math.hypot(values[0, i], values[1, i]) >= leading and low <= angle <= high
-    _dtrsen(
-        no, yes, chosen.ctypes, order, form, order, vectors, order, real, imaginary, count,
-        work.ctypes, work.ctypes, work.ctypes, space, integers[6:].ctypes, order, info,
+        angle = math.atan2(abs(imaginary[i]), real[i])
+        chosen[i] = math.hypot(real[i], imaginary[i]) >= leading and low <= angle <= high
+        count += chosen[i]
+    info = _dtrsen(
+        NO, VECTORS, chosen, n, form, n, vectors, n, real, imaginary, 0, 0.0, 0.0, work, work.size,
+        0, 1,
     )  # fmt: skip
     for i in range(n):
         for j in range(n):
             parts[BASIS, j, i] = parts[INVERSE, i, j] * scale[j]
             parts[INVERSE, i, j] /= scale[j]
-    return integers[4] if integers[5] == 0 else -1
+    return count if info == 0 else -1
 
 
 @Compiled
 def _sylvester(left: Matrix, right: Matrix, flip: bool, x: Matrix) -> None:
     """Overwrite C with the solution of X R − L X = C; L and R are transposed if flipped."""
-    integers, shrunk = np.zeros(5, np.int64), np.empty(1)
-    integers[0], integers[1] = ord("T") if flip else ord("N"), -1
-    integers[2], integers[3] = x.shape[1], x.shape[0]
-    job, columns, rows = integers.ctypes, integers[2:].ctypes, integers[3:].ctypes
-    _dtrsyl(
-        job, job, integers[1:].ctypes, columns, rows, right.ctypes, columns, left.ctypes, rows,
-        x.ctypes, columns, shrunk.ctypes, integers[4:].ctypes,
-    )  # fmt: skip
+    (rows, columns), job, shrunk = x.shape, TRANSPOSED if flip else NO, np.empty(1)
+    _dtrsyl(job, job, -1, columns, rows, right, columns, left, rows, x, columns, shrunk)
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             x[i, j] /= shrunk[0]

@@ -55,6 +55,7 @@ class Equations(System):
         observed: tuple[str, ...],
         parameters: Parameters,
         shock_cov: TensorVariable | None,
+        unit_roots: int | None = None,
     ) -> None:
         self.variables = self.states = variables = description.variables
         self.shocks, self._observed = tuple(shocks), observed
@@ -97,7 +98,7 @@ class Equations(System):
         self.impact = self._full_impact[..., :n, :]
         if layout.has_constants:
             self.intercept = self._with_expected_constants(constant)[..., :n, 0]
-        self._check(parameters=(matrices, 2), shock_cov=(shock_cov, 2))
+        self._check(unit_roots, parameters=(matrices, 2), shock_cov=(shock_cov, 2))
 
     def _with_expected_constants(self, constant: TensorVariable) -> TensorVariable:
         """Solve c = c₀ + Jc[led]. No root of J is 1, so this works for a drift too."""
@@ -182,6 +183,7 @@ def from_equations(
     parameters: Mapping[str, Any] | None = None,
     shock_cov: Any = None,
     model: pm.Model | None = None,
+    unit_roots: int | None = None,
 ) -> Equations:
     """Solve linear equations with expectations, and return the system that they make.
 
@@ -211,6 +213,9 @@ def from_equations(
         orthogonalised by its lower Cholesky factor.
     model : pymc.Model, optional
         By default the model in the context, if there is one.
+    unit_roots : int, optional
+        The most roots that lie on the unit circle. They are counted from the coefficients, so this
+        is needed only where a root depends on a switch or a discrete variable, or is set later.
 
     Returns
     -------
@@ -247,6 +252,7 @@ def from_equations(
     Roots inside the unit circle: 0.5
     Roots on the unit circle: none
     Roots outside the unit circle: 1.25
+    Unit roots: 0
     """
     if not isinstance(text, str):
         raise TypeError(
@@ -277,4 +283,4 @@ def from_equations(
     if shock_cov is not None:
         shock_cov = as_covariance(shock_cov, "shock_cov", "shock", tuple(deviations))
     description = read_equations(text, names, tuple(deviations), values.names)
-    return Equations(description, deviations, measured, values, shock_cov)
+    return Equations(description, deviations, measured, values, shock_cov, unit_roots)
