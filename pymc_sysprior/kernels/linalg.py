@@ -21,7 +21,7 @@ _dgemm, _dgetrf, dgetrs = Lapack("dgemm", "blas"), Lapack("dgetrf"), Lapack("dge
 # That allows for some hundreds of roundings, and does not depend on any units.
 CANCELLED = 1e-13
 # Stands in for a pivot that is exactly zero.
-_NO_PIVOT = 1e-100
+NO_PIVOT = 1e-100
 # A pass of `balance` doubles or halves each scale, so these undo units that differ by 2⁴⁰⁰.
 _BALANCING_PASSES = 200
 # Up to so many multiplications take less time than a call of BLAS.
@@ -200,7 +200,7 @@ def eliminate(matrix: Matrix, right: Matrix) -> bool:
             terms += abs(work[k, c] * work[c, k])
         regular &= abs(work[c, c]) > CANCELLED * terms
         if work[c, c] == 0.0:
-            work[c, c] = _NO_PIVOT
+            work[c, c] = NO_PIVOT
     dgetrs(NO, n, width, work, n, pivots, work[n:], n)
     for i in range(n):
         for j in range(width):

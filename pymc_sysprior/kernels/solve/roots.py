@@ -12,10 +12,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
 from pymc_sysprior._compat.lapack import NO, Lapack
-from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, balance, eliminate, member
+from pymc_sysprior.kernels.linalg import CANCELLED, NO_PIVOT, all_finite, balance, member
 from pymc_sysprior.kernels.op import Kernel
 
-_dgeev = Lapack("dgeev")
+_dgeev, _zgetrf, _zgetri = Lapack("dgeev"), Lapack("zgetrf"), Lapack("zgetri")
 
 # Stands in for a modulus of zero, whose logarithm is needed.
 TINY = 1e-300
@@ -41,29 +41,31 @@ MODULUS, ANGLE = 0, 1
 
 @Compiled
 def _inverse_terms(polynomial: Matrix, modulus: float, angle: float) -> Stack:
-    """Return the real and imaginary parts of the derivatives of log det P(λ) in ``[P₀ … Pₚ]``.
+    """Return the derivatives of log det P(λ) in ``[P₀ … Pₚ]``, the entries of λ⁻ˡP⁻¹ transposed.
 
-    They are the entries of λ⁻ˡP⁻¹, transposed.
+    The last axis holds the real and the imaginary part, as LAPACK stores complex numbers.
     """
     n, width = polynomial.shape
-    order, terms = width // n - 1, np.empty((2, n, width))
-    matrix, inverse, powers = np.zeros((2 * n, 2 * n)), np.zeros((2 * n, n)), np.empty((2, width))
-    for column in range(width):
-        lag, j = column // n, column % n
+    order, terms, powers = width // n - 1, np.empty((n, width, 2)), np.empty((width, 2))
+    matrix, pivots = np.zeros((n, n, 2)), np.empty(n, np.int32)
+    for j in range(width):
         # The powers are divided by the largest, so that none overflows.
+        lag = j // n
         length = math.pow(modulus, -lag if modulus > 1.0 else order - lag)
-        re, im = length * math.cos(lag * angle), -length * math.sin(lag * angle)
-        powers[0, column], powers[1, column], inverse[j, j] = re, im, 1.0
+        powers[j, 0], powers[j, 1] = length * math.cos(lag * angle), -length * math.sin(lag * angle)
         for i in range(n):
-            matrix[i, j] = matrix[n + i, n + j] = matrix[i, j] + re * polynomial[i, column]
-            matrix[n + i, j] += im * polynomial[i, column]
-            matrix[i, n + j] = -matrix[n + i, j]
-    eliminate(matrix, inverse)
-    for column in range(width):
-        for i in range(n):
-            re, im = inverse[column % n, i], inverse[n + column % n, i]
-            terms[0, i, column] = re * powers[0, column] - im * powers[1, column]
-            terms[1, i, column] = re * powers[1, column] + im * powers[0, column]
+            matrix[j % n, i, 0] += powers[j, 0] * polynomial[i, j]
+            matrix[j % n, i, 1] += powers[j, 1] * polynomial[i, j]
+    _zgetrf(n, n, matrix, n, pivots)
+    for i in range(n):
+        if matrix[i, i, 0] == 0.0 and matrix[i, i, 1] == 0.0:
+            matrix[i, i, 0] = NO_PIVOT
+    _zgetri(n, matrix, n, pivots, terms, n * width)
+    for i in range(n):
+        for j in range(width):
+            re, im = matrix[i, j % n, 0], matrix[i, j % n, 1]
+            terms[i, j, 0] = re * powers[j, 0] - im * powers[j, 1]
+            terms[i, j, 1] = re * powers[j, 1] + im * powers[j, 0]
     return terms
 
 
@@ -73,7 +75,7 @@ def _is_singular(polynomial: Matrix, modulus: float, angle: float, precision: fl
     terms, sensitivity = _inverse_terms(polynomial, modulus, angle), 0.0
     for i in range(polynomial.shape[0]):
         for j in range(polynomial.shape[1]):
-            sensitivity += abs(polynomial[i, j]) * math.hypot(terms[0, i, j], terms[1, i, j])
+            sensitivity += abs(polynomial[i, j]) * math.hypot(terms[i, j, 0], terms[i, j, 1])
     return not precision * sensitivity < 1.0
 
 
@@ -92,15 +94,15 @@ def add_root_gradient(
     for i in range(n):
         for j in range(width):
             weight = j // n * polynomial[i, j]
-            re, im = re + weight * terms[0, i, j], im + weight * terms[1, i, j]
-            size += abs(weight) * math.hypot(terms[0, i, j], terms[1, i, j])
+            re, im = re + weight * terms[i, j, 0], im + weight * terms[i, j, 1]
+            size += abs(weight) * math.hypot(terms[i, j, 0], terms[i, j, 1])
     slope, first = math.hypot(re, im), width - out.shape[1]
     if slope > _DEFECTIVE * size:
         by_re = (modulus_bar * modulus * re - angle_bar * im) / slope
         by_im = (modulus_bar * modulus * im + angle_bar * re) / slope
         for i in range(n):
             for j in range(first, width):
-                out[i, j - first] += (by_re * terms[0, i, j] + by_im * terms[1, i, j]) / slope
+                out[i, j - first] += (by_re * terms[i, j, 0] + by_im * terms[i, j, 1]) / slope
 
 
 @Compiled
