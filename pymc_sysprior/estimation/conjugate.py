@@ -22,7 +22,7 @@ from pymc_sysprior.estimation.normal_inverse_wishart import (
     log_determinant,
     triangle,
 )
-from pymc_sysprior.kernels.cholesky import cholesky
+from pymc_sysprior.kernels.factors import cholesky
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.marks import ConjugateFamily, StandardNormal, StandardValues
 from pymc_sysprior.statistics.guards import finite

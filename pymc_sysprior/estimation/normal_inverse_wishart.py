@@ -14,7 +14,7 @@ import scipy.stats
 from pytensor.tensor import TensorVariable
 from scipy.special import gammainccinv, gammaincinv, gammaln, multigammaln
 
-from pymc_sysprior.kernels.cholesky import cholesky
+from pymc_sysprior.kernels.factors import cholesky
 from pymc_sysprior.kernels.interpolation import interpolate
 from pymc_sysprior.kernels.linalg import product, solve
 

@@ -15,8 +15,8 @@ from pymc_sysprior._compat.dependence import generic_values
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation import zeros as restrictions
 from pymc_sysprior.estimation.additions import WEIGHT_SUFFIXES, add_weight, adding, dimension
+from pymc_sysprior.kernels.factors import gram_schmidt
 from pymc_sysprior.kernels.linalg import product
-from pymc_sysprior.kernels.orthonormal import gram_schmidt
 from pymc_sysprior.marks import StandardNormal
 from pymc_sysprior.priors.operands import check_variables
 from pymc_sysprior.statistics.arguments import check_system

@@ -17,12 +17,11 @@ from pytensor.tensor import TensorVariable
 from scipy.special import gammaln
 
 from pymc_sysprior.estimation.normal_inverse_wishart import log_determinant
-from pymc_sysprior.kernels.cholesky import cholesky
+from pymc_sysprior.kernels.factors import cholesky, gram_schmidt
 from pymc_sysprior.kernels.linalg import product, solve
-from pymc_sysprior.kernels.orthonormal import gram_schmidt
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.statistics.arguments import as_horizon, select
-from pymc_sysprior.statistics.long_run import long_run_response
+from pymc_sysprior.statistics.responses import long_run_response
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.multivariate import VAR
 

@@ -17,6 +17,7 @@ from pymc_sysprior.kernels.linalg import (
     all_finite,
     all_zero,
     assign,
+    balance,
     copy,
     eliminate,
     gemm,
@@ -129,11 +130,16 @@ def _add_limits(t: Matrix, r: Matrix, z: Matrix, projector: Matrix, out: Matrix)
 
 @Compiled
 def _free_of_roots(
-    transition: Stack, impact: Stack, design: Stack, projector: Stack, part: Stack, out: Stack
-) -> None:
+    transition: Stack, impact: Stack, design: Stack, projector: Stack, part: Stack, of_start: Stack,
+    out: Stack,
+) -> None:  # fmt: skip
     for m in range(out.shape[0]):
         t, r, z = member(transition, m), member(impact, m), member(design, m)
         p, q = member(projector, m), member(part, m)
+        if of_start[0, 0, 0]:
+            r, units = copy(r, False), balance(t)
+            for i in range(len(r)):
+                r[i, i] = units[i]
         if all_finite(p) and all_finite(q) and all_finite(r) and all_finite(z):
             size, noise = _largest_persistent(t, r, z, q), _noise(t, r, z, p)
             for i in range(size.shape[0]):
@@ -151,9 +157,15 @@ def _limits(transition: Stack, impact: Stack, design: Stack, projector: Stack, o
             continue
         gemm(-1.0, p, False, r, False, 1.0, w)
         if eliminate(_multiplier(t, p), w):
-            assign(out[m, LIMIT].reshape(shape), np.zeros(shape))
-            assign(out[m, NOISE].reshape(shape), np.zeros(shape))
-            gemm(1.0, z, False, w, False, 0.0, out[m, SUM].reshape(shape))
+            terms = absolute(w)
+            gemm(1.0, absolute(p), False, absolute(r), False, 1.0, terms)
+            add(terms, 1.0, times(absolute(t), False, terms, False))
+            sums, terms = times(z, False, w, False), times(absolute(z), False, terms, False)
+            for i in range(shape[0]):
+                for j in range(shape[1]):
+                    cancels, k = abs(sums[i, j]) <= CANCELLED * terms[i, j], i * shape[1] + j
+                    out[m, SUM, k] = 0.0 if cancels else sums[i, j]
+                    out[m, LIMIT, k] = out[m, NOISE, k] = 0.0
             if not all_zero(p):
                 _add_limits(t, r, z, p, out[m])
 
@@ -207,11 +219,16 @@ def limits(
 
 def free_of_roots(
     transition: TensorVariable,
-    impact: TensorVariable,
+    impact: TensorVariable | None,
     design: TensorVariable,
     projector: TensorVariable,
     part: TensorVariable,
 ) -> TensorVariable:
-    """Tell which responses hold none of some persistent roots, whose projector is ``part``."""
-    shape = (design.type.shape[-2], impact.type.shape[-1])
-    return Kernel(_free_of_roots)(transition, impact, design, projector, part, shape=shape) > 0
+    """Tell which responses hold none of some persistent roots, whose projector is ``part``.
+
+    Without ``impact`` they are the responses to each entry of the initial state.
+    """
+    moves = np.eye(transition.type.shape[-1]) if impact is None else impact
+    shape = (design.type.shape[-2], (transition if impact is None else impact).type.shape[-1])
+    inputs = transition, moves, design, projector, part, [[float(impact is None)]]
+    return Kernel(_free_of_roots)(*inputs, shape=shape) > 0

@@ -141,35 +141,6 @@ def largest_entry(matrix: Matrix) -> float:
 
 
 @Compiled
-def balance(lags: Matrix) -> Vector:
-    """Return powers of two d for which the entries Aᵢⱼ dⱼ / dᵢ of all lags are of similar size.
-
-    They undo the units of the variables, which would otherwise decide pivots and rounding errors.
-    """
-    n = lags.shape[0]
-    sizes, scale = np.zeros((n, n)), np.empty(n)
-    for i in range(n):
-        scale[i] = 1.0
-        for start in range(0, lags.shape[1], n):
-            for j in range(n):
-                sizes[i, j] += abs(lags[i, start + j]) * (i != j)
-    for _ in range(_BALANCING_PASSES):
-        settled = True
-        for i in range(n):
-            row = column = 1.0
-            for j in range(n):
-                row += sizes[i, j] * scale[j] / scale[i]
-                column += sizes[j, i] * scale[i] / scale[j]
-            # Doubling a scale changes the ratio of its row to its column by four.
-            if row > 4.0 * column or column > 4.0 * row:
-                scale[i] *= 2.0 if row > column else 0.5
-                settled = False
-        if settled:
-            break
-    return scale
-
-
-@Compiled
 def lu(columns: Matrix, count: int, pivots: Pivots) -> float:
     """Factor the first columns of a matrix, which is given transposed; return the least pivot."""
     rows, least = columns.shape[1], math.inf
@@ -235,6 +206,37 @@ def natural_units(sizes: Matrix) -> Vector:
     for j in range(n):
         units[j] = math.exp(logs[j, 0])
     return units
+
+
+@Compiled
+def balance(lags: Matrix) -> Vector:
+    """Return powers of two d for which the entries Aᵢⱼ dⱼ / dᵢ of all lags are of similar size.
+
+    They undo the units of the variables, which would otherwise decide pivots and rounding errors.
+    """
+    n = lags.shape[0]
+    sizes = np.zeros((n, n))
+    for i in range(n):
+        for j in range(lags.shape[1]):
+            sizes[i, j % n] += abs(lags[i, j])
+        sizes[i, i] = 1.0
+    scale = natural_units(sizes)
+    for i in range(n):
+        scale[i] = math.ldexp(1.0, math.frexp(scale[i])[1])
+    for _ in range(_BALANCING_PASSES):
+        settled = True
+        for i in range(n):
+            row = column = 0.0
+            for j in range(n):
+                row += sizes[i, j] * scale[j] / scale[i]
+                column += sizes[j, i] * scale[i] / scale[j]
+            # Doubling a scale changes the ratio of its row to its column by four.
+            if row > 4.0 * column or column > 4.0 * row:
+                scale[i] *= 2.0 if row > column else 0.5
+                settled = False
+        if settled:
+            break
+    return scale
 
 
 @Compiled

@@ -3,32 +3,58 @@
 A history holds w backwards in time, so that the lags of any date lie side by side and meet
 ``[A₁ … Aₚ]`` and ``[Z₀ Z₁ …]`` in a plain dot product. Date t of ``steps`` starts at
 ``(steps - 1 - t) n``, and the dates before the first follow at ``steps n``.
+
+`accumulate` runs xₜ = Txₜ₋₁ + fₜ for several paths at once, forwards or backwards in time. They lie
+one after another in the rows of a matrix, each with a row for every date.
 """
+
+import math
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, copy, member
+from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, assign, copy, member
 from pymc_sysprior.kernels.op import Kernel
+
+
+@Compiled
+def _unless_cancelled(total: float, row: Vector, values: Vector, terms: Vector, i: int) -> float:
+    """Return a sum of products of a series that has been zero so far, or zero if it cancels again.
+
+    ``terms[i]`` keeps the largest size of its terms, since rounding may outlast them. It becomes
+    negative once the series has moved.
+    """
+    size = 0.0
+    for j in range(row.size):
+        size += abs(row[j] * values[j])
+    terms[i] = max(terms[i], size)
+    if abs(total) <= CANCELLED * terms[i] < math.inf:
+        return 0.0
+    terms[i] = -1.0
+    return total
 
 
 @Compiled
 def advance(lags: Matrix, design: Matrix, history: Vector, path: Matrix) -> None:
     """Turn a history that holds B εₜ into w, and write y into ``path`` (date, variable)."""
-    n, steps = lags.shape[0], path.shape[0]
+    n, steps, terms = lags.shape[0], path.shape[0], np.zeros(len(lags) + len(design))
     for t in range(steps):
         now = (steps - 1 - t) * n
         for i in range(n):
-            total = 0.0
+            total = history[now + i]
             for j in range(lags.shape[1]):
                 # An unsigned index needs no test for wrapping around, so the loop is vectorised.
                 total += lags[i, j] * history[np.uint64(now + n + j)]
-            history[now + i] += total
+            if terms[i] >= 0.0:
+                total = _unless_cancelled(total, lags[i], history[now + n :], terms, i)
+            history[now + i] = total
         for i in range(design.shape[0]):
             total = 0.0
             for j in range(design.shape[1]):
                 total += design[i, j] * history[np.uint64(now + j)]
+            if terms[n + i] >= 0.0:
+                total = _unless_cancelled(total, design[i], history[now:], terms, n + i)
             path[t, i] = total
 
 
@@ -146,3 +172,54 @@ def propagate(
     sizes = np.ones((1, columns)) if shocks is None else shocks
     shape = (steps, design.type.shape[-2], columns)
     return Kernel(_propagate, _propagate_adjoint)(lags, impact, design, sizes, shape=shape)
+
+
+@Compiled
+def _carry(transition: Matrix, paths: Matrix, dates: int, step: int) -> None:
+    """Turn f into x in place. ``step`` is 1 to go forwards, and −1 to go backwards."""
+    for first in range(0, paths.shape[0], dates):
+        for count in range(1, dates):
+            row = first + (count if step > 0 else dates - 1 - count)
+            now, before = paths[row], paths[row - step]
+            for i in range(now.size):
+                total = 0.0
+                for j in range(now.size):
+                    total += transition[i, j] * before[j]
+                now[i] += total
+
+
+@Compiled
+def _accumulate(transition: Stack, forcing: Stack, settings: Stack, out: Stack) -> None:
+    for m in range(out.shape[0]):
+        if all_finite(member(transition, m)) and all_finite(member(forcing, m)):
+            assign(out[m], member(forcing, m))
+            _carry(member(transition, m), out[m], int(settings[0, 0, 0]), int(settings[0, 0, 1]))
+
+
+@Compiled
+def _accumulate_adjoint(
+    transition: Stack, forcing: Stack, settings: Stack, out: Stack, out_bar: Stack,
+    transition_bar: Stack, forcing_bar: Stack,
+) -> None:  # fmt: skip
+    dates, step = int(settings[0, 0, 0]), int(settings[0, 0, 1])
+    for m in range(out.shape[0]):
+        bar = forcing_bar[m]
+        assign(bar, out_bar[m])
+        _carry(copy(member(transition, m), True), bar, dates, -step)
+        for row in range(bar.shape[0]):
+            if not 0 <= row % dates - step < dates:
+                continue
+            for i in range(bar.shape[1]):
+                # Skipping zeros keeps an overflow at an unused date out of the gradient.
+                if bar[row, i] != 0.0:
+                    for j in range(bar.shape[1]):
+                        transition_bar[m, i, j] += bar[row, i] * out[m, row - step, j]
+
+
+def accumulate(
+    transition: TensorVariable, forcing: TensorVariable, dates: int, backwards: bool = False
+) -> TensorVariable:
+    """Return x from a start at zero, for ``forcing`` shaped ``(paths × dates, state)``."""
+    settings = np.array([[dates, -1 if backwards else 1]])
+    kernel = Kernel(_accumulate, _accumulate_adjoint)
+    return kernel(transition, forcing, settings, shape=forcing.type.shape[-2:])

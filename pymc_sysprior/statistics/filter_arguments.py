@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.dependence import generic_values
-from pymc_sysprior.kernels.cholesky import only_covariances
+from pymc_sysprior.kernels.factors import only_covariances
 from pymc_sysprior.kernels.filter.start import stationary_start
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.marks import NamedAxis, ReadsData

@@ -9,8 +9,8 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior.kernels.limits import SUM, limits
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.responses import propagate
-from pymc_sysprior.kernels.solve.lyapunov import stationary_covariance
 from pymc_sysprior.kernels.solve.roots import ESTIMATED, MODULUS
+from pymc_sysprior.kernels.solve.schur import stationary_covariance
 from pymc_sysprior.statistics import closed_form
 from pymc_sysprior.statistics.arguments import (
     Selection,
@@ -21,8 +21,13 @@ from pymc_sysprior.statistics.arguments import (
     whole_axis,
 )
 from pymc_sysprior.statistics.guards import NAN, at_most_one, guard, multiply, ratio, square_root
-from pymc_sysprior.statistics.stationarity import finish, not_explosive
-from pymc_sysprior.statistics.unit_roots import is_transitory, without_unit_roots
+from pymc_sysprior.statistics.responses import without_rounding
+from pymc_sysprior.statistics.stationarity import (
+    finish,
+    is_transitory,
+    not_explosive,
+    without_unit_roots,
+)
 from pymc_sysprior.systems.base import System, pad
 from pymc_sysprior.systems.univariate import ARMA
 
@@ -70,6 +75,7 @@ def variance(
         return finish(system, value, variables)
     design = variables.take(system.companion[2], -2)
     value = multiply(product(design, _state_covariance(system, shocks)), design).sum(axis=-1)
+    value = without_rounding(value, system, variables, shocks, lambda x: x.all(axis=-1))
     if shock is None:
         value = guard(value + noise_variance(system, variables))
     if system.unit_roots:
@@ -79,12 +85,18 @@ def variance(
     return finish(system, value, variables)
 
 
+def _either(unmoved: TensorVariable) -> TensorVariable:
+    constant = unmoved.all(axis=-1)[..., None, :]
+    return constant[..., None] | constant[..., None, :]
+
+
 def _autocovariances(
     system: System, last: int, variables: Selection, shocks: Selection, noisy: bool
 ) -> TensorVariable:
     transition, design = without_unit_roots(system)[0], variables.take(system.companion[2], -2)
     start = product(_state_covariance(system, shocks), design.mT)
     value = propagate(transition, start, design, last + 1)
+    value = without_rounding(value, system, variables, shocks, _either)
     if system.unit_roots:
         exists = is_transitory(system, variables, None if noisy else shocks)[..., None, :]
         value = pt.switch(exists[..., None] & exists[..., None, :], value, NAN)

@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.kernels.linalg import product, solve
-from pymc_sysprior.kernels.paths import accumulate
+from pymc_sysprior.kernels.responses import accumulate
 from pymc_sysprior.labels import holds_dates, on_one_calendar
 from pymc_sysprior.statistics.arguments import (
     MAX_VALUES,

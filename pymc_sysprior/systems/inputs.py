@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.kernels.cholesky import ASYMMETRY, NEGATIVE_VARIANCE
+from pymc_sysprior.kernels.factors import ASYMMETRY, NEGATIVE_VARIANCE
 from pymc_sysprior.labels import Axis, align
 
 

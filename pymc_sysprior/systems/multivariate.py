@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_sysprior.kernels.cholesky import cholesky, only_covariances
+from pymc_sysprior.kernels.factors import cholesky, only_covariances
 from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import as_covariance, as_shaped, named_axis, settle_names

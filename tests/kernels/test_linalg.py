@@ -3,7 +3,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_sysprior.kernels.cholesky import cholesky
+from pymc_sysprior.kernels.factors import cholesky
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.spectral.complex_lu import CHUNK, lu_factor, lu_solve
 from tests.statistics.support import check_gradient, value

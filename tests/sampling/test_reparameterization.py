@@ -8,7 +8,7 @@ import pymc_sysprior as sysprior
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.sampling.nuts.reparameterization import find_blocks, reparameterize
-from pymc_sysprior.statistics.partial_autocorrelations import PartialAutocorrelations
+from pymc_sysprior.statistics.stationarity import PartialAutocorrelations
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 6])

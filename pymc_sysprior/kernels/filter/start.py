@@ -26,9 +26,8 @@ from pymc_sysprior.kernels.linalg import (
     times,
 )
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.solve.lyapunov import solve_lyapunov
 from pymc_sysprior.kernels.solve.roots import CUT, DOMINANT, FIRST_ROOT, MODULUS, TRANSITORY
-from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur
+from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur, solve_lyapunov
 from pymc_sysprior.kernels.solve.schur import _sylvester as sylvester
 
 # The rounding errors of a larger root would pass for the stationary part.

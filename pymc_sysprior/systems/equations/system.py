@@ -14,7 +14,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.kernels.cholesky import cholesky
+from pymc_sysprior.kernels.factors import cholesky
 from pymc_sysprior.kernels.formulas import fill
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.solve.expectations import solve_equations
