@@ -10,13 +10,13 @@ from unittest import mock
 
 import numpy as np
 import pymc as pm
+from pymc_sysprior.evaluation.density import BoundDensity
 
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row, start
 from benchmarks.nuts import OPTIONS, worst_size
 from examples import gdp, paper
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.evaluation.density import BoundDensity
 from pymc_sysprior.sampling.nuts.runs import NutsRunner
 
 

@@ -16,7 +16,7 @@ BELOW = {
     "systems": ["kernels", "languages"],
     "statistics": ["kernels", "systems"],
     "priors": [],
-    "evaluation": ["priors"],
+    "evaluation": ["kernels", "priors"],
     "sampling": ["priors", "evaluation"],
     "draws": ["priors", "evaluation"],
     "evidence": ["priors", "evaluation", "sampling", "draws"],

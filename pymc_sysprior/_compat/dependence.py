@@ -26,7 +26,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.graphs import inline, substitute
 from pymc_sysprior._compat.models import is_random, moved_support_point
-from pymc_sysprior._compat.ops import BatchedOp, evaluate, plain_function
+from pymc_sysprior._compat.ops import BatchedOp, evaluate
 
 # How far the generic points are from the centres of the priors, in unconstrained units.
 _SPREADS = (0.05, 0.3)
@@ -64,7 +64,8 @@ def _function(extra: list[Variable], graphs: Sequence[Variable]) -> tuple[list[V
     sources = [x for x in free_inputs(graphs) if x not in extra]
     inputs = [x.type() for x in sources]
     outputs = substitute(graphs, dict(zip(sources, inputs, strict=True)))
-    return sources, plain_function([*extra, *inputs], outputs)
+    given = [*extra, *inputs]
+    return sources, lambda *values: evaluate(outputs, dict(zip(given, values, strict=True)))
 
 
 def _mover(rv: Variable) -> tuple[list[Variable], Callable]:

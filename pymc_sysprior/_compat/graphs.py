@@ -1,6 +1,5 @@
 """Reading and rebuilding PyTensor graphs, the same way on PyTensor 2 and 3."""
 
-import functools
 import itertools
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,13 +16,10 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node, clone_replace
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.graph.traversal import toposort
-from pytensor.scan.op import Scan
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting.basic import register_specialize
-
-# Its module moved in PyTensor 3.
-IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
 
 _WIDER = {"int8": "int64", "int16": "int64", "float16": "float64", "float32": "float64"}
 
@@ -118,59 +114,6 @@ def _retyped(node: Apply, inputs: Sequence[Variable], types: Sequence[Any]) -> A
     return Apply(node.op, inputs, [kind.make_variable(x.name) for kind, x in pairs])
 
 
-@functools.cache
-def _tensor_type(dtype: str, shape: tuple[int | None, ...]) -> pt.TensorType:
-    return pt.TensorType(dtype, shape)
-
-
-def _constant(data: np.ndarray) -> Constant:
-    return pt.TensorConstant(_tensor_type(data.dtype.name, data.shape), data)
-
-
-def add_batch_axis(
-    outputs: Sequence[Variable], batched: Mapping[Variable, Variable]
-) -> list[Variable]:
-    """Vectorise a graph over a leading axis of some inputs, as PyTensor's `vectorize_graph` does.
-
-    Most nodes are elementwise, and those are copied here at a fraction of its cost.
-    """
-    new = dict(batched)
-    for node in toposort(outputs, blockers=list(batched)):
-        if not any(x in new for x in node.inputs):
-            continue
-        inputs = [new.get(x, x) for x in node.inputs]
-        result = _batched_elementwise(node, inputs) or _vectorize_node(node.op, node, *inputs)
-        new.update(zip(node.outputs, getattr(result, "outputs", result), strict=True))
-    return [new.get(x, x) for x in outputs]
-
-
-def _padded(x: Variable) -> Variable:
-    padded = _tensor_type(x.dtype, (1, *x.type.shape)).make_variable()
-    return Apply(_padding(x.ndim), [x], [padded]).outputs[0]
-
-
-@functools.cache
-def _padding(ndim: int) -> DimShuffle:
-    return DimShuffle(input_ndim=ndim, new_order=("x", *range(ndim)))
-
-
-def _batched_elementwise(node: Apply, inputs: Sequence[Variable]) -> Apply | None:
-    if type(node.op) is not Elemwise:
-        return None
-    changed = [
-        (old.type, x.type) for old, x in zip(node.inputs, inputs, strict=True) if x is not old
-    ]
-    if any((x.dtype, x.shape) != (old.dtype, (None, *old.shape)) for old, x in changed):
-        return None
-    padded = [
-        x if x is not old else _constant(x.data[None]) if isinstance(x, Constant) else _padded(x)
-        for old, x in zip(node.inputs, inputs, strict=True)
-    ]
-    return _retyped(
-        node, padded, [_tensor_type(x.dtype, (None, *x.type.shape)) for x in node.outputs]
-    )
-
-
 def widen_constants(
     outputs: Sequence[Variable], blockers: Iterable[Variable] = ()
 ) -> list[Variable]:
@@ -198,7 +141,7 @@ def widen_constants(
 
 def _widened(x: Variable) -> Variable:
     if isinstance(x, Constant) and x.type.dtype in _WIDER:
-        return _constant(np.asarray(x.data, dtype=_WIDER[x.type.dtype]))
+        return pt.constant(x.data, dtype=_WIDER[x.type.dtype])
     return x
 
 
@@ -206,11 +149,28 @@ def _cast_like(new: Variable, old: Variable) -> Variable:
     return new if new.type == old.type else new.astype(old.type.dtype)
 
 
-def indexes_leading_axes(op: Op, indices: Sequence[Variable]) -> bool:
-    """Tell whether an indexing Op is ``x[i, j, …]`` with integers or integer arrays alone."""
-    if any(isinstance(entry, slice) for entry in getattr(op, "idx_list", None) or ()):
-        return False
-    return all(getattr(index.type, "dtype", "").startswith(("int", "uint")) for index in indices)
+def rewritten(outputs: Sequence[Variable], include: Sequence[str]) -> list[Variable]:
+    """Return a copy of a graph after PyTensor's rewrites with these tags."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+    # Without a compiler, constants are folded by NumPy.
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        rewrite_graph(graph, include=include)
+    return list(graph.outputs)
+
+
+def without_dims(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a graph in which the operations of ``pymc.dims`` have become those on tensors."""
+    # On PyTensor 2, asking for the tag creates it, and `import pymc.dims` would then fail.
+    if "pytensor.xtensor" in sys.modules and any(
+        hasattr(x.type, "dims") for x in ancestors(outputs)
+    ):
+        return rewritten(outputs, ["lower_xtensor"])
+    return list(outputs)
+
+
+def fold_shapes(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a copy of a graph that finds shapes without computing their tensors."""
+    return rewritten(outputs, ("ShapeOpt", "canonicalize"))
 
 
 def tensor_of(variable: Any) -> Variable:
@@ -226,11 +186,6 @@ def inner_graph(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
         # PyTensor 3 freezes inner graphs.
         return op.fgraph.bind(list(inputs))
     return clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-
-
-def has_scan(outputs: Sequence[Variable]) -> bool:
-    """Tell whether a graph holds a Scan, however deep inside other Ops."""
-    return any(isinstance(node.op, Scan) for node in toposort(inline(outputs)))
 
 
 def inline(outputs: Sequence[Variable]) -> list[Variable]:

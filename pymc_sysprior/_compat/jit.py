@@ -7,6 +7,7 @@ Numba's calling convention, which is not public.
 """
 
 import contextlib
+import functools
 import logging
 import threading
 import types
@@ -82,8 +83,9 @@ class Compiled(Callee):
         self._caller: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._caller is None:
-            self.link()
+        if self._dispatcher is None:
+            with _LOCK:
+                self._dispatcher = self._dispatcher or self._load(for_python=True)
         return self._dispatcher(*arguments)
 
     def __reduce__(self) -> str:
@@ -96,12 +98,18 @@ class Compiled(Callee):
         """Compile or load the function, publish its symbol and return what compiled code calls."""
         with _LOCK:
             if self._caller is None:
-                self._dispatcher = _compile(self.function, self.fastmath)
-                [result] = self._dispatcher.overloads.values()
-                self._caller = _publish(self.symbol, result)
+                self._load(for_python=False)
         return self._caller
 
-    @property
+    def _load(self, for_python: bool) -> Any:
+        """Most functions are never called from Python, and compile twice as fast without that."""
+        dispatcher = _compile(self.function, self.fastmath, for_python)
+        if self._caller is None:
+            [self._code] = dispatcher.overloads.values()
+            self._caller = _publish(self.symbol, self._code)
+        return dispatcher
+
+    @functools.cached_property
     def address(self) -> int:
         """Where the machine code lies in this process."""
         import llvmlite.binding
@@ -126,7 +134,7 @@ def _numba_type(annotation: Any) -> Any:
     return scalars[annotation]
 
 
-def _compile(function: Callable[..., Any], fastmath: tuple[str, ...]) -> Any:
+def _compile(function: Callable[..., Any], fastmath: tuple[str, ...], for_python: bool) -> Any:
     import numba
 
     used = {name: function.__globals__.get(name) for name in names_in(function)}
@@ -136,7 +144,9 @@ def _compile(function: Callable[..., Any], fastmath: tuple[str, ...]) -> Any:
     sources = [(x.symbol, module_digest(type(x).__module__)) for x in callees.values()]
     *arguments, result = map(_numba_type, function.__annotations__.values())
     signature = result(*arguments)
-    key = digest(function_digest(function), module_digest(__name__), sources, fastmath, signature)
+    key = digest(
+        function_digest(function), module_digest(__name__), sources, fastmath, signature, for_python
+    )
     name = f"{function.__name__}_{key}"
 
     code, path = function.__code__, stand_in(function, name)
@@ -144,6 +154,7 @@ def _compile(function: Callable[..., Any], fastmath: tuple[str, ...]) -> Any:
     linked = types.FunctionType(code, namespace, function.__name__)
     linked.__qualname__ = name
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options["no_cpython_wrapper"] = not for_python
     dispatcher = numba.njit(fastmath=set(fastmath), **options)(linked)
     # Numba raises if it finds no folder to write to. The function then works uncached.
     with contextlib.suppress(RuntimeError):

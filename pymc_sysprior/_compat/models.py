@@ -20,6 +20,7 @@ from pymc.distributions.multivariate import ICARRV
 from pymc.distributions.simulator import SimulatorRV
 from pymc.distributions.timeseries import EulerMaruyamaRV
 from pymc.distributions.transforms import ChainedTransform, Interval, _default_transform
+from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.logprob.utils import CheckParameterValue
@@ -28,7 +29,8 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sysprior._compat.graphs import rebuild
+from pymc_sysprior._compat.graphs import rebuild, tensor_of
+from pymc_sysprior._compat.ops import evaluate
 
 
 class SupportOnlyRV(RandomVariable):
@@ -121,6 +123,15 @@ def parameter_checks(rv: Variable, parents: Sequence[Variable]) -> list[Variable
 
 def initial_point(model: pm.Model) -> list[np.ndarray]:
     """Return PyMC's initial value of each free variable, unconstrained."""
+    graphs = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    if not any(map(is_random, ancestors(graphs))):
+        # PyMC's own function takes several times as long.
+        return evaluate([tensor_of(x) for x in graphs], {})
     with np.errstate(all="ignore"):
         point = model.initial_point(random_seed=0)
     return [np.asarray(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs]

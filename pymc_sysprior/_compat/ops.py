@@ -1,26 +1,34 @@
 """What a custom Op needs from PyTensor 2 and 3: gradients, shapes, vectorisation, back ends."""
 
+import contextlib
 import copy
 import functools
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.compile import SharedVariable, optdb
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import Op
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import add, mul, or_, subtensor
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.utils import MissingInputError
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Switch
+from pytensor.tensor import TensorType, subtensor
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import register_canonicalize
-from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_sysprior._compat.functions import MOST_OPERANDS, PyTensorFunction
+from pymc_sysprior._compat.graphs import fold_shapes, rebuild, without_dims
+
+# Its module moved in PyTensor 3.
+IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
 
 # PyTensor 2 has a separate Op for indexing with one vector.
 INDEXING_OPS = tuple(
@@ -48,10 +56,6 @@ class BatchedOp(Op):
     def output_shapes(self, node: Apply, input_shapes: Sequence[tuple]) -> list[tuple]:
         """Return the symbolic shapes of the outputs."""
         raise NotImplementedError
-
-    def work(self, *inputs: np.ndarray) -> float:
-        """Return a rough count of the multiplications for one member of a batch."""
-        return 0.0
 
     def _pullback(self, *arguments: Any) -> list[Variable]:
         return self.gradients(*arguments)
@@ -82,13 +86,6 @@ def remove_when_compiling(op_type: type[Op]) -> None:
     register_canonicalize(remove, name=name)
     tags = ("fast_run", "fast_compile", "minimum_compile", "numba", "jax")
     optdb.register(f"{name}_first", in2out(remove), *tags, position=0.05)
-
-
-def replace_late(op_type: type[Op], rule: Callable[[Apply], dict | None]) -> None:
-    """Have optimising modes apply a rule, once shapes are inferred and gradients are taken."""
-    rewriter = node_rewriter([op_type])(lambda fgraph, node: rule(node))
-    # After "specialize", which is at 2, and before elementwise operations are fused.
-    optdb.register(f"sysprior{rule.__name__}", in2out(rewriter), "fast_run", position=2.5)
 
 
 @functools.cache
@@ -123,76 +120,86 @@ def register_jax(op_type: type[Op]) -> None:
     optdb.register(f"sysprior_jax_{op_type.__name__}", in2out(announce), "jax", position=100)
 
 
-# In Python, PyTensor refuses an Elemwise of more than 32 operands, its output included. The log
-# density of a model with that many variables is such a sum.
-_MOST_OPERANDS = 16
+@functools.lru_cache(maxsize=4096)
+def _elementwise_node(op: Elemwise, *types: TensorType) -> Apply:
+    node = op.make_node(*(x() for x in types))
+    # Without this, NumPy takes a function of small integers in half precision.
+    op.prepare_node(node, None, None, "py")
+    return node
 
 
-@node_rewriter([add, mul])
-def _split_operands(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    if len(node.inputs) <= _MOST_OPERANDS:
-        return None
-    starts = range(0, len(node.inputs), _MOST_OPERANDS - 1)
-    # Each part is summed in the type of the whole.
-    parts = [x.astype(node.outputs[0].dtype) for x in node.inputs]
-    total = parts[0]
-    for start in starts:
-        if rest := parts[start + 1 : start + _MOST_OPERANDS]:
-            total = node.op(total, *rest)
-    return [total]
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Run an Op's own Python code on values. An invalid parameter gives −inf."""
+    op, arrays = node.op, list(inputs)
+    if getattr(op, "can_be_replaced_by_ninf", False) and not np.all(arrays[1:]):
+        return [np.full_like(arrays[0], -np.inf)]
+    if isinstance(op, HasInnerGraph | IfElse) or len(arrays) > MOST_OPERANDS:
+        pairs = zip(node.inputs, arrays, strict=True)
+        constants = [x.type.make_constant(value) for x, value in pairs]
+        return PyTensorFunction([], node.clone_with_new_inputs(constants).outputs)()
+    if type(op) is Elemwise:
+        node = _elementwise_node(op, *(x.type for x in node.inputs))
+    for destroyed in op.destroy_map.values():
+        arrays[destroyed[0]] = copy.deepcopy(arrays[destroyed[0]])
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    op.perform(node, arrays, storage)
+    pairs = zip(storage, node.outputs, strict=True)
+    return [np.asarray(x) if isinstance(y.type, TensorType) else x for [x], y in pairs]
 
 
-optdb.register("sysprior_split_operands", in2out(_split_operands), position=100)
+def evaluate(variables: Sequence[Variable], given: Mapping[Variable, Any] | None = None) -> list:
+    """Evaluate graphs once, node by node, with some variables ``given``.
 
-
-@node_rewriter([add])
-def _boolean_sum(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    return [functools.reduce(or_, node.inputs)] if node.outputs[0].dtype == "bool" else None
-
-
-def for_numba(outputs: Sequence[Variable]) -> list[Variable]:
-    """Write sums of booleans as "or". Under Numba, PyTensor 2 lets such a sum reach 2."""
-    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False)
-    in2out(_boolean_sum).rewrite(graph)
-    return graph.outputs
-
-
-def plain_function(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], *, stabilize: bool = False
-) -> Callable[..., list[np.ndarray]]:
-    """Return PyTensor's own evaluation of a graph, node by node in Python, with no code generated.
-
-    An invalid parameter gives −inf, as in PyMC's samplers. Unless ``stabilize``, nothing else is
-    rewritten.
+    If that is None, shapes are found without computing their tensors.
     """
-    tags = ["local_check_parameter_to_ninf_switch", *["canonicalize", "stabilize"] * stabilize]
-    tags.append("sysprior_split_operands")
-    # The flags reach the functions inside a Scan or an OpFromGraph, which compile at first use.
-    in_python = functools.partial(pytensor.config.change_flags, mode="FAST_COMPILE", cxx="")
-    with in_python(), np.errstate(all="ignore"):
-        mode = Mode("py", RewriteDatabaseQuery(include=tags))
-        # `pytensor.function` would copy the graph a second time.
-        shared = [x for x in graph_inputs(outputs, inputs) if isinstance(x, SharedVariable)]
-        graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
-        mode.optimizer.rewrite(graph)
-        run, given, results = copy.copy(mode.linker).accept(graph).make_thunk()
+    variables, known = without_dims(variables), dict(given or {})
+    if given is None and any(isinstance(x.op, Shape | Shape_i) for x in toposort(variables)):
+        variables = fold_shapes(variables)
 
-    def call(*arrays: np.ndarray) -> list[np.ndarray]:
-        for cell, value in zip(given, [*arrays, *(x.get_value() for x in shared)], strict=True):
-            cell.data = value
-        with in_python(), np.errstate(all="ignore"):
-            run()
-        return [copy.copy(cell.data) for cell in results]
+    def value(x: Variable) -> Any:
+        if x not in known and not isinstance(x, Constant | SharedVariable):
+            raise MissingInputError(f"The graph reads {x}, which has no value.")
+        return known[x] if x in known else x.data if isinstance(x, Constant) else x.get_value()
 
-    return call
+    with np.errstate(all="ignore"):
+        for node in toposort(variables, blockers=list(known)):
+            known.update(zip(node.outputs, perform(node, [*map(value, node.inputs)]), strict=True))
+    return [copy.copy(value(x)) for x in variables]
 
 
-def evaluate(variables: Sequence[Variable]) -> list[np.ndarray]:
-    """Evaluate small graphs without compiling, and shapes without computing their tensors."""
-    graph = FunctionGraph(outputs=list(variables), features=[ShapeFeature()], copy_inputs=False)
-    if any(isinstance(node.op, Shape | Shape_i) for node in graph.apply_nodes):
-        rewrite_graph(graph, include=("canonicalize",))
-    return plain_function([], graph.outputs)()
+def fold_constants(outputs: Sequence[Variable]) -> list[Variable]:
+    """Evaluate what reads only constants, which is most of a prior's graph, and drop idle choices.
+
+    PyTensor's rewrites do the same, but take ten times as long.
+    """
+    known: dict[Variable, Any] = {}
+    new: dict[Variable, Variable] = {}
+
+    def graph(x: Variable) -> Variable:
+        if x in known and x not in new:
+            new[x] = x.type.make_constant(known[x])
+        return new.get(x, x)
+
+    for node in toposort(outputs):
+        values = [known.get(x, getattr(x, "data", None)) for x in node.inputs]
+        is_known = [x in known or isinstance(x, Constant) for x in node.inputs]
+        if all(is_known) and not isinstance(node.op, HasInnerGraph):
+            # An error is raised again if the value turns out to be needed.
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                known.update(zip(node.outputs, perform(node, values), strict=True))
+                continue
+        result = node.outputs[0]
+        if isinstance(getattr(node.op, "scalar_op", None), Switch) and is_known[0]:
+            chosen = node.inputs[1 if values[0].any() else 2]
+            if values[0].size == 1 and chosen.type == result.type:
+                new[result] = graph(chosen)
+                continue
+        if isinstance(node.op, CheckAndRaise) and all(is_known[1:]) and all(values[1:]):
+            new[result] = graph(node.inputs[0])
+        elif any(x in known or x in new for x in node.inputs):
+            rebuilt = rebuild(node, [*map(graph, node.inputs)])
+            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return [graph(x) for x in outputs]
 
 
 def constant_index(node: Apply) -> list[Any] | None:

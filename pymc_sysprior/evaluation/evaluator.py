@@ -2,25 +2,29 @@
 
 import functools
 import itertools
+import logging
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import CircularTransform
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import initial_point, is_improper
-from pymc_sysprior._compat.rewrites import differentiable
-from pymc_sysprior.evaluation.batched import BACKENDS, BatchedFunction
-from pymc_sysprior.evaluation.density import CompiledDensity
+from pymc_sysprior.evaluation.batched import BatchedFunction, Translation
 from pymc_sysprior.evaluation.forward import CannotDrawError, Simulator
 from pymc_sysprior.evaluation.marginal import MarginalSampler, Unconstrain
-from pymc_sysprior.evaluation.points import Gradient, Layout, LogDensity, LogTerm, PointFunction
+from pymc_sysprior.evaluation.points import (
+    Density,
+    Gradient,
+    Layout,
+    LogDensity,
+    LogTerm,
+    PointFunction,
+)
 from pymc_sysprior.evaluation.staged import StagedFunction
 from pymc_sysprior.evaluation.vague import vague_family
 from pymc_sysprior.priors.operands import shape_of
@@ -28,6 +32,10 @@ from pymc_sysprior.priors.selection import refuse_partial_observations
 from pymc_sysprior.priors.terms import model_terms
 
 Values = dict[str, np.ndarray]
+# Released programs may name either. Both mean the runner of steps.
+BACKENDS = ("numpy", "compiled")
+
+_log = logging.getLogger("pymc.sysprior")
 
 # The examples lie this near to the initial point, so that they share its support.
 _EXAMPLE_SPREAD = 1e-3
@@ -46,7 +54,7 @@ class Evaluator:
     ----------
     model : pm.Model
     backend : {"numpy", "compiled"}
-        For the log densities and gradients. NumPy starts at once, and compiled code may run faster.
+        It is checked, and has no effect.
 
     Attributes
     ----------
@@ -58,6 +66,8 @@ class Evaluator:
         Whether it lies on no such edge.
     examples : ndarray
         The points at which new functions are checked.
+    fallbacks : list of str
+        The operations in the log densities so far that are left to PyTensor.
     """
 
     def __init__(self, model: pm.Model, backend: str = "numpy") -> None:
@@ -65,7 +75,8 @@ class Evaluator:
             raise ValueError("The model has no free variables. Give it at least one parameter.")
         if not isinstance(backend, str) or backend not in BACKENDS:
             raise ValueError(f"`backend` must be one of {BACKENDS}, not {backend!r}.")
-        self.model, self.backend, self.terms = model, backend, model_terms(model)
+        self.model, self.terms = model, model_terms(model)
+        self.fallbacks: list[str] = []
         self._vague = {rv: family for rv in model.free_RVs if (family := vague_family(rv, model))}
         values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
         self._inputs = values | {rv: values[rv].clone() for rv in self._vague}
@@ -99,16 +110,28 @@ class Evaluator:
             graphs = substitute(graphs, self._stand_ins)
         return substitute([tensor_of(x) for x in graphs], self._censored)
 
-    def _batched(
-        self, graphs: Sequence[Variable], backend: str = "numpy", stabilize: bool = True
-    ) -> BatchedFunction:
+    def _translated(self, graphs: Sequence[Variable]) -> Translation:
         inputs, examples = list(self._inputs.values()), self.layout.split(self.examples)
-        graphs = self._in_inputs(graphs)
-        return BatchedFunction(inputs, graphs, examples, stabilize=stabilize, backend=backend)
+        return Translation(inputs, self._in_inputs(graphs), examples)
+
+    def _translated_density(self, graph: Variable) -> Translation:
+        """Translate a graph that samplers evaluate many times, and say what will slow them."""
+        translation = self._translated([graph])
+        for fallback in translation.program.fallbacks:
+            if fallback.cause not in self.fallbacks:
+                self.fallbacks.append(fallback.cause)
+                _log.log(
+                    logging.INFO if fallback.is_batched else logging.WARNING,
+                    "Because of %s, part of the model is evaluated by PyTensor%s. That can make a "
+                    "run many times slower. See 'Operations that are slow' in the manual.",
+                    fallback.cause,
+                    "" if fallback.is_batched else ", one point at a time",
+                )
+        return translation
 
     def function(self, graphs: Sequence[Variable]) -> PointFunction:
         """Return the function that maps points to the graphs' values."""
-        return PointFunction(self.layout, self._batched(graphs))
+        return PointFunction(self.layout, BatchedFunction.of(self._translated(graphs)))
 
     def in_stages(self, graphs: Sequence[Variable], late: Sequence[int]) -> StagedFunction:
         """Return the graphs as a function that takes the variables at these positions last."""
@@ -121,12 +144,8 @@ class Evaluator:
 
     def gradient(self, graph: Variable) -> Gradient | None:
         """Return the gradient of a scalar in the points, or None if it has none."""
-        cost, inputs = differentiable(self._in_inputs([graph])[0]), list(self._inputs.values())
-        try:
-            graphs = pytensor.grad(cost, inputs, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
-            return None
-        return Gradient(self.layout, self._batched(graphs, self.backend, stabilize=False))
+        function = BatchedFunction.of(self._translated_density(graph))
+        return Gradient(self.layout, function) if function.program.has_gradient else None
 
     # Points and values
 
@@ -205,7 +224,8 @@ class Evaluator:
         """Return the joint log density of random variables and Potentials."""
         if not terms:
             return LogDensity()
-        function = self._batched([self.log_graph(terms, jacobian=jacobian)], self.backend)
+        graph = self.log_graph(terms, jacobian=jacobian)
+        function = BatchedFunction.of(self._translated_density(graph))
         observed = tuple(x.name for x in terms if x in self.terms.likelihood)
         return LogDensity((LogTerm(self.layout, function, observed),))
 
@@ -249,17 +269,13 @@ class Evaluator:
         return self.composite + self.likelihood
 
     @functools.cached_property
-    def density(self) -> CompiledDensity | None:
+    def density(self) -> Density | None:
         """The posterior and its gradient at one point, or None if it has no gradient."""
-        model, inputs = self.model, list(self._inputs.values())
         if self.layout.discrete.any():
             return None
-        terms = list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
-        [graph] = self._in_inputs([self.log_graph(terms)])
-        try:
-            return CompiledDensity(self.layout, inputs, graph, model.check_bounds)
-        except (NotImplementedError, NullTypeGradError):
-            return None
+        terms = list(dict.fromkeys([*self.model.basic_RVs, *self.model.potentials]))
+        translation = self._translated_density(self.log_graph(terms))
+        return Density(translation) if translation.program.has_gradient else None
 
     # Forward draws
 

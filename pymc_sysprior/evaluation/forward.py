@@ -10,12 +10,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.distributions import MapOfNormals
-from pymc_sysprior._compat.graphs import has_scan, tensor_of
+from pymc_sysprior._compat.functions import RandomFunction, has_loop
+from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import (
     ModelCopy,
     is_builtin,
@@ -24,7 +24,6 @@ from pymc_sysprior._compat.models import (
     parameter_checks,
 )
 from pymc_sysprior.evaluation.batched import BatchedFunction
-from pymc_sysprior.evaluation.compiled import CompiledGraph
 from pymc_sysprior.evaluation.vague import Family
 from pymc_sysprior.priors.operands import fixed_value
 
@@ -77,19 +76,13 @@ class _ByPyMC:
     def __init__(self, rv: Variable, parents: list[Variable], resize: bool) -> None:
         inputs, self.resize = [pt.lscalar("count")] if resize else parents, resize
         output = change_dist_size(rv, inputs, expand=True) if resize else tensor_of(rv)
-        # Only a loop over time repays the seconds that generating code takes.
-        mode = (
-            None
-            if has_scan([output])
-            else Mode("py", "fast_compile").including("inline_ofg_expansion")
-        )
-        self.graph = CompiledGraph(inputs, [output], mode)
+        self.function = RandomFunction(inputs, [output], has_loop([output]))
 
     def __call__(self, count: int, rng: np.random.Generator, *parents: np.ndarray) -> np.ndarray:
         seed = int(rng.integers(2**63))
         if self.resize:
-            return self.graph.for_each([(count,)], seed)[0][0]
-        return self.graph.for_each([[x[i] for x in parents] for i in range(count)], seed)[0]
+            return self.function.draw([(count,)], seed)[0][0]
+        return self.function.draw([[x[i] for x in parents] for i in range(count)], seed)[0]
 
 
 @dataclass(frozen=True)

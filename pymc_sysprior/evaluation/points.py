@@ -1,16 +1,18 @@
 """Points, which are a model's unconstrained parameters as one vector, and functions of them.
 
-All of these pickle without the model.
+The functions pickle without the model.
 """
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_sysprior.evaluation.batched import BatchedFunction
+from pymc_sysprior.evaluation.batched import BatchedFunction, Translation
+from pymc_sysprior.kernels.runner.program import Program
 
 
 @dataclass(frozen=True)
@@ -63,16 +65,43 @@ class PointFunction:
     function: BatchedFunction
 
     def __call__(self, points: np.ndarray) -> list[np.ndarray]:
-        arrays = self.function(*self.layout.split(points.reshape(-1, points.shape[-1])))
+        arrays = self.function.at(points.reshape(-1, points.shape[-1]))
         return [x.reshape(points.shape[:-1] + x.shape[1:]) for x in arrays]
 
 
 @dataclass(frozen=True)
 class Gradient(PointFunction):
-    """Maps points to gradients of the same shape."""
+    """Maps points to the gradients of a scalar, which have the same shape."""
 
     def __call__(self, points: np.ndarray) -> np.ndarray:  # type: ignore[override]
-        return self.layout.join(super().__call__(points))
+        return self.with_values(points)[1]
+
+    def with_values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scalar too, which costs no more."""
+        values, slopes = self.function.program.with_gradient(points.reshape(-1, points.shape[-1]))
+        return values.reshape(points.shape[:-1]), slopes.reshape(points.shape)
+
+
+@dataclass(frozen=True)
+class BoundDensity:
+    """Maps one point to a log density, which is −inf unless all is finite, and its gradient."""
+
+    program: Program
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.program.at_one_point(point)
+        return value if math.isfinite(value + gradient.sum()) else -math.inf, gradient
+
+
+@dataclass(frozen=True)
+class Density:
+    """A log density for samplers that take one point at a time. It does not pickle."""
+
+    translation: Translation
+
+    def bind(self) -> BoundDensity:
+        """Return the function at the present values of the shared variables."""
+        return BoundDensity(self.translation.trace())
 
 
 @dataclass(frozen=True)

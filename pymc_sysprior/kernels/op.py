@@ -9,8 +9,8 @@ for which it has no answer. Overflow becomes NaN, and no gradient passes through
 that nothing uses has a cotangent of zeros.
 
 A kernel whose adjoint must repeat the forward pass may also have
-``joint(*inputs, *cotangents, *outputs, *gradients)``, which does both and sets every gradient. A
-compiled graph uses it in place of the two, if the cotangents are known before the outputs are.
+``joint(*inputs, *cotangents, *outputs, *gradients)``, which does both and sets every gradient. The
+runner of steps uses it in place of the two, if the kernel has one output and that is just summed.
 """
 
 import math
@@ -21,16 +21,17 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.cache import digest
-from pymc_sysprior._compat.jit import Compiled, Stack
-from pymc_sysprior._compat.ops import BatchedOp, register_jax, register_numba, replace_late
+from pymc_sysprior._compat.callees import MOST_STACKS, KernelCall
+from pymc_sysprior._compat.jit import Compiled, IndexTable, Stack
+from pymc_sysprior._compat.ops import BatchedOp, register_jax, register_numba
 
 # A core shape. Its first entry may be None, for the one length (time) that is set at run time.
 Shape = tuple[int | None, ...]
 
+_call = KernelCall()
 _MISMATCH = "The shapes of a system's matrices differ in their batch axes or have changed."
 
 
@@ -62,6 +63,17 @@ def mask_cotangent(cotangent: Stack, output: Stack) -> Stack:
         for i in range(target.size):
             target[i] = bar[i] if (abs(value[i]) < math.inf) & (abs(bar[i]) < math.inf) else 0.0
     return masked
+
+
+@Compiled
+def invoke(address: int, stacks: IndexTable, first: int) -> None:
+    """Run the kernel at an address on the stacks that are described from a row on."""
+    _call(address, stacks[first:])
+
+
+@Compiled
+def _invoke_once(address: int, stacks: IndexTable) -> None:
+    invoke(address, stacks, 0)
 
 
 class Kernel(NamedTuple):
@@ -110,6 +122,8 @@ class KernelOp(BatchedOp):
         self.masked = [(first + count + i, first + i) for i in range(count) if backward]
         self.timed = [i for i, core in enumerate(self.cores_in) if core[0] is None]
         self.fill = 0.0 if backward else -math.inf if kernel.log_density else math.nan
+        assert max(x.n_arguments for x in kernel[:3] if x) <= MOST_STACKS
+        assert self.function.n_arguments == len(self.cores_in) + len(self.cores_out)
         register_numba(KernelOp)
 
     def __reduce__(self) -> tuple:
@@ -140,44 +154,48 @@ class KernelOp(BatchedOp):
             for axis in range(node.outputs[0].ndim - len(self.cores_out[0]))
         ]
 
-    def _result_shapes(self, batch: Sequence[Any], shapes: Sequence[Any]) -> list[tuple]:
+    def result_shapes(self, batch: Sequence[Any], shapes: Sequence[Any]) -> list[tuple]:
         time = shapes[self.timed[0]][len(batch)] if self.timed else None
         return [(*batch, core[0] or time, *core[1:]) for core in self.cores_out]
 
     def output_shapes(self, node: Apply, input_shapes: Sequence[tuple]) -> list[tuple]:
         batch = [input_shapes[i][axis] for axis, i in enumerate(self._batch_sources(node))]
-        return self._result_shapes(batch, input_shapes)
+        return self.result_shapes(batch, input_shapes)
 
-    def work(self, *inputs: np.ndarray) -> float:
-        # One product of the largest square matrices, at each date.
-        dates = inputs[self.timed[0]].shape[-2] if self.timed else 1
-        return dates * max(min(x.shape[-2:]) for x in inputs) ** 3
+    def check_cores(self, shapes: Sequence[tuple[int, ...]]) -> None:
+        """Raise unless inputs have the lengths that the kernel relies on without testing them."""
+        ndim = len(shapes[0]) - 2
+        time = shapes[self.timed[0]][ndim] if self.timed else None
+        for shape, core in zip(shapes, self.cores_in, strict=True):
+            if shape[ndim:] != (core[0] or time, *core[1:]):
+                raise ValueError(_MISMATCH)
 
     def evaluate(self, *inputs: Any) -> list[np.ndarray]:
         """Run the kernel on arrays that have equally many batch axes."""
         ndim = inputs[0].ndim - 2
         batch = np.broadcast_shapes(*{x.shape[:ndim] for x in inputs}) if ndim else ()
-        shapes = self._result_shapes(batch, [x.shape for x in inputs])
+        shapes = self.result_shapes(batch, [x.shape for x in inputs])
         outputs = [np.full(shape, self.fill) for shape in shapes]
         if outputs[0].size == 0:
             return outputs
-        time = inputs[self.timed[0]].shape[ndim] if self.timed else None
+        self.check_cores([x.shape for x in inputs])
         stacks = []
-        for x, core in zip(inputs, self.cores_in, strict=True):
-            shape: Any = (core[0] or time, *core[1:])
-            if x.shape[ndim:] != shape:
-                raise ValueError(_MISMATCH)
+        for x in inputs:
+            shape = x.shape[ndim:]
             if x.shape[:ndim] != batch and math.prod(x.shape[:ndim]) != 1:
                 x = np.broadcast_to(x, batch + shape)
-            if not x.flags.carray:
-                x = np.array(x, order="C")
+            if not (x.flags.carray and x.dtype == float):
+                x = np.array(x, float, order="C")
             stacks.append(x.reshape(-1, shape[0], math.prod(shape[1:])))
-        for cotangent, output in self.masked:
-            stacks[cotangent] = mask_cotangent(stacks[cotangent], stacks[output])
-        results = [y.reshape(math.prod(batch), y.shape[ndim], -1) for y in outputs]
-        self.function(*stacks, *results)
-        for result in results:
-            replace_nonfinite(result, self.fill)
+        for bar, output in self.masked:
+            finite = np.isfinite(stacks[bar]) & np.isfinite(stacks[output])
+            stacks[bar] = np.where(finite, stacks[bar], 0.0)
+        stacks += [y.reshape(math.prod(batch), y.shape[ndim], -1) for y in outputs]
+        rows = np.zeros((MOST_STACKS, 4), np.int64)
+        rows[: len(stacks)] = [(x.__array_interface__["data"][0], *x.shape) for x in stacks]
+        _invoke_once(self.function.address, rows)
+        for y in outputs:
+            y[~np.isfinite(y)] = self.fill
         return outputs
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list]) -> None:
@@ -273,7 +291,7 @@ class KernelOp(BatchedOp):
                     "the Numba or C back end."
                 )
             batch = np.broadcast_shapes(*(x.shape[: inputs[0].ndim - 2] for x in inputs))
-            shapes = op._result_shapes(batch, [x.shape for x in inputs])
+            shapes = op.result_shapes(batch, [x.shape for x in inputs])
             return jax.pure_callback(
                 lambda *arrays: op.evaluate(*map(np.asarray, arrays)),
                 [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes],
@@ -307,23 +325,4 @@ class KernelOp(BatchedOp):
         return differentiable
 
 
-def _in_one_pass(node: Apply) -> dict[Variable, Variable] | None:
-    """Replace an adjoint and the kernel whose outputs it reads by the kernel's ``joint``."""
-    op, first = node.op, len(node.op.input_cores)
-    if not (op.backward and op.kernel.joint):
-        return None
-    last = first + len(op.output_cores)
-    inputs, outputs, cotangents = node.inputs[:first], node.inputs[first:last], node.inputs[last:]
-    forward = outputs[0].owner
-    if forward is None or forward.op != KernelOp(op.kernel, op.input_cores, op.output_cores):
-        return None
-    if forward.inputs != inputs or not {*outputs}.isdisjoint(ancestors(cotangents, inputs)):
-        return None
-    joint = Kernel(op.kernel.joint, log_density=op.kernel.log_density)
-    cores = (*op.input_cores, *op.output_cores), (*op.output_cores, *op.cores_out)
-    results = KernelOp(joint, *cores)(*inputs, *cotangents)
-    return dict(zip([*outputs, *node.outputs], results, strict=True))
-
-
 register_jax(KernelOp)
-replace_late(KernelOp, _in_one_pass)

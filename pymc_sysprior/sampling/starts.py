@@ -137,8 +137,7 @@ def pilot_points(evaluator: Evaluator, chains: int, rng: np.random.Generator) ->
     size = evaluator.layout.size
     if size > _PILOT_PARAMETERS or not evaluator.terms.likelihood:
         return None
-    if not (likelihood := evaluator.likelihood).functions[0].is_cheap:
-        return None
+    likelihood = evaluator.likelihood
     # The ordinary search takes improper priors too, and says what is wrong with a model.
     with suppress(NotImplementedError, SearchError):
         weakened = LogDensity((functools.partial(_weakened, likelihood),))

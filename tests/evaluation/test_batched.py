@@ -1,6 +1,5 @@
 """The population's log densities against PyMC's own, one point at a time."""
 
-import gc
 import pickle
 
 import cloudpickle
@@ -121,8 +120,8 @@ def population(graph, points):
 def test_operations_match_numpy(graph, reference):
     points = np.random.default_rng(2).normal(size=(20, 3, 3))
     function = population(graph, points)
-    function.chunk = 7
-    assert function.backend == "numpy"
+    function.program.lanes = 7
+    assert {x.cause for x in function.program.fallbacks} <= {"Det", "ArgSortOp"}
     np.testing.assert_allclose(function(points)[0], [reference(a) for a in points], 1e-9, 1e-12)
 
 
@@ -164,7 +163,7 @@ def test_scan_and_its_gradient_run_for_the_whole_population():
     space = Evaluator(model)
     total = space.log_graph(model.potentials)
     function = space.function([total, pytensor.grad(total, model.value_vars[0])])
-    assert function.function.backend == "numpy"
+    assert function.function.program.fallbacks == []
     points = np.random.default_rng(4).normal(0, 0.4, (6, 2))
     values, gradients = function(points)
     np.testing.assert_allclose(values, [filtered_by_hand(phi) for phi in points])
@@ -173,9 +172,11 @@ def test_scan_and_its_gradient_run_for_the_whole_population():
         [filtered_by_hand(x + h) - filtered_by_hand(x - h) for h in steps] for x in points
     ]
     np.testing.assert_allclose(gradients, np.array(differences) / 2e-6, rtol=1e-6)
+    np.testing.assert_allclose(space.gradient(total)(points), gradients)
 
 
-def test_graphs_that_cannot_be_vectorised_still_work():
+@pytest.mark.slow
+def test_a_loop_of_unknown_length_is_left_to_pytensor():
     with pm.Model() as model:
         x = pm.HalfNormal("x")
         doubled = pytensor.scan(
@@ -185,7 +186,7 @@ def test_graphs_that_cannot_be_vectorised_still_work():
     function = cloudpickle.loads(
         cloudpickle.dumps(Evaluator(model).log_density(model.observed_RVs))
     )
-    assert function.functions[0].backend == "pointwise"
+    assert [x.cause for x in function.functions[0].program.fallbacks] == ["Scan"]
     np.testing.assert_allclose(function(np.log([[3.0], [1.0]])), stats.norm.logpdf([0, 4]))
 
 
@@ -217,7 +218,7 @@ def test_a_sum_or_a_product_of_many_terms_stays_batched(count):
     x, points = pt.dvector(), np.random.default_rng(1).uniform(0.5, 1.5, (3, count))
     terms = [x[i] for i in range(count)]
     function = BatchedFunction([x], [pt.add(*terms), pt.mul(*terms)], [points])
-    assert function.backend == "numpy"
+    assert function.program.fallbacks == []
     np.testing.assert_allclose(function(points), [points.sum(axis=1), points.prod(axis=1)])
 
 
@@ -236,19 +237,49 @@ def test_a_guarded_formula_gives_the_same_at_any_share_of_points_that_pass(share
     values = np.random.default_rng(0).random((2, 500))
     function = BatchedFunction([x, y], formula(x, y, pt, pt.switch), list(values[:, :3]))
     function = pickle.loads(cloudpickle.dumps(function))
-    assert function.backend == "numpy"
+    assert function.program.fallbacks == []
     for points in (values, values[:, :1]):
         np.testing.assert_allclose(function(*points), formula(*points, np, np.where), rtol=1e-12)
 
 
-def test_the_collector_of_cycles_is_left_as_it_was_found():
+def test_a_random_graph_is_refused():
     x = pt.dscalar()
     with pytest.raises(NotImplementedError, match="itself random"):
         BatchedFunction([x], [pm.Normal.dist(x)], [np.zeros(2)])
-    assert gc.isenabled()
-    gc.disable()
-    try:
-        BatchedFunction([x], [x + 1], [np.zeros(2)])
-        assert not gc.isenabled()
-    finally:
-        gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (lambda x: pt.log(1 + pt.exp(x[0])), 800),
+        (lambda x: pt.log(pt.sigmoid(-x)[0]), -800),
+        (lambda x: pt.log(pt.exp(x).sum()), 800 + np.log(2)),
+        (lambda x: pt.logaddexp(x[0], x[1]), 800 + np.log(2)),
+        (lambda x: pt.log(pt.special.softmax(x * [1, -1], axis=0))[1], -1600),
+        (lambda x: (pt.exp(x) * pt.sigmoid(-x)).sum(), 2),
+    ],
+)
+def test_what_overflows_is_followed_to_the_formula_that_tames_it(formula, expected):
+    x = pt.dvector()
+    [result] = BatchedFunction([x], [formula(x)], [np.ones((2, 2))])(np.full((1, 2), 800.0))
+    assert result == pytest.approx([expected])
+
+
+def test_equal_expressions_share_their_steps_and_the_two_zeros_do_not():
+    x = pt.dscalar()
+    graphs = [pt.arctan2(np.float64(y), x) + 1 for y in (0.0, 0.0, -0.0)]
+    function = BatchedFunction([x], graphs, [np.ones(2)])
+    assert function.program.outputs[0] == function.program.outputs[1]
+    assert np.ravel(function(np.array([-1.0]))).tolist() == [1 + np.pi, 1 + np.pi, 1 - np.pi]
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_a_model_with_named_dimensions_needs_no_fallback():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"k": range(3)}) as model:
+        pmd.Normal("x", pmd.HalfNormal("scale"), dims="k")
+    evaluator = Evaluator(model)
+    expected = stats.halfnorm.logpdf(1) + stats.norm.logpdf([0, 1, 2], 1).sum()
+    assert evaluator.marginal(np.array([0.0, 0, 1, 2])) == pytest.approx(expected)
+    assert evaluator.fallbacks == []

@@ -140,7 +140,7 @@ def choose_move(move: str, evaluator: Evaluator) -> MoveFactory:
                 "which a `blackbox`, for one, does not have. Use `move='metropolis'`."
             )
         # A gradient that is taken one point at a time would cost more than it saves.
-        if move == "auto" and density.is_fast and gradient.function.backend == "pointwise":
+        if move == "auto" and density.is_fast and not gradient.function.is_fast:
             return Metropolis
         gradients.append((density, gradient))
     return functools.partial(Hamiltonian, gradients)
