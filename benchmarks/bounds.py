@@ -10,14 +10,13 @@ from unittest import mock
 
 import numpy as np
 import pymc as pm
-from pymc_sysprior.evaluation.density import BoundDensity
 
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row, start
 from benchmarks.nuts import OPTIONS, worst_size
 from examples import gdp, paper
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.sampling.nuts.runs import NutsRunner
+from pymc_sysprior.sampling.nuts import driver, runs
 
 
 def twenty_bounds():
@@ -30,25 +29,28 @@ def twenty_bounds():
 
 def run(model, seed, **options):
     """Return the effective size, the divergent and the kept share, and the two gradient counts."""
-    calls, one_run = [], NutsRunner._run
+    calls, one_run = [], driver.run_chains
 
-    def counted(runner, options, *arguments):
-        groups = one_run(runner, options | {"discard_tuned_samples": False}, *arguments)
+    def counted(options, *arguments, **changes):
+        groups = one_run(options | {"discard_tuned_samples": False}, *arguments, **changes)
         steps = [int(groups[f"{x}sample_stats"]["n_steps"].sum()) for x in ("", "warmup_")]
         calls.append((groups["posterior"].sizes["draw"], *steps))
         return groups
 
     # The search for coordinates takes gradients too.
-    search = mock.patch.object(
-        BoundDensity, "__call__", autospec=True, side_effect=BoundDensity.__call__
-    )
-    with mock.patch.object(NutsRunner, "_run", counted), search as searched:
+    searched, find = [], runs.find_whitening
+
+    def search(density, *arguments):
+        return find(lambda x: searched.append(1) or density(x), *arguments)
+
+    counting = mock.patch.object(runs, "find_whitening", search)
+    with mock.patch.object(driver, "run_chains", counted), counting:
         idata = sysprior.sample(model=model, **OPTIONS | {"random_seed": seed}, **options)
     size = worst_size([idata.posterior[rv.name].values for rv in model.free_RVs])
     statistics = result_groups(idata)["sample_stats"]
     first = next(i for i, call in enumerate(calls) if call[0] >= statistics.sizes["draw"])
     drawing, whole = sum(x[1] for x in calls[first:]), sum(x[1] + x[2] for x in calls)
-    whole += searched.call_count
+    whole += len(searched)
     kept = float(np.mean(statistics.get("kept_share", 1.0)))
     divergent = float(statistics["diverging"].mean())
     return size, 100 * divergent, 100 * kept, 1e3 * size / drawing, 1e3 * size / whole
@@ -66,8 +68,8 @@ def main():
     for name, model in models.items():
         for relax in (True, False):
             options = {"relax": relax, "nuts_sampler": arguments.sampler}
-            runs = np.array([run(model, seed, **options) for seed in range(arguments.seeds)])
-            cells = (f"{np.median(x):.4g} ({x.min():.3g} to {x.max():.4g})" for x in runs.T)
+            rows = np.array([run(model, seed, **options) for seed in range(arguments.seeds)])
+            cells = (f"{np.median(x):.4g} ({x.min():.3g} to {x.max():.4g})" for x in rows.T)
             row(f"{name}, {'relaxed' if relax else 'walls'}", *cells)
 
 

@@ -24,8 +24,7 @@ from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.evidence.bridge_sampling import Overlap
 from pymc_sysprior.evidence.normalizer import by_averaging, over_chains
 from pymc_sysprior.sampling.smc.driver import run_smc
-from pymc_sysprior.sampling.smc.target import Target
-from pymc_sysprior.sampling.smc.tempering import Settings, stacked_statistics
+from pymc_sysprior.sampling.smc.tempering import Settings, Target, stacked_statistics
 
 Y = np.array([1.3, -0.4, 0.9, 2.1, 0.2, 0.7])
 RATIO = 0.5

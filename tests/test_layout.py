@@ -17,7 +17,7 @@ BELOW = {
     "statistics": ["kernels", "systems"],
     "priors": [],
     "evaluation": ["kernels", "priors"],
-    "sampling": ["priors", "evaluation"],
+    "sampling": ["priors", "evaluation", "draws"],
     "draws": ["priors", "evaluation"],
     "evidence": ["priors", "evaluation", "sampling", "draws"],
     "checks": ["priors", "evaluation", "sampling", "draws", "evidence"],

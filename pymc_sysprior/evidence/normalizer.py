@@ -20,14 +20,9 @@ from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.arguments import check_movable
-from pymc_sysprior.sampling.conjugate.blocks import Plan
-from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form
-from pymc_sysprior.sampling.smc.driver import particle_count, run_smc
-from pymc_sysprior.sampling.smc.metropolis import Metropolis
-from pymc_sysprior.sampling.smc.particles import MoveFactory
-from pymc_sysprior.sampling.smc.target import Target, flag_overflow
-from pymc_sysprior.sampling.smc.tempering import Settings
+from pymc_sysprior.sampling.smc.driver import run_smc
+from pymc_sysprior.sampling.smc.problem import Problem
+from pymc_sysprior.sampling.smc.tempering import Settings, Target
 
 # Either budget takes seconds: the second is for priors that are evaluated one point at a time.
 _DRAWS, _SLOW_DRAWS = 1_000_000, 100_000
@@ -93,17 +88,10 @@ def by_averaging(
     return Estimate(log_sum - np.log(count), np.sqrt(variance) if variance > 1e-14 else 0)
 
 
-def _by_smc(
-    model: pm.Model,
-    target: Target,
-    budget: int,
-    rng: np.random.Generator,
-    move: MoveFactory = Metropolis,
-) -> Estimate:
-    check_movable(model)
-    settings = Settings(particle_count(budget // 1000, target), move=move)
-    seeds = arguments.root_seed(rng).spawn(_SMC_CHAINS)
-    results = run_smc(target, settings, 1, seeds, cores=1, executor=None, progressbar=False)
+def _by_smc(problem: Problem, budget: int, rng: np.random.Generator) -> Estimate:
+    arguments.check_movable(problem.whole.model)
+    settings = Settings(problem.particles(budget // 1000))
+    results = run_smc(problem.target, settings, 1, arguments.root_seed(rng).spawn(_SMC_CHAINS))
     return over_chains(np.array([result.statistics["log_normalizer"] for result in results]))
 
 
@@ -120,15 +108,12 @@ def estimate_normalizer(
     part = submodel(model, wanted)
     if not part.free_RVs:
         part = submodel(model, wanted + model.free_RVs)
-    if has_standard_form(part):
-        plan = Plan.of(part, posterior=False)
-        return _by_smc(part, plan.target, draws or _DRAWS, rng, plan.move)
-    evaluator = Evaluator(part)
-    target = Target.of(evaluator, likelihood=False)
-    flag_overflow(evaluator)
-    budget = draws or (_DRAWS if target.system.is_fast else _SLOW_DRAWS)
-    direct = by_averaging(target, budget, 0 if draws else _GOOD_ENOUGH, rng)
-    return direct or _by_smc(part, target, budget, rng)
+    problem = Problem.of(part, posterior=False, gradients=False)
+    if problem.is_standard:
+        return _by_smc(problem, draws or _DRAWS, rng)
+    budget = draws or (_DRAWS if problem.target.system.is_fast else _SLOW_DRAWS)
+    direct = by_averaging(problem.target, budget, 0 if draws else _GOOD_ENOUGH, rng)
+    return direct or _by_smc(problem, budget, rng)
 
 
 def log_normalizer(

@@ -1,6 +1,6 @@
 """The mode of the posterior, or of some of its terms, with standard errors from its curvature."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,16 @@ from pymc_sysprior.exceptions import ConvergenceWarning, ReliabilityWarning, war
 from pymc_sysprior.priors.selection import check_switches, selected_priors
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.constraints import bound_margins
-from pymc_sysprior.sampling.newton import Objective, Peak, maximize
-from pymc_sysprior.sampling.starts import candidate_starts
+from pymc_sysprior.sampling.constraints import margins_of
+from pymc_sysprior.sampling.starts import find_starts
 
 # The weights of a log barrier, which fall until it costs no height that matters.
 _BARRIERS = (1.0, 1e-2, 1e-4, 1e-6)
+_MAX_ITERATIONS = 200
+# The multiples of a Newton step that are tried together.
+_LENGTHS = 2.0 ** np.array([0, 2, 1, *range(-1, -8, -1), *range(-8, -44, -3)])
+
+Function = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,9 +130,96 @@ def find_mode(
     )
     objective = _objective(evaluator, total)
     rng = np.random.default_rng(arguments.root_seed(random_seed))
-    points = candidate_starts(evaluator, priors, data, objective.value, rng)[:starts]
+    points = find_starts(evaluator, priors, data, objective.value, rng)[:starts]
     peak, on_bound = _climb(evaluator, objective, priors, points)
     return _describe(evaluator, objective, peak, on_bound)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A function of points to maximise; without ``gradient``, differences stand in for it.
+
+    ``resolution`` is the step for differences, in units of the local standard deviation.
+    """
+
+    value: Function
+    gradient: Function | None = None
+    resolution: float = 1e-3
+
+    def plus(self, barrier: "Objective", weight: float) -> "Objective":
+        """Add a log barrier, whose curvature changes the faster the smaller its weight is."""
+        own, other = self.gradient, barrier.gradient
+        return Objective(
+            lambda x: self.value(x) + weight * barrier.value(x),
+            (lambda x: own(x) + weight * other(x)) if own and other else None,
+            min(self.resolution, 0.01 * weight**0.5),
+        )
+
+    def _gradients(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if self.gradient is not None:
+            return self.gradient(points)
+        shifts = np.concatenate([np.diag(steps), -np.diag(steps)])
+        ahead, behind = np.stack([self.value(x + shifts).reshape(2, -1) for x in points], axis=1)
+        return (ahead - behind) / (2 * steps)
+
+    def derivatives(self, x: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the negative Hessian, from steps that stay inside the region."""
+        steps = self.resolution * scale
+        for _ in range(12):
+            shifts = np.diag(steps)
+            values = self.value(np.concatenate([x + 3 * shifts, x - 3 * shifts]))
+            outside = ~np.isfinite(values).reshape(2, -1).all(axis=0)
+            if not outside.any():
+                break
+            steps = np.where(outside, steps / 10, steps)
+        gradients = self._gradients(np.vstack([x, x + shifts, x - shifts]), steps)
+        ahead, behind = gradients[1:].reshape(2, len(x), -1)
+        curvature = (behind - ahead) / (2 * steps[:, None])
+        return gradients[0], (curvature + curvature.T) / 2
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a search ended. ``scale`` holds conditional standard deviations."""
+
+    x: np.ndarray
+    value: float
+    curvature: np.ndarray
+    scale: np.ndarray
+    converged: bool
+
+
+def maximize(objective: Objective, x: np.ndarray, scale: np.ndarray | None = None) -> Peak:
+    """Climb from x until a Newton step would gain next to nothing."""
+    scale = 0.1 * np.maximum(np.abs(x), 0.1) if scale is None else scale
+    value, gain = objective.value(x[None])[0], np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_ITERATIONS):
+            gradient, curvature = objective.derivatives(x, scale)
+            if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
+                return Peak(x, value, curvature, scale, False)
+            previous = scale
+            scale = np.minimum(np.abs(curvature.diagonal()) ** -0.5, 10 * (1 + np.abs(x)))
+            # Mirroring the negative eigenvalues gives an ascent direction anywhere.
+            roots, axes = np.linalg.eigh(curvature * np.outer(scale, scale))
+            step = scale * (axes @ (axes.T @ (scale * gradient) / np.maximum(np.abs(roots), 1e-10)))
+            gain = gradient @ step / 2
+            points = x + _LENGTHS[:, None] * step
+            values = np.concatenate(
+                [objective.value(points[:1]), np.full(len(points) - 1, -np.inf)]
+            )
+            if not 0.8 * gain < values[0] - value < 1.2 * gain:
+                values = objective.value(points)
+            best = int(np.argmax(values))
+            improved = values[best] > value
+            # Against a wall, the steps shrink without end.
+            improved &= not (_LENGTHS[best] < 1e-4 and values[best] - value < 1e-6)
+            if improved:
+                x, value = points[best], values[best]
+            settled = np.allclose(scale, previous, rtol=0.5, atol=0)
+            if (gain < 1e-12 or not improved) and settled:
+                break
+    return Peak(x, float(value), curvature, scale, bool(gain < 1e-6))
 
 
 def _objective(evaluator: Evaluator, graph: Variable) -> Objective:
@@ -143,7 +234,7 @@ def _climb(
     peaks = [(maximize(objective, x), False) for x in points]
     stalled = [x for x, (peak, _) in zip(points, peaks, strict=True) if not peak.converged]
     graphs = [x.margin for prior in priors for x in prior.requirements]
-    graphs += [x for prior in priors for x in bound_margins(prior)]
+    graphs += [x for prior in priors for x in margins_of(prior, support=True)]
     if stalled and graphs:
         # A search that stopped short may have run into a bound. A barrier lets it slide along.
         logs = [pt.switch(pt.isinf(x), 0, -pt.log1p(1 / x)).sum() for x in graphs]
@@ -165,12 +256,16 @@ def _slide(objective: Objective, barrier: Objective, x: np.ndarray) -> tuple[Pea
 
 
 def _covariance(objective: Objective, peak: Peak) -> np.ndarray:
-    """Invert the curvature, over the coordinates in which the function falls off on both sides."""
+    """Invert the curvature, over the coordinates in which it foretells the fall on both sides.
+
+    At the edge of a support it does not: the transform flattens a slope that is still rising.
+    """
     size = len(peak.x)
-    covariance = np.full((size, size), np.nan)
-    shifts = np.diag(peak.scale)
-    drops = peak.value - objective.value(np.vstack([peak.x + shifts, peak.x - shifts]))
-    peaked = np.flatnonzero((drops.reshape(2, -1) > 1e-4).all(axis=0))
+    covariance, steps = np.full((size, size), np.nan), 0.03 * peak.scale
+    drops = peak.value - objective.value(peak.x + np.array([np.diag(steps), -np.diag(steps)]))
+    expected = peak.curvature.diagonal() * steps**2 / 2
+    agree = (drops > np.maximum(expected / 4, 1e-7)) & (drops < 4 * expected)
+    peaked = np.flatnonzero(agree.all(axis=0))
     block = np.ix_(peaked, peaked)
     scales = np.outer(peak.scale, peak.scale)[block]
     if len(peaked) and np.linalg.eigvalsh(peak.curvature[block] * scales).min() > 1e-9:
@@ -184,14 +279,17 @@ def _describe(evaluator: Evaluator, objective: Objective, peak: Peak, on_bound: 
     covariance = np.full((size, size), np.nan)
     if peak.converged and not on_bound:
         covariance = _covariance(objective, peak)
-    # At a stationary point, the inverse Hessian transforms like a covariance.
-    steps = 1e-5 * np.maximum(np.abs(peak.x), 1)
-    ahead, behind = (
-        evaluator.layout.join(list(evaluator.values(peak.x + s * np.diag(steps)).values()))
-        for s in (1, -1)
-    )
-    jacobian = ((ahead - behind) / (2 * steps[:, None])).T
-    unknown = (ahead != behind)[np.isnan(covariance.diagonal())].any(axis=0)
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        steps = np.diag(1e-5 * np.maximum(np.abs(x), 1))
+        ahead, behind = (list(evaluator.values(x + h).values()) for h in (steps, -steps))
+        return (evaluator.layout.join(ahead) - evaluator.layout.join(behind)).T / (2 * steps.sum(0))
+
+    # At a stationary point, the inverse Hessian transforms like a covariance. At the edge of a
+    # support the slopes round to zero, so those at the start show what a coordinate moves.
+    jacobian = slopes(peak.x)
+    moves = (jacobian != 0) | (slopes(evaluator.start) != 0)
+    unknown = moves[:, np.isnan(covariance.diagonal())].any(axis=1)
     covariance = jacobian @ np.nan_to_num(covariance) @ jacobian.T
     covariance[unknown] = covariance[:, unknown] = np.nan
 

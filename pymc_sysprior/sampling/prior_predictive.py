@@ -14,18 +14,13 @@ from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.priors.selection import select_terms
-from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.arguments import check_movable
-from pymc_sysprior.sampling.conjugate.blocks import Plan
-from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form, refuse_improper_blocks
+from pymc_sysprior.sampling.conjugate.standard_form import refuse_improper_blocks
 from pymc_sysprior.sampling.nuts.driver import sample
 from pymc_sysprior.sampling.parallel import show_progress
-from pymc_sysprior.sampling.smc import driver as smc
-from pymc_sysprior.sampling.smc.metropolis import Metropolis
-from pymc_sysprior.sampling.smc.particles import MoveFactory
+from pymc_sysprior.sampling.smc.driver import run_smc
+from pymc_sysprior.sampling.smc.problem import Problem
 from pymc_sysprior.sampling.smc.rejection import TooRareError, sample_rejection
-from pymc_sysprior.sampling.smc.target import Target, flag_overflow
 from pymc_sysprior.sampling.smc.tempering import Chain, Settings, stacked_statistics
 
 _METHODS = ("auto", "rejection", "smc", "nuts")
@@ -92,12 +87,11 @@ def sample_prior_predictive(
     seed, predictive_seed = arguments.root_seed(random_seed).spawn(2)
 
     refuse_improper_blocks(model)
-    evaluator, plan = Evaluator(model), None
+    problem = None
     if method != "nuts":
         try:
-            if method != "rejection" and has_standard_form(model, posterior=False):
-                plan = Plan.of(model, posterior=False)
-            target = plan.target if plan else Target.of(evaluator, likelihood=False)
+            move = "metropolis" if method == "rejection" else "auto"
+            problem = Problem.of(model, posterior=False, move=move, gradients=False)
         except CannotDrawError as error:
             if method != "auto":
                 raise ValueError(
@@ -105,8 +99,9 @@ def sample_prior_predictive(
                     "Use `method='nuts'`, or give every variable a proper prior."
                 ) from error
             method = "nuts"
+    evaluator = Evaluator(model) if problem is None or problem.is_standard else problem.whole
     record = evaluator.recorder(variables)
-    if method == "nuts":
+    if problem is None:
         if executor is not None:
             warn("NUTS runs on local cores, so `executor` is not used.", InputWarning)
         options = {"chains": chains, "cores": cores, "progressbar": progressbar, **nuts_options}
@@ -114,17 +109,11 @@ def sample_prior_predictive(
     else:
         arguments.check_size(draws, chains, evaluator.layout.size)
         run["progressbar"], found = progressbar, None
-        if plan:
-            found = _by_plan(evaluator, plan, (chains, draws), seed, run)
-            method = "smc" if method == "smc" or found[1]["stages"].any() else "rejection"
-        else:
-            flag_overflow(evaluator)
-            if method != "smc":
-                found = _by_rejection(
-                    model, target, (chains, draws), seed, method, max_proposals, run
-                )
-            method = "rejection" if found else "smc"
-        points, statistics = found or _by_smc(model, target, (chains, draws), seed, run)
+        if method != "smc" and not problem.is_standard:
+            found = _by_rejection(problem, (chains, draws), seed, method, max_proposals, run)
+        points, statistics = found or _by_smc(evaluator, problem, (chains, draws), seed, run)
+        staged = method == "smc" or (not found and statistics["stages"].any())
+        method = "smc" if staged else "rejection"
 
     prior = make_dataset(record(points), model).assign_attrs(method=method)
     observed = [rv for rv in model.observed_RVs if var_names is None or rv.name in var_names]
@@ -133,13 +122,8 @@ def sample_prior_predictive(
     return make_result(groups | data_groups(model))
 
 
-def _by_chain(statistics: dict[str, np.ndarray]) -> xr.Dataset:
-    return make_dataset(statistics, pm.Model(model=None), ("chain",))
-
-
 def _by_rejection(
-    model: pm.Model,
-    target: Target,
+    problem: Problem,
     shape: tuple[int, int],
     seed: np.random.SeedSequence,
     method: str,
@@ -147,7 +131,7 @@ def _by_rejection(
     run: dict[str, Any],
 ) -> tuple[np.ndarray, xr.Dataset] | None:
     """Return None if ``"auto"`` should turn to SMC."""
-    exact = all(prior.is_indicator for prior in model_terms(model).system)
+    target, exact = problem.target, all(x.is_indicator for x in problem.whole.terms.system)
     try:
         with show_progress("rejection", 1, run["progressbar"]) as progress:
             result = sample_rejection(
@@ -167,9 +151,7 @@ def _by_rejection(
             return None
         if target.infeasibility is not None:
             # If the priors contradict each other, this says which.
-            settings = Settings(smc.particle_count(1, target))
-            chain = Chain(target, settings, np.random.default_rng(seed))
-            chain.tighten(chain.start()[0], target.infeasibility)
+            Chain(target, Settings(problem.particles(1)), np.random.default_rng(seed)).feasible()
         raise
     statistics = {
         "acceptance_rate": result.acceptance_rate,
@@ -179,35 +161,25 @@ def _by_rejection(
 
 
 def _by_smc(
-    model: pm.Model,
-    target: Target,
-    shape: tuple[int, int],
-    seed: np.random.SeedSequence,
-    run: dict[str, Any],
-    move: MoveFactory = Metropolis,
-) -> tuple[np.ndarray, xr.Dataset]:
-    check_movable(model)
-    chains, draws = shape
-    settings = Settings(smc.particle_count(max(draws, 1000), target), move=move)
-    results = smc.run_smc(target, settings, draws, seed.spawn(chains), **run)
-    statistics = stacked_statistics(results)
-    del statistics["log_marginal_likelihood"]
-    return np.array([result.prior for result in results]), _by_chain(statistics)
-
-
-def _by_plan(
     evaluator: Evaluator,
-    plan: Plan,
+    problem: Problem,
     shape: tuple[int, int],
     seed: np.random.SeedSequence,
     run: dict[str, Any],
 ) -> tuple[np.ndarray, xr.Dataset]:
-    """Draw the standard form. Draws by rejection share no values, so they are independent."""
-    screen = plan.target.screen and replace(plan.target.screen, tries=1)
-    target = replace(plan.target, screen=screen)
-    points, statistics = _by_smc(evaluator.model, target, shape, seed, run, plan.move)
-    rng = np.random.default_rng(seed.spawn(1)[0])
-    return evaluator.points(plan.record(list(points), evaluator.layout.names, rng)), statistics
+    arguments.check_movable(evaluator.model)
+    (chains, draws), target = shape, problem.target
+    if target.screen:
+        # With one try for each draw, no two draws share values.
+        target = replace(target, screen=replace(target.screen, tries=1))  # type: ignore[type-var]
+    settings = Settings(problem.particles(max(draws, 1000)))
+    results = run_smc(target, settings, draws, seed.spawn(chains), **run)
+    statistics, points = stacked_statistics(results), np.array([x.prior for x in results])
+    del statistics["log_marginal_likelihood"]
+    if problem.is_standard:
+        record = problem.recorder(evaluator.layout.names, np.random.default_rng(seed.spawn(1)[0]))
+        points = evaluator.points(record(list(points)))
+    return points, make_dataset(statistics, pm.Model(model=None), ("chain",))
 
 
 def _by_nuts(

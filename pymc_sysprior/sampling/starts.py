@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,34 +12,35 @@ from pymc_sysprior._compat.nuts import initial_points
 from pymc_sysprior.evaluation import Evaluator, LogDensity
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior
-from pymc_sysprior.sampling.constraints import Infeasibility
+from pymc_sysprior.sampling.conjugate.blocks import standard_target
+from pymc_sysprior.sampling.conjugate.standard_form import standard_normals
+from pymc_sysprior.sampling.constraints import Infeasibility, SearchError
 from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized
+from pymc_sysprior.sampling.plan import Plan
 from pymc_sysprior.sampling.smc.particles import Term
-from pymc_sysprior.sampling.smc.target import Target
-from pymc_sysprior.sampling.smc.tempering import Chain, SearchError, Settings
+from pymc_sysprior.sampling.smc.tempering import Chain, Draw, Settings, Target
 
-# Enough for several chains to start apart after the less probable half is dropped.
-_CANDIDATES = 64
+# Enough starts for several chains, and for the scale of each parameter and margin.
+_STARTS = 32
+# The candidates hold about so many numbers. In a small model some of them then lie in the
+# posterior's own basin, which a chain from elsewhere might not reach past a wall or a jump.
+_CANDIDATE_VALUES = 3000
+# The prior's curvature takes two points for each parameter, which is too many beyond this size.
+_MOST_SCALED = 1000
+# Starts are drawn by this power of the density, which leaves them twice as wide as the posterior,
+# so that R-hat can still show separate modes.
+_POWER = 0.25
 # How far, in the unconstrained space, a start is allowed from PyMC's initial point if it need not
 # be further. Draws from a vague prior would be far enough out to stall a sampler.
 _REACH = 2.0
-# A search needs some ten particles for each parameter to fit its proposals, and no exact mixing.
-_SEARCH_PARTICLES = (600, 5000)
-_SEARCH = Settings(0, correlation_threshold=0.4, max_moves=100)
 # If transforms rule out more of the marginal prior's draws than this, jitter serves better.
 _MOST_RULED_OUT = 0.7
 
-# Rough runs of SMC take under a second up to this size, and a quarter of the likelihood leaves
-# them about twice as wide as the posterior, so that R-hat can still show separate modes.
-_PILOT_PARAMETERS, _PILOT_RUNS, _PILOT_POWER = 20, 4, 0.25
-_PILOT = Settings(400, threshold=0.4, correlation_threshold=0.4, max_moves=12)
 
-
-def _jitter(
-    center: np.ndarray, real: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Return points around the centre, as PyMC jitters its starts."""
-    return center + real * rng.uniform(-1, 1, (count, len(center)))
+def _jitter(evaluator: Evaluator, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return points around PyMC's initial one, as PyMC jitters its starts."""
+    layout = evaluator.layout
+    return evaluator.start + ~layout.discrete * rng.uniform(-1, 1, (count, layout.size))
 
 
 def _tether(center: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -48,46 +48,72 @@ def _tether(center: np.ndarray, points: np.ndarray) -> np.ndarray:
     return -np.log1p((points - center) ** 2).sum(axis=1)
 
 
-def _search(
+def _candidates(evaluator: Evaluator, rng: np.random.Generator) -> np.ndarray:
+    """Return points around PyMC's initial one, about as far apart as the marginal prior's draws.
+
+    The prior's curvature gives that spread, since building its sampler can take seconds.
+    """
+    start, size = evaluator.start, evaluator.layout.size
+    count, real = max(2 * _STARTS, _CANDIDATE_VALUES // size), ~evaluator.layout.discrete
+    if size > _MOST_SCALED:
+        return _jitter(evaluator, count, rng)
+    steps = np.diag(0.01 * real)
+    logs = evaluator.marginal(np.vstack([start, start + steps, start - steps]))
+    with np.errstate(all="ignore"):
+        spread = 0.01 / np.sqrt(2 * logs[0] - logs[1:].reshape(2, size).sum(axis=0))
+    spread = np.where((spread > 0) & (spread < 1e3), spread, 1.0)
+    return start + real * spread * rng.standard_normal((count, size))
+
+
+def _search_target(
     evaluator: Evaluator,
     priors: Sequence[SystemPrior],
     others: Sequence[Variable],
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Return points at which the terms are positive, or raise the error that names them."""
-    layout, draw, base = evaluator.layout, None, evaluator.marginal
+) -> Target:
+    draw: Draw = functools.partial(_jitter, evaluator)
+    base, tether = evaluator.marginal, (functools.partial(_tether, evaluator.start),)
     with suppress(NotImplementedError):
-        ruled_out = np.isnan(evaluator.draw_marginal(_CANDIDATES, rng)[:, 0]).mean()
-        draw = evaluator.draw_marginal if ruled_out < _MOST_RULED_OUT else None
-    if draw is None:
-        draw = functools.partial(_jitter, evaluator.start, ~layout.discrete)  # type: ignore[assignment]
-        if np.isinf(base(draw(_CANDIDATES, rng))).mean() > _MOST_RULED_OUT:  # type: ignore[misc]
-            base, others = LogDensity(), [*evaluator.terms.marginal, *others]
-        base += LogDensity((functools.partial(_tether, evaluator.start),))
+        if standard_normals(evaluator.model) and not others:
+            return standard_target(evaluator, likelihood=False)
+        if np.isnan(evaluator.draw_marginal(2 * _STARTS, rng)[:, 0]).mean() < _MOST_RULED_OUT:
+            draw, tether = evaluator.draw_marginal, ()  # type: ignore[assignment]
+    if tether and np.isinf(base(draw(2 * _STARTS, rng))).mean() > _MOST_RULED_OUT:
+        base, others = LogDensity(), [*evaluator.terms.marginal, *others]
     score = Infeasibility.of(evaluator, priors, others)
-    target = Target(layout, draw, base, LogDensity(), LogDensity(), score)  # type: ignore[arg-type]
-    count = int(np.clip(10 * layout.size, *_SEARCH_PARTICLES))
-    chain = Chain(target, replace(_SEARCH, particles=count), rng)
-    particles, _ = chain.tighten(chain.start()[0], score)
-    return particles.points[score(particles.points) == 0]
+    return Target(evaluator.layout, draw, base + LogDensity(tether), infeasibility=score)
 
 
-def _best_half(
+def _search(target: Target, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return at most so many feasible points, or raise an error that names what is in the way."""
+    # A search needs some ten particles for each parameter to fit proposals, and no exact mixing.
+    particles = int(np.clip(10 * (target.layout.size - target.normals), 600, 5000))
+    settings = Settings(particles, correlation_threshold=0.4, max_moves=100)
+    points = Chain(target, settings, rng).feasible()[0].points
+    points = points[target.infeasibility(points) == 0] if target.infeasibility else points
+    return rng.permutation(np.unique(points, axis=0))[:count]
+
+
+def _select(
     evaluator: Evaluator, points: np.ndarray, log_density: Term, rng: np.random.Generator
 ) -> np.ndarray:
-    """Pull points towards PyMC's initial one where that helps, and keep the more probable ones."""
-    start, offsets = evaluator.start, points - evaluator.start
-    within = start + np.sign(offsets) * rng.uniform(0, _REACH, offsets.shape)
-    near = np.where((np.abs(offsets) > _REACH) & ~evaluator.layout.discrete, within, points)
-    far_value, near_value = np.split(log_density(np.vstack([points, near])), 2)
-    points = np.where((near_value > far_value)[:, None], near, points)
-    values = np.maximum(near_value, far_value)
-    finite = np.isfinite(values)
-    cut = np.median(values[finite]) if finite.sum() >= _CANDIDATES / 4 else -np.inf
-    return rng.permutation(np.unique(points[finite & (values >= cut)], axis=0))
+    """Pull points towards PyMC's initial one where that helps, and keep some probable ones."""
+    points = np.unique(points, axis=0)
+    start, offsets, values = evaluator.start, points - evaluator.start, log_density(points)
+    far = (np.abs(offsets) > _REACH) & ~evaluator.layout.discrete
+    if len(rows := np.flatnonzero(far.any(axis=1))):
+        within = start + np.sign(offsets) * rng.uniform(0, _REACH, offsets.shape)
+        near = np.where(far, within, points)[rows]
+        better = (near_values := log_density(near)) > values[rows]
+        points[rows[better]], values[rows[better]] = near[better], near_values[better]
+    feasible = int(np.isfinite(values).sum())
+    # The highest of these keys are a weighted sample without replacement.
+    order = np.argsort(-_POWER * values - rng.gumbel(size=len(values)))
+    kept = min(feasible, _STARTS, max(feasible // 2, _STARTS // 4))
+    return rng.permutation(points[order[:kept]])
 
 
-def candidate_starts(
+def find_starts(
     evaluator: Evaluator,
     priors: Sequence[SystemPrior],
     others: Sequence[Variable],
@@ -96,81 +122,61 @@ def candidate_starts(
 ) -> np.ndarray:
     """Return distinct points, in random order, at which the priors and other terms are positive.
 
-    Variables that the system priors depend on come from the feasible part of their marginal prior.
-    The others are jittered as PyMC does, and if that fails the search takes in every term.
+    If too few candidates are, the bounds are tightened in stages: first those of the system priors,
+    on just the variables that they read, and then those of every term.
     """
-    layout, start = evaluator.layout, evaluator.start
-    points = _jitter(start, ~layout.discrete, _CANDIDATES, rng)
-
-    def some(found: np.ndarray) -> np.ndarray:
-        return found[np.resize(rng.permutation(len(found)), _CANDIDATES)]
-
+    candidates = _candidates(evaluator, rng)
+    layout, count = evaluator.layout, len(candidates)
+    found = _select(evaluator, candidates, log_density, rng)
     try:
-        part = submodel(evaluator.model, [x for prior in priors for x in prior.potentials])
-        if len(part.free_RVs) == len(layout.names):
-            points = some(_search(evaluator, priors, (), rng))
-        elif part.free_RVs:
-            own = Evaluator(part)
-            owned = [i for i, name in enumerate(layout.names) if name in part.named_vars]
-            points[:, np.isin(layout.owners, owned)] = some(_search(own, own.terms.system, (), rng))
-        found = _best_half(evaluator, points, log_density, rng)
-        if len(found) < _CANDIDATES / 8:
-            points = some(_search(evaluator, priors, others, rng))
-            found = _best_half(evaluator, points, log_density, rng)
+        if len(found) < _STARTS // 2 and priors:
+            part = submodel(evaluator.model, [x for prior in priors for x in prior.potentials])
+            if part.free_RVs:
+                own = Evaluator(part)
+                inside = _search(_search_target(own, own.terms.system, (), rng), count, rng)
+                points = _jitter(evaluator, len(inside), rng)
+                points[:, np.isin(np.array(layout.names)[layout.owners], own.layout.names)] = inside
+                found = _select(evaluator, points, log_density, rng)
+        if len(found) < _STARTS // 4:
+            points = _search(_search_target(evaluator, priors, others, rng), count, rng)
+            found = _select(evaluator, points, log_density, rng)
     except SearchError:
-        if not np.isfinite(log_density(start[None]))[0]:
+        if not len(found) and not np.isfinite(log_density(evaluator.start[None]))[0]:
             raise
-        return start[None]
-    return found
+    return found if len(found) else evaluator.start[None]
 
 
-def _weakened(likelihood: Term, points: np.ndarray) -> np.ndarray:
-    return _PILOT_POWER * likelihood(points)
-
-
-def pilot_points(evaluator: Evaluator, chains: int, rng: np.random.Generator) -> np.ndarray | None:
-    """Return starts from rough, independent runs of SMC, or None where that is costly or fails.
-
-    A chain that starts from the prior can be caught on its way to the posterior, at a wall or at a
-    jump of a statistic. Tempering is not.
-    """
-    size = evaluator.layout.size
-    if size > _PILOT_PARAMETERS or not evaluator.terms.likelihood:
-        return None
-    likelihood = evaluator.likelihood
-    # The ordinary search takes improper priors too, and says what is wrong with a model.
-    with suppress(NotImplementedError, SearchError):
-        weakened = LogDensity((functools.partial(_weakened, likelihood),))
-        target = replace(Target.of(evaluator, likelihood=False), likelihood=weakened)
-        if target.is_fast:
-            runs = []
-            for _ in range(min(chains, _PILOT_RUNS)):
-                chain = Chain(target, _PILOT, rng)
-                runs.append(rng.permutation(chain.posterior(chain.composite_prior()[0])[0].points))
-            # Successive points come from different runs.
-            points = np.stack(runs, axis=1).reshape(-1, size)
-            return np.resize(points, (max(chains, _CANDIDATES // 2), size))
-    return None
-
-
-def starting_points(
-    evaluator: Evaluator, initvals: Any, chains: int, rng: np.random.Generator
+def chain_starts(
+    evaluator: Evaluator,
+    initvals: Any,
+    chains: int,
+    rng: np.random.Generator,
+    plan: Plan,
+    copy: Reparameterized | None = None,
 ) -> np.ndarray:
-    """Return at least one point for each chain; with ``initvals``, exactly one, that holds them."""
-    terms, posterior = evaluator.terms, evaluator.posterior
+    """Return at least one point for each chain; with ``initvals``, exactly one, that holds them.
+
+    They are points of the ``copy``, in which conditions hold however rare they are under the prior.
+    """
+    copy = copy or Reparameterized(evaluator, evaluator, [], {})
+    terms, free = evaluator.terms, copy.free
 
     def search() -> np.ndarray:
-        found = candidate_starts(evaluator, terms.system, terms.likelihood, posterior, rng)
+        own = free.terms
+        found = find_starts(free, own.system, own.likelihood, free.posterior, rng)
         return np.resize(found, (max(len(found), chains), found.shape[1]))
 
     if initvals is None:
+        plan.choose("starts", "dispersed and feasible", "no `initvals`")
         return search()
+    plan.choose("starts", "`initvals`", "as asked")
     values, stated = initial_points(evaluator.model, initvals, chains, int(rng.integers(2**30)))
     given, stated = evaluator.layout.join(values), stated[:, evaluator.layout.owners]
+    posterior = evaluator.posterior
     feasible = np.isfinite(posterior(given))
     if not stated.all():
         try:
-            merged = np.where(stated, given, search()[:chains])
+            merged = np.where(stated, given, copy.to_original(search()[:chains]))
             given = np.where((np.isfinite(posterior(merged)) | ~feasible)[:, None], merged, given)
         except SearchError:
             if not feasible.all():
@@ -184,33 +190,4 @@ def starting_points(
         raise ValueError(
             f"At `initvals`, {kind} {zero} are zero. Change them, or leave `initvals` out."
         )
-    return given
-
-
-def needs_no_starts(evaluator: Evaluator, rng: np.random.Generator) -> bool:
-    """Tell whether a model has no system prior, and no wall where PyMC's own starts would fall."""
-    if evaluator.terms.system or not evaluator.pymc_can_start:
-        return False
-    points = _jitter(evaluator.start, ~evaluator.layout.discrete, _CANDIDATES, rng)
-    values = evaluator.posterior(points)
-    return bool(np.isfinite(values).all() and np.ptp(values) > 0)
-
-
-def chain_starts(
-    evaluator: Evaluator,
-    copy: Reparameterized | None,
-    initvals: Any,
-    chains: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Return starts for NUTS, as points of the user's model, by the best route that it allows."""
-    if initvals is not None:
-        return starting_points(evaluator, initvals, chains, rng)
-    if (points := pilot_points(evaluator, chains, rng)) is not None:
-        return points
-    if copy is None:
-        return starting_points(evaluator, None, chains, rng)
-    # In the copy the conditions always hold, however rare that is under the marginal prior.
-    free = Evaluator(copy.model)
-    originals = [copy.model[name] for name in evaluator.layout.names]
-    return evaluator.points(free.values(starting_points(free, None, chains, rng), originals))
+    return copy.to_free(given)

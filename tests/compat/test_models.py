@@ -64,11 +64,10 @@ def test_results_have_the_type_and_labels_of_pymcs_own():
 
 def test_the_default_nuts_sampler_is_pymcs_choice():
     model = standard_normal()
-    assert nuts.default_sampler(model, {}) == ("nutpie" if results.PYMC_6 else "pymc")
-    assert nuts.default_sampler(model, {"init": "advi"}) == "pymc"
+    assert nuts.default_sampler({}) == ("nutpie" if results.PYMC_6 else "pymc")
+    assert nuts.default_sampler({"init": "advi"}) == "pymc"
     with model:
         pm.Poisson("n", 3)
-    assert nuts.default_sampler(model, {}) == "pymc"
     points = nuts.initial_points(model, [{"x": 1.0}, {"n": 5}], 2, 0)
     assert np.array(points[0]).tolist() == [[1, 0], [3, 5]]
     assert points[1].tolist() == [[True, False], [False, True]]

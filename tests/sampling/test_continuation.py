@@ -3,7 +3,6 @@
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -45,17 +44,10 @@ def log_density(response):
     return stats.norm.logpdf(response, 0.9, 0.2) + stats.norm.logpdf(impact, 1.5, 1) + data
 
 
-def run_that_diverged(name, values):
-    def group(**arrays):
-        return xr.Dataset({key: (("chain", "draw"), x[None]) for key, x in arrays.items()})
-
-    return {"posterior": group(**{name: values}), "sample_stats": group(diverging=values > 0)}
-
-
 def test_the_continued_model_differs_only_outside_and_by_one_bound():
     model, draws = build(), np.linspace(1.001, 1.5, 50)
     before, evaluator = snapshot(model), Evaluator(model)
-    edges = edges_in_the_way(evaluator, run_that_diverged("response", draws), 50)
+    edges = edges_in_the_way(evaluator, draws[:, None], 50)
     continued, [bound] = continue_past(model, edges)
     points = np.array([[0.8], [0.95], [1.05], [2.0]])
     expected = np.where(points[:, 0] > 1, log_density(points[:, 0]), -np.inf)
@@ -65,28 +57,28 @@ def test_the_continued_model_differs_only_outside_and_by_one_bound():
     assert_allclose(Evaluator(unbounded).posterior(points), log_density(points[:, 0]))
     assert bound not in model.named_vars
     assert snapshot(model) == before
-    assert not edges_in_the_way(evaluator, run_that_diverged("response", draws + 1), 50)
-    assert not edges_in_the_way(evaluator, run_that_diverged("response", draws), 51)
+    assert not edges_in_the_way(evaluator, draws[:, None] + 1, 50)
+    assert not edges_in_the_way(evaluator, draws[:, None], 0)
 
 
 def test_an_edge_that_the_marginal_prior_keeps_away_is_not_blamed():
     with pm.Model() as model:
         response = 1 + pm.Exponential("excess", 1)
         sysprior.potential("determinate", sysprior.is_determinate(taylor_rule(response)))
-    run = run_that_diverged("excess", np.random.default_rng(0).exponential(size=200))
+    run = np.log(np.random.default_rng(0).exponential(size=(200, 1)))
     assert not edges_in_the_way(Evaluator(model), run, 200)
-    explain_divergences(run, Evaluator(model), set(), set(), "")
+    explain_divergences(Evaluator(model), run, 50, set(), set(), "")
 
 
 def test_the_warning_names_the_edge():
-    run = run_that_diverged("response", np.linspace(1.001, 1.5, 50))
+    run = np.linspace(1.001, 1.5, 50)[:, None]
     with pytest.warns(ConvergenceWarning, match="where the system is determinate .*y_exists"):
-        explain_divergences(run, Evaluator(build()), set(), set(), "")
+        explain_divergences(Evaluator(build()), run, 50, set(), set(), "")
     with pm.Model() as model:
         pm.Potential("unique", pm.math.switch(pm.Normal("response") > 1, 0, -np.inf))
         sysprior.mark_as_prior("unique")
     with pytest.warns(ConvergenceWarning, match="of determinacy .*unique"):
-        explain_divergences(run, Evaluator(model), set(), set(), "")
+        explain_divergences(Evaluator(model), run, 50, set(), set(), "")
 
 
 @pytest.mark.slow

@@ -90,12 +90,12 @@ def test_a_posterior_and_its_constants_match_closed_forms(rates):
 
 
 def test_the_choice_of_a_move():
-    assert choose_move("auto", Evaluator(standard_normal(19))) is Metropolis
-    assert choose_move("auto", Evaluator(standard_normal(20))).func is Hamiltonian
+    assert choose_move("auto", Evaluator(standard_normal(19)))[0] is Metropolis
+    assert choose_move("auto", Evaluator(standard_normal(20)))[0].func is Hamiltonian
     with standard_normal(20) as model:
         total = sysprior.blackbox(np.sum, model["x"], shape=())
         sysprior.potential("total", total, pm.Normal.dist())
-        assert choose_move("auto", Evaluator(model)) is Metropolis
+        assert choose_move("auto", Evaluator(model))[0] is Metropolis
         with pytest.raises(ValueError, match=r"needs the gradient.*`blackbox`"):
             sysprior.sample_smc(move="hamiltonian")
         with pytest.raises(ValueError, match="`move` must be one of"):

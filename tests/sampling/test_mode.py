@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -116,3 +118,24 @@ def test_refusals():
         pm.Poisson("n", 3)
         with pytest.raises(ValueError, match=r"\['n'\] are discrete"):
             sysprior.find_mode()
+
+
+@pytest.mark.parametrize("seen", [-2.0, 0.499, 0.6, 3.0])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.Uniform("x", 0.3, 0.5),
+        lambda: pm.TruncatedNormal("x", 0, 99, lower=0.3, upper=0.5),
+    ],
+)
+def test_only_a_mode_inside_its_priors_range_has_a_standard_error(prior, seen):
+    with pm.Model():
+        pm.Normal("y", prior(), 0.01, observed=seen)
+        pm.Normal("other", 1, 2)
+        inside = 0.3 < seen < 0.5
+        with (
+            contextlib.nullcontext() if inside else pytest.warns(UserWarning, match="'x'. are NaN")
+        ):
+            errors = sysprior.find_mode(starts=1).standard_errors
+    assert errors["x"] == pytest.approx(0.01 if inside else np.nan, rel=1e-3, nan_ok=True)
+    assert errors["other"] == pytest.approx(2)

@@ -1,5 +1,7 @@
 """What a chain of SMC takes as arguments: its move, and its threshold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -7,8 +9,7 @@ from scipy import stats
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.sampling.smc.particles import Sweep
-from pymc_sysprior.sampling.smc.target import Target
-from pymc_sysprior.sampling.smc.tempering import Chain, Settings
+from pymc_sysprior.sampling.smc.tempering import Chain, Settings, Target
 from tests.tools import QUIET, assert_moments, standard_normal
 
 
@@ -35,7 +36,7 @@ class Gibbs:
 
 def test_a_chain_uses_the_move_that_it_is_given():
     target = Target.of(Evaluator(conjugate_model()), likelihood=True)
-    chain = Chain(target, Settings(4000, move=Gibbs), np.random.default_rng(0))
+    chain = Chain(replace(target, move=Gibbs), Settings(4000), np.random.default_rng(0))
     particles, log_evidence = chain.posterior(chain.composite_prior()[0])
     assert chain.move.powers[-1] == 1
     assert_moments(particles.x, 100 / 101, 101**-0.5)

@@ -1,3 +1,4 @@
+import json
 from unittest import mock
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.sampling.nuts import driver
 from tests.models import POSTERIORS, PRIORS, ar2_model
 from tests.tools import (
     PYTHON,
@@ -76,7 +78,7 @@ def test_plain_pymc_smc_on_the_composite_prior(kind):
         assert values.std() == pytest.approx(sd, abs=4.5 * sd / np.sqrt(values.size / 3))
 
 
-@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=slow)])
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 def test_starts_inside_a_region_far_smaller_than_the_jitter(sampler):
     with standard_normal(4) as model:
         sysprior.potential("r", model["x"], lower=2, upper=2.01)
@@ -114,6 +116,7 @@ def test_keywords_refer_to_the_users_model():
     ("function", "options", "expected"),
     [
         (pm.math.sin, {}, 0.998),
+        (pm.math.sin, {"target_accept": None}, 0.998),
         (pm.math.sin, {"target_accept": 0.7}, 0.7),
         (pm.math.sin, {"nuts": {"target_accept": 0.6}}, 0.6),
         (lambda x: sysprior.blackbox(np.sin, x), {}, None),
@@ -124,10 +127,9 @@ def test_target_accept_is_raised_only_for_nuts_and_only_by_default(function, opt
         rho = pm.Normal("rho")
         sysprior.potential("stationary", sysprior.is_stationary(sysprior.AR([rho])))
         sysprior.potential("sine", function(rho), pm.Normal.dist())
-        with mock.patch.object(pm, "sample", wraps=pm.sample) as spy:
+        with mock.patch.object(driver, "run_chains", wraps=driver.run_chains) as spy:
             sysprior.sample(2, **TINY, **options)
-    passed = spy.call_args.kwargs
-    assert passed.get("nuts", passed).get("target_accept") == expected
+    assert spy.call_args.args[0]["nuts"].get("target_accept") == expected
 
 
 @slow
@@ -170,7 +172,7 @@ def test_a_blackbox_gets_a_sampler_that_needs_no_gradient():
     assert_mean(idata.posterior["x"], -1)
 
 
-SAMPLERS = ["pymc", pytest.param("nutpie", marks=slow)]
+SAMPLERS = ["pymc", "nutpie"]
 
 
 def quick(sampler):
@@ -256,3 +258,57 @@ def test_an_improper_composite_prior_is_refused(restrict):
         restrict(pm.Flat("x", shape=2))
         with pytest.raises(ValueError, match=r"improper.*confines \['x'\]"):
             sysprior.sample_prior_predictive(200, **QUIET)
+
+
+def two_signs():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3, shape=2)
+        sysprior.potential("square", x[0] ** 2, pm.Normal.dist(9, 0.3))
+    return model
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_treedepth": 1},
+        {"max_treedepth": 1, "blas_cores": 1, "var_names": ["square"]},
+        {"nuts": {"maxdepth": 1, "seed": 3}, "idata_kwargs": {"include_transformed": True}},
+    ],
+)
+def test_convergence_is_reported_once_whatever_the_options(sampler, options, caplog):
+    starts, sizes = [{"x": [3, 0]}, {"x": [-3, 0]}], {"tune": 30, "chains": 2}
+    with two_signs(), caplog.at_level("INFO", "pymc"):
+        idata = sysprior.sample(
+            100, initvals=starts, nuts_sampler=sampler, **sizes | options | QUIET
+        )
+    for text in ("Plan: ", "The rhat statistic", "Chain 1 reached the maximum tree depth"):
+        assert caplog.text.count(text) == 1
+    assert not np.allclose(*idata.posterior["square"])
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(
+    "options",
+    [{"blas_cores": 1}, {"progressbar": False, "compile_kwargs": {"mode": PYTHON}}, {"cores": 2}],
+)
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_harmless_option_keeps_the_plan_and_compiles_nothing(sampler, options, tmp_path):
+    with standard_normal(3) as model:
+        sysprior.potential("sum", model["x"].sum(), pm.Normal.dist(0, 0.01))
+        with mock.patch.object(model, "logp_dlogp_function", side_effect=AssertionError):
+            idata = sysprior.sample(100, tune=50, **quick(sampler) | options)
+    plan = json.loads(round_trip(idata, tmp_path).attrs["plan"])
+    assert (plan["sampler"]["choice"], plan["coordinates"]["choice"]) == (sampler, "fitted")
+    # In the model's own coordinates a draw takes some hundred steps.
+    assert idata.sample_stats["n_steps"].mean() < 10
+
+
+def test_bad_options_are_refused():
+    with two_signs():
+        with pytest.raises(TypeError, match="max_tredepth"):
+            sysprior.sample(max_tredepth=3, **quick("pymc"))
+        with pytest.raises(ValueError, match="given twice"):
+            sysprior.sample(target_accept=0.9, nuts={"target_accept": 0.8})
+        with pytest.raises(ValueError, match="between 0 and 1"):
+            sysprior.sample(target_accept=1.5)

@@ -113,3 +113,12 @@ def test_bounds_that_leave_a_sliver_are_not_taken_for_a_contradiction():
         sysprior.potential("total", model["x"].sum(), upper=1e-3)
         idata = sysprior.sample_smc(500, chains=2, **QUIET)
     assert_log_constant(idata, "log_normalizer", np.log(1e-9 / 6 / (2 * np.pi) ** 1.5), 500)
+
+
+def test_bounds_that_oppose_each_other_only_in_the_priors_bulk_are_met():
+    with pm.Model():
+        x = pm.Normal("x", 5)
+        sysprior.potential("size", abs(x) / 2, lower=0.5)
+        sysprior.potential("sign", x, upper=0)
+        idata = sysprior.sample_smc(500, chains=2, **QUIET)
+    assert_log_constant(idata, "log_normalizer", stats.norm.logcdf(-6), 500)

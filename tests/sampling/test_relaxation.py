@@ -10,8 +10,9 @@ from scipy import stats
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.nuts import rounds
-from pymc_sysprior.sampling.nuts.relaxation import Relaxation, choose_widths, relaxable
+from pymc_sysprior.sampling.constraints import joined, margins_of
+from pymc_sysprior.sampling.nuts import relaxation
+from pymc_sysprior.sampling.nuts.relaxation import choose_widths, relax, relaxable
 from tests.models import POSTERIORS, ar2_model
 from tests.tools import (
     QUIET,
@@ -31,6 +32,7 @@ RESTRICTIONS = {
     "moving bound": lambda x: sysprior.potential("r", x[0], lower=x[1]),
     "comparisons": lambda x: sysprior.potential("r", (x[0] > 0.2) & ~(x[1] > x[0])),
     "either": lambda x: sysprior.potential("r", (x > 1).any() | (x[0] < -1)),
+    "either of two pairs": lambda x: sysprior.potential("r", (x > 0.5).all() | (x < 0).all()),
     "stationary": lambda x: sysprior.potential(
         "r", sysprior.is_stationary(sysprior.VAR([x[:, None] * np.ones(2)]))
     ),
@@ -44,9 +46,9 @@ def test_the_density_is_unchanged_inside_and_falls_smoothly_outside(case):
     own = Evaluator(model)
     points = np.random.default_rng(0).normal(size=(300, 2))
     inside = own.system(points) > -np.inf
-    relaxation = Relaxation(own, relaxable(own, own.terms.system, points[inside]))
-    margins = relaxation.margins(points)
-    relaxed = Evaluator(relaxation.apply(model, np.full(margins.shape[1], 0.1)))
+    [prior] = relaxable(own, own.terms.system, points[inside])
+    [margins] = own.evaluate([joined(margins_of(prior))], points)
+    relaxed = Evaluator(relax(model, [prior], np.full(margins.shape[1], 0.1)))
     np.testing.assert_array_equal((margins >= 0).all(axis=1), inside)
     np.testing.assert_allclose(relaxed.posterior(points[inside]), own.posterior(points[inside]))
     gradient = relaxed.gradient(relaxed.model.logp())(points)
@@ -97,7 +99,9 @@ def test_the_result_has_the_draws_asked_for_and_their_own_statistics(tmp_path):
 
 @slow
 def test_too_few_draws_inside_bring_the_wall_back(monkeypatch):
-    monkeypatch.setattr(rounds, "choose_widths", lambda margins, *_: np.full(margins.shape[1], 1e3))
+    monkeypatch.setattr(
+        relaxation, "choose_widths", lambda margins, *_: np.full(margins.shape[1], 1e3)
+    )
     with standard_normal() as model:
         sysprior.potential("r", model["x"], lower=5)
         with pytest.warns(sysprior.ConvergenceWarning) as caught:

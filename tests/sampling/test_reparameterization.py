@@ -50,12 +50,11 @@ def test_the_copy_has_the_same_prior_and_no_wall(case):
     with pm.Model() as model:
         FREED[case]()
     space = Evaluator(model)
-    groups = find_blocks(model, space.layout)
-    assert len(groups) == 1
-    copy = reparameterize(model, space.layout, groups)
-    free = Evaluator(copy.model)
-    originals = free.function([copy.model[name] for name in space.layout.names])
-    copied = free.log_density([*copy.model.free_RVs, *copy.model.potentials])
+    copy = reparameterize(space)
+    assert len(copy.blocks) == 1
+    free = copy.free
+    originals = free.function([free.model[name] for name in space.layout.names])
+    copied = free.log_density([*free.model.free_RVs, *free.model.potentials])
     original = space.log_density([*model.free_RVs, *model.potentials], jacobian=False)
 
     size = len(free.start)
@@ -70,8 +69,7 @@ def test_the_copy_has_the_same_prior_and_no_wall(case):
             + log_jacobian
         )
         np.testing.assert_allclose(copied(x[None]), expected, rtol=1e-6, atol=1e-6)
-        back = copy.starts(dict(zip(space.layout.names, values, strict=True)))
-        np.testing.assert_allclose(free.layout.join([back[n] for n in free.layout.names])[0], x)
+        np.testing.assert_allclose(copy.to_free(copy.to_original(x[None]))[0], x)
 
 
 def response_only():

@@ -1,3 +1,5 @@
+import json
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -292,13 +294,11 @@ def test_an_unknown_back_end_is_refused():
         sysprior.sample_smc(model=standard_normal(), backend="numba")
 
 
-def test_further_draws_of_the_marginal_prior_take_the_place_of_stages():
-    """A tenth of the draws are effective. Halving the effective size would take three stages."""
-    with standard_normal() as model:
-        sysprior.potential("narrow", model["x"], pm.Normal.dist(1, 0.12))
-        statistics = sysprior.sample_smc(500, chains=60, **QUIET).sample_stats
-    errors = statistics["log_normalizer"].values - stats.norm(0, np.hypot(1, 0.12)).logpdf(1)
-    assert statistics["stages"].mean() < 2
-    # That leaves 250 effective draws, where three stages would have a variance of 3/500.
-    assert abs(errors.mean()) < 4.5 / np.sqrt(250 * 60)
-    assert errors.std() < (1 + 4.5 / np.sqrt(2 * 60)) / np.sqrt(250)
+def test_the_plan_is_logged_and_survives_netcdf(caplog, tmp_path):
+    with standard_normal() as model, caplog.at_level("INFO", "pymc"):
+        sysprior.potential("far", model["x"], lower=2)
+        idata = sysprior.sample_smc(50, chains=1, **QUIET)
+    plan = json.loads(round_trip(idata, tmp_path).attrs["plan"])
+    chosen = [plan[key]["choice"] for key in ("move", "bounds", "particles")]
+    assert chosen == ["Metropolis", "tightened in stages", "200"]
+    assert all(f"({x['reason']})" in caplog.text for x in plan.values())

@@ -9,7 +9,7 @@ import scipy.stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior._compat.results import result_groups
-from pymc_sysprior.sampling.conjugate.blocks import Plan
+from pymc_sysprior.sampling.smc.problem import Problem
 from tests.estimation.svars import NIW, SCALE, haar, regression, simulated, stacked, weighted
 from tests.tools import QUIET, assert_log_constant, assert_mean, assert_moments, snapshot
 
@@ -110,7 +110,7 @@ def test_a_seed_gives_the_same_draws_on_an_executor(signed):
 def test_restrictions_on_impact_leave_the_coefficients_untouched():
     with pm.Model() as model:
         sysprior.potential("signs", sysprior.impulse_response(structural(), 0), lower=0)
-    touched = Plan.of(model, posterior=True).target.layout.names
+    touched = Problem.of(model, posterior=True).target.layout.names
     assert touched == ("var_cov_standardized", "q_normals")
 
 

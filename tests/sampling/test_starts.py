@@ -4,14 +4,15 @@ import pytest
 
 import pymc_sysprior as sysprior
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.sampling.starts import needs_no_starts, pilot_points, starting_points
+from pymc_sysprior.sampling.plan import Plan
+from pymc_sysprior.sampling.starts import chain_starts
 from tests.models import ar2_model
 from tests.tools import PYTHON, QUIET, assert_mean, standard_normal
 
 
 def starts(model, initvals=None):
     space = Evaluator(model)
-    points = starting_points(space, initvals, 4, np.random.default_rng(0))
+    points = chain_starts(space, initvals, 4, np.random.default_rng(0), Plan())
     return space.values(points, model.unobserved_RVs)
 
 
@@ -70,12 +71,10 @@ def behind_a_wall():
     return model
 
 
-def test_pilot_runs_cross_a_wall_and_stay_wider_than_the_posterior():
-    points = pilot_points(Evaluator(behind_a_wall()), 400, np.random.default_rng(0))
-    assert points.shape == (400, 1)
-    # A quarter of the likelihood has the precision 100. At least 100 of the points are effective.
-    assert points.mean() == pytest.approx(200 / 101, abs=4.5 * 0.1 / 10)
-    assert points.std() == pytest.approx(101**-0.5, abs=4.5 * 0.1 / 200**0.5)
+def test_starts_lie_beyond_a_wall_and_stay_wider_than_the_posterior():
+    x = starts(behind_a_wall())["x"]
+    assert x.min() >= 1.5
+    assert x.std() > 401**-0.5
 
 
 @pytest.mark.slow
@@ -85,32 +84,16 @@ def test_no_chain_is_left_behind_a_wall():
     assert_mean(idata.posterior["x"], 800 / 401)
 
 
-@pytest.mark.parametrize(("prior", "observations"), [(pm.Flat, 1), (pm.Normal, 100_000)])
-def test_no_pilot_runs_from_an_improper_prior_or_through_a_long_likelihood(prior, observations):
-    with pm.Model() as model:
-        pm.Normal("y", prior("x"), observed=np.linspace(0, 1, observations))
-    assert pilot_points(Evaluator(model), 4, np.random.default_rng(0)) is None
-
-
 @pytest.mark.parametrize("other", [pm.Normal, pm.Flat])
 def test_an_initial_point_on_the_edge_of_its_range_is_no_obstacle(other):
     with pm.Model() as model:
         # PyMC starts this at the untruncated mean, which is the lower bound.
         x = pm.Truncated("x", pm.Beta.dist(12, 12), 0.5, 0.95)
         pm.Normal("y", other("z") + x, observed=1.0)
-        assert not needs_no_starts(Evaluator(model), np.random.default_rng(0))
         sysprior.potential("bound", x + model["z"], lower=5)
     evaluator = Evaluator(model)
-    points = starting_points(evaluator, None, 4, np.random.default_rng(0))
+    points = chain_starts(evaluator, None, 4, np.random.default_rng(0), Plan())
     assert np.isfinite(evaluator.posterior(points)).all()
-
-
-@pytest.mark.parametrize(("lags", "is_cheap"), [(2, True), (16, False)])
-def test_a_filter_is_cheap_only_with_few_states(lags, is_cheap):
-    with pm.Model() as model:
-        system = sysprior.ARMA([0.5], np.full(lags, 0.05), sigma=pm.HalfNormal("sigma"))
-        sysprior.likelihood("y", system, np.random.default_rng(0).normal(size=200))
-    assert Evaluator(model).likelihood.functions[0].is_cheap == is_cheap
 
 
 WALLS = {

@@ -1,35 +1,29 @@
-"""How SMC runs on a standard form: which variables it moves, and how it draws the others."""
+"""The target of SMC on a standard form, and the jumps between labels that NUTS cannot make."""
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 from scipy.special import logsumexp
 
-from pymc_sysprior._compat.models import ModelCopy
-from pymc_sysprior.evaluation import Evaluator, Layout, LogDensity
+from pymc_sysprior.evaluation import Evaluator, LogDensity
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.marks import LogWeight
-from pymc_sysprior.priors.selection import select_terms
-from pymc_sysprior.priors.terms import SystemPrior, model_terms
+from pymc_sysprior.priors.terms import SystemPrior
 from pymc_sysprior.sampling.conjugate.crank_nicolson import CrankNicolson, Normals
-from pymc_sysprior.sampling.conjugate.standard_form import standard_form, standard_normals
-from pymc_sysprior.sampling.constraints import Infeasibility
-from pymc_sysprior.sampling.contradictions import refuse_opposed_bounds
-from pymc_sysprior.sampling.nuts.relaxation import margins_of
-from pymc_sysprior.sampling.screening import Screen
-from pymc_sysprior.sampling.smc.particles import MoveFactory
-from pymc_sysprior.sampling.smc.target import Target, flag_overflow
+from pymc_sysprior.sampling.conjugate.screening import Screen
+from pymc_sysprior.sampling.conjugate.standard_form import standard_normals
+from pymc_sysprior.sampling.constraints import Infeasibility, margins_of
+from pymc_sysprior.sampling.smc.particles import Stage
+from pymc_sysprior.sampling.smc.tempering import Target
 
-# Untouched variables are drawn and recorded for about so many numbers at a time.
-_RECORDED_VALUES = 2_000_000
+# These sweeps hold 25 proposals of new labels, after which under 0.1% of the draws of one shock
+# have not been offered the other sign.
+_RELABELLING_SWEEPS = 100
 # With a smaller effective share than this, a few parameter values with a tiny probability of the
 # restriction make up the posterior.
 _LEAST_EFFECTIVE_SHARE = 0.02
@@ -85,8 +79,8 @@ def _holds(prior: SystemPrior) -> Variable:
     return prior.log_density > -np.inf
 
 
-def standard_target(evaluator: Evaluator, *, likelihood: bool) -> tuple[Target, MoveFactory]:
-    """Return a target whose marginal prior leaves out the standard normals, and its move."""
+def standard_target(evaluator: Evaluator, *, likelihood: bool) -> Target:
+    """Return a target whose marginal prior leaves out the standard normals."""
     layout, normals, rng = evaluator.layout, normals_of(evaluator), np.random.default_rng(0)
     is_normal = np.zeros(layout.size, bool)
     for variable in normals:
@@ -98,10 +92,9 @@ def standard_target(evaluator: Evaluator, *, likelihood: bool) -> tuple[Target, 
     else:
         draw, correction = evaluator.draw_marginal, functools.partial(without_normals, is_normal)
         marginal = evaluator.marginal + LogDensity((correction,))
-        flag_overflow(evaluator)
     weights = [prior for prior in evaluator.terms.system if is_weight(prior)]
     others = [prior for prior in evaluator.terms.system if prior not in weights]
-    screen = infeasibility = None
+    screen, infeasibility, met = None, None, 0
     if others:
         cheap = [x for x in normals if x.relabel]
         late = [layout.slices.index(x.columns) for x in cheap]
@@ -110,81 +103,29 @@ def standard_target(evaluator: Evaluator, *, likelihood: bool) -> tuple[Target, 
         screen = Screen(draw, passes, cheap, len(others)).tuned(rng)
         met = screen.depth if screen else 0
         if met < len(others):
-            refuse_opposed_bounds(evaluator, others, lambda count: draw(count, rng))
             infeasibility = Infeasibility.of(evaluator, others[met:], within=others[:met])
-        elif screen and not weights and all(prior.is_indicator for prior in others):
-            screen = replace(screen, exact=True)
     data, system = evaluator.likelihood if likelihood else LogDensity(), LogDensity()
-    if not (screen and screen.exact) or data:
+    # Bounds that the screen has met need no further stage, unless data move the particles again.
+    if data or weights or met < len(others) or not all(prior.is_indicator for prior in others):
         for priors in (others, weights):
             system += evaluator.log_density([prior.potentials[0] for prior in priors])
-    target = Target(layout, draw, marginal, system, data, infeasibility, screen, is_normal.sum())
-    return target, functools.partial(CrankNicolson, normals, np.flatnonzero(~is_normal))
+    move = functools.partial(CrankNicolson, normals, np.flatnonzero(~is_normal))
+    count = int(is_normal.sum())
+    return Target(layout, draw, marginal, system, data, infeasibility, move, screen, count)
 
 
-def _touched_part(model: pm.Model) -> pm.Model:
-    """Return the model without the standard normals that no other term reads."""
-    terms, normals = model_terms(model), standard_normals(model)
-    wanted = [x for x in terms.marginal if x.name not in normals]
-    wanted += [*terms.likelihood, *(x for prior in terms.system for x in prior.potentials)]
-    needed, copy = {*ancestors(wanted), *model.data_vars}, ModelCopy(model)
-    if needed.isdisjoint(model.free_RVs):
-        # A sampler needs something to draw.
-        needed.add(model.free_RVs[0])
-    for variable in model.named_vars.values():
-        if variable in needed:
-            copy.keep(variable)
-    return copy.finish()
+def relabelled(evaluator: Evaluator, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Move posterior draws, shaped ``(chain, draw, size)``, between signs and orders of shocks.
 
-
-@dataclass(frozen=True)
-class Plan:
-    """A target for the ``touched`` part of a standard form, whose evaluator is ``whole``.
-
-    ``log_evidence`` is that of the conjugate blocks, where it is a constant.
+    A trajectory never crosses from one to another. These Metropolis steps keep the posterior.
     """
-
-    whole: Evaluator
-    touched: Evaluator
-    target: Target
-    move: MoveFactory
-    log_evidence: float
-
-    @classmethod
-    def of(cls, model: pm.Model, *, posterior: bool, backend: str = "numpy") -> "Plan":
-        """Plan for the posterior or for the composite prior, or raise `CannotDrawError`."""
-        form = standard_form(model, posterior=posterior)
-        own = form.model if posterior else select_terms(form.model, likelihood=False)
-        whole, part = Evaluator(own, backend), _touched_part(own)
-        evaluator = whole if len(part.free_RVs) == len(own.free_RVs) else Evaluator(part, backend)
-        target, move = standard_target(evaluator, likelihood=posterior)
-        return cls(whole, evaluator, target, move, form.log_evidence)
-
-    def complete(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Add draws of the untouched variables to rows of the touched ones."""
-        layout: Layout = self.whole.layout
-        if layout.size == points.shape[1]:
-            return points
-        touched = np.isin(np.array(layout.names)[layout.owners], self.target.layout.names)
-        whole = np.empty((layout.size, len(points)))
-        whole[touched], whole[~touched] = (
-            points.T,
-            _draw_normals(int((~touched).sum()), len(points), rng).T,
-        )
-        return whole.T
-
-    def record(
-        self, chains: Sequence[np.ndarray], names: Sequence[str], rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
-        """Return the values of the user's variables, shaped ``(chain, draw, ...)``."""
-        record = self.whole.recorder([self.whole.model[name] for name in names])
-        length, values = max(1, _RECORDED_VALUES // self.whole.layout.size), {}
-        for chain, points in enumerate(chains):
-            for start in range(0, len(points), length):
-                rows = slice(start, start + length)
-                for name, part in record(self.complete(points[rows], rng)).items():
-                    if name not in values:
-                        shape = (len(chains), len(points), *part.shape[1:])
-                        values[name] = np.empty(shape, part.dtype)
-                    values[name][chain, rows] = part
-        return values
+    variables = [variable for variable in normals_of(evaluator) if variable.relabel]
+    if not variables or points[..., 0].size < 2:
+        return points
+    columns = np.r_[tuple(variable.columns for variable in variables)]
+    density = evaluator.system + evaluator.marginal + evaluator.likelihood
+    stage = Stage((density + LogDensity((functools.partial(without_normals, columns),)),))
+    particles = stage.evaluate(np.ascontiguousarray(np.concatenate(points).T))
+    move = CrankNicolson(variables, np.zeros(0, int), particles, evaluator.layout.discrete)
+    last = next(itertools.islice(move.sweeps(particles, stage, rng), _RELABELLING_SWEEPS, None))
+    return last.particles.points.reshape(points.shape)

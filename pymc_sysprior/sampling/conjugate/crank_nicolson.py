@@ -12,16 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sysprior.marks import Relabel
-from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.metropolis import LOCAL_ACCEPTANCE, STEP_FACTORS, Metropolis
 from pymc_sysprior.sampling.smc.particles import Particles, Stage, Sweep
 
 # With this many particles for each coordinate, a variable's steps follow its principal axes, so
 # that a narrow direction does not hold back the others (Papaioannou and others 2015).
 _PARTICLES_PER_AXIS, _MOST_AXES = 10, 64
-# Particles differ in their step by these factors, since a cone is narrower towards its tip.
-_STEP_FACTORS = np.array([1.0, 0.4, 1.0, 2.0])
-# The log of a step changes by the gain times the gap to this acceptance, the best for a walk.
-_ACCEPTANCE, _GAIN = 0.3, 2.0
+# The log of a step changes by the gain times the gap in acceptance.
+_GAIN = 2.0
 _SHORTEST, _LONGEST = 1e-4, 10.0
 # A variable that keeps less than this of its first value is renewed. From then on it is moved, as
 # labels always are, in one sweep of so many.
@@ -119,7 +117,7 @@ class CrankNicolson:
                     particles, _ = _try(particles, stage, rows, proposed, rng)
                 if kept[i].mean() < _RENEWED and not due:
                     continue
-                factors = rng.choice(_STEP_FACTORS, len(particles))
+                factors = rng.choice(STEP_FACTORS, len(particles))
                 steps = np.minimum(self.steps[i] * spreads * factors, 1)
                 z, rest = particles.x[rows], np.sqrt(1 - steps**2)
                 proposed = rng.standard_normal(z.shape)
@@ -128,7 +126,7 @@ class CrankNicolson:
                 proposed = proposed if axes is None else axes @ proposed
                 particles, taken = _try(particles, stage, rows, proposed, rng)
                 kept[i, taken] *= rest[-1, taken]
-                change = np.exp(_GAIN * (taken.mean() - _ACCEPTANCE))
+                change = np.exp(_GAIN * (taken.mean() - LOCAL_ACCEPTANCE))
                 self.steps[i] = np.clip(self.steps[i] * change, _SHORTEST, _LONGEST)
             if len(self.others):
                 particles = self._move_others(particles, stage, rng)

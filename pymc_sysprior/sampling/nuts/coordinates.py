@@ -6,66 +6,24 @@ slope runs from 1 − skew to 1 + skew. It undoes the long tail that a logarithm
 zero, or a logit to a persistence near one, and so straightens the ridges between such parameters.
 """
 
-import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 
-from pymc_sysprior._compat.jit import Compiled, Matrix, Vector
+from pymc_sysprior._compat.nuts import Density
 
-# Maps a point to a log density and its gradient; −inf if either is not finite.
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
-
-# The rows of a table of coordinates. One without rows stands for the point itself.
-_MIDDLE, _WIDTH, _SKEW, _SHIFT, _FACTOR = range(5)
 # One side of a parameter is stretched at most nine times as much as the other.
 _MOST_SKEW = 0.8
-_FIT_ITERATIONS, _SKEW_STEP = 25, 1e-6
-
 # The best of so many climbs is seldom a minor peak. The examples' climbs take 30 to 80 gradients.
 _CLIMBS, _MOST_GRADIENTS = 3, 400
-_MEMORY, _RELATIVE_GAIN = 30, 1e-8
-# In units of the starts' spread.
+# The step of a finite difference, in a number of size one.
 _STEP = 1e-5
 # Each round fits the coordinates to draws of the last fit, and so reaches further into the tails.
 _ROUNDS, _FEWEST_DRAWS, _DRAWS_PER_PARAMETER = 4, 150, 4
 # This share of the draws, where the posterior falls shortest of the fit, would dominate the next.
 _LEFT_OUT = 0.03
-_TRIALS = 20
-
-
-@Compiled
-def to_point(table: Matrix, z: Vector) -> Matrix:
-    """Return the point and u, as rows."""
-    out = np.empty((2, z.size))
-    for i in range(z.size):
-        out[0, i] = z[i]
-    for i in range(z.size if table.size else 0):
-        u = table[_SHIFT, i]
-        for j in range(z.size):
-            u += table[_FACTOR + i, j] * z[j]
-        skewed = u + table[_SKEW, i] * (math.sqrt(1.0 + u * u) - 1.0)
-        out[0, i], out[1, i] = table[_MIDDLE, i] + table[_WIDTH, i] * skewed, u
-    return out
-
-
-@Compiled
-def pull_back(table: Matrix, mapped: Matrix, gradient: Vector, out: Vector) -> float:
-    """Fill in the gradient in z, and return the log Jacobian but for a constant."""
-    log_jacobian = 0.0
-    for j in range(out.size):
-        out[j] = 0.0 if table.size else gradient[j]
-    for i in range(out.size if table.size else 0):
-        root = math.sqrt(1.0 + mapped[1, i] ** 2)
-        slope = 1.0 + table[_SKEW, i] * mapped[1, i] / root
-        log_jacobian += math.log(slope)
-        score = gradient[i] * table[_WIDTH, i] * slope + table[_SKEW, i] / (root**3 * slope)
-        for j in range(out.size):
-            out[j] += score * table[_FACTOR + i, j]
-    return log_jacobian
 
 
 class Coordinates(NamedTuple):
@@ -82,11 +40,6 @@ class Coordinates(NamedTuple):
         """Return the map ``centre + factor z``."""
         width, zeros = np.linalg.norm(factor, axis=1), np.zeros(len(centre))
         return cls(centre, width, zeros, zeros, factor / width[:, None])
-
-    @property
-    def table(self) -> np.ndarray:
-        """The parameters, as `to_point` and `pull_back` take them."""
-        return np.ascontiguousarray(np.vstack(self))
 
     def _skewed(self, u: np.ndarray) -> np.ndarray:
         return self.middle + self.width * (u + self.skew * (np.hypot(1, u) - 1))
@@ -110,12 +63,16 @@ class Coordinates(NamedTuple):
 
     def apply(self, density: Density) -> Density:
         """Return the density of z."""
-        table = self.table
 
         def of_z(z: np.ndarray) -> tuple[float, np.ndarray]:
-            mapped, out = to_point(table, np.array(z)), np.empty(len(z))
-            value, gradient = density(mapped[0])
-            return value + pull_back(table, mapped, np.array(gradient), out), out
+            u = self.shift + self.factor @ z
+            root = np.hypot(1, u)
+            slope = 1 + self.skew * u / root
+            value, gradient = density(self.middle + self.width * (u + self.skew * (root - 1)))
+            if value == -np.inf:
+                return value, np.zeros(len(z))
+            scores = gradient * self.width * slope + self.skew / root / root / root / slope
+            return value + np.log(slope).sum(), scores @ self.factor
 
         return of_z
 
@@ -137,15 +94,15 @@ class Coordinates(NamedTuple):
 
         def divergence(skew: np.ndarray) -> tuple[float, np.ndarray]:
             both = base._replace(skew=skew)._scores(points, gradients)
-            moved = base._replace(skew=skew + _SKEW_STEP)._scores(points, gradients)
+            moved = base._replace(skew=skew + _STEP)._scores(points, gradients)
             u, scores = both - both.mean(axis=1, keepdims=True)
             cov = _matching_covariance(u, scores)
             misses = u + scores @ cov
             weighted = np.linalg.solve(cov, misses.T).T
-            slopes = np.sum((moved - both) * [weighted, misses], axis=(0, 1)) * 2 / _SKEW_STEP
+            slopes = np.sum((moved - both) * [weighted, misses], axis=(0, 1)) * 2 / _STEP
             return np.sum(misses * weighted) / len(u), slopes / len(u)
 
-        limits, options = [(-_MOST_SKEW, _MOST_SKEW)] * len(middle), {"maxfun": _FIT_ITERATIONS}
+        limits, options = [(-_MOST_SKEW, _MOST_SKEW)] * len(middle), {"maxfun": 25}
         best = scipy.optimize.minimize(
             divergence, self.skew, jac=True, method="L-BFGS-B", bounds=limits, options=options
         )
@@ -190,7 +147,7 @@ def _climb(density: Density, start: np.ndarray, enough: float = np.inf) -> tuple
             raise StopIteration
 
     if -np.inf < best[0] < enough:
-        options = {"maxcor": _MEMORY, "maxfun": _MOST_GRADIENTS, "ftol": _RELATIVE_GAIN}
+        options = {"maxcor": 30, "maxfun": _MOST_GRADIENTS, "ftol": 1e-8}
         with np.errstate(all="ignore"):
             scipy.optimize.minimize(
                 objective, start, jac=True, method="L-BFGS-B", callback=stop, options=options
@@ -214,7 +171,7 @@ class Whitening(NamedTuple):
         if value < enough or reached is z:
             return z
         # A climb may end on the peak or against a wall, where NUTS misjudges its step.
-        around = reached + rng.standard_normal((_TRIALS, len(z)))
+        around = reached + rng.standard_normal((20, len(z)))
         return next((x for x in around if density(x)[0] > enough - len(z)), z)
 
 

@@ -1,41 +1,41 @@
 """``pm.sample`` with feasible starts, and with no wall at conditions and hard bounds."""
 
 import functools
-import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat import nuts
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior._compat.nuts import Groups
+from pymc_sysprior._compat.results import data_groups, make_dataset, make_result, result_groups
 from pymc_sysprior.evaluation import Evaluator, RandomGraphError
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
+from pymc_sysprior.marks import Requirement
 from pymc_sysprior.priors.selection import check_switches
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.arguments import refuse_point_masses
-from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form
+from pymc_sysprior.sampling.conjugate.blocks import relabelled, weight_statistics
+from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form, standard_form
+from pymc_sysprior.sampling.constraints import margins_of
 from pymc_sysprior.sampling.nuts.propriety import flag_drift, refuse_flat_directions
-from pymc_sysprior.sampling.nuts.relaxation import Relaxation, margins_of, relaxable
-from pymc_sysprior.sampling.nuts.reparameterization import find_blocks, reparameterize
-from pymc_sysprior.sampling.nuts.rounds import TooFewInsideError
-from pymc_sysprior.sampling.nuts.runs import NutsRunner
+from pymc_sysprior.sampling.nuts.relaxation import TooFewInsideError, relaxable, sample_inside
+from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized, reparameterize
+from pymc_sysprior.sampling.nuts.runs import choose_sampler, run_chains
 from pymc_sysprior.sampling.nuts.walls import continue_past, edges_in_the_way, explain_divergences
-from pymc_sysprior.sampling.standard_nuts import sample_standard_form
-from pymc_sysprior.sampling.starts import chain_starts, needs_no_starts
-
-_log = logging.getLogger("pymc.sysprior")
+from pymc_sysprior.sampling.plan import Plan, log
+from pymc_sysprior.sampling.starts import chain_starts
 
 # Towards a unit root, a density on a share narrows to a ridge at each end of its band. PyMC's 0.8
 # leaves the odd divergence there, above all with no data to keep the chain away.
 _TARGET_ACCEPT, _TARGET_ACCEPT_WITHOUT_DATA = 0.95, 0.998
 # Outside a relaxed bound the curvature is higher than inside, where most of the tuning happens.
 _TARGET_ACCEPT_RELAXED = 0.9
-# Draws of NUTS that lie this far apart are about independent.
-_THINNING = 10
+# These entries of ``idata_kwargs`` can be followed for draws from a copy of the model.
+_EXTRAS = {"log_prior", "log_likelihood", "include_transformed", "coords", "dims"}
 
 
 def sample(
@@ -59,8 +59,8 @@ def sample(
     determinacy, it is repeated with that edge relaxed too. The posterior is the same, and the
     result holds the model's own variables. The model is not changed.
 
-    Under nutpie, 10 to 200 parameters are sampled in coordinates that undo the posterior's
-    correlations and skew, which are fitted around its mode.
+    PyMC's NUTS and nutpie need no compiling. They sample up to 200 parameters in coordinates that
+    undo the posterior's correlations and skew, which are fitted around its mode.
 
     A `bvar` is sampled as a map of standard normals that whitens its exact posterior, and after
     `rotate` each draw may jump to other signs and another order of the shocks.
@@ -82,6 +82,7 @@ def sample(
     Returns
     -------
     InferenceData or DataTree
+        Its attribute ``plan`` holds each choice that was made and its reason, as JSON.
         With relaxed bounds, ``sample_stats`` has the ``kept_share`` of each chain's draws.
 
     Examples
@@ -98,125 +99,223 @@ def sample(
     chains = arguments.count(4 if chains is None else chains, "chains")
     model = current_model(model, "sample")
     check_switches(relax=relax)
-    if options.get("step") is None:
-        refuse_point_masses(model)
+    sizes = {"draws": draws, "chains": chains, "cores": cores, "progressbar": progressbar or False}
+    options = nuts.read_options(options | sizes)
+    initvals = options.pop("start", initvals)
+    if "step" not in options:
+        arguments.refuse_point_masses(model)
         model = nuts.startable(model)
-    rng = np.random.default_rng(arguments.root_seed(random_seed))
-    options.update(draws=draws, chains=chains, cores=cores, progressbar=progressbar)
-    options["random_seed"] = int(rng.integers(2**31))
-    run = functools.partial(_sample, initvals=initvals, relax=relax, rng=rng)
+    rng = np.random.default_rng(arguments.root_seed(options["nuts"].pop("seed", random_seed)))
+    job = _Job(options, initvals, rng, Plan(quiet=bool(options.get("quiet"))))
+
+    fixed = [key for key in ("step", "trace") if key in options]
+    fixed += ["return_inferencedata"] * (not options.get("return_inferencedata", True))
+    fixed += sorted(set(options.get("idata_kwargs", ())) - _EXTRAS)
+    reason = f"the options {fixed} need the model's own variables"
+    if not fixed:
+        try:
+            return job.plan.store(_on_a_copy(job, model, relax))
+        except RandomGraphError:
+            reason = "its density or a Deterministic is random"
+    return _as_it_is(job, model, reason)
+
+
+@dataclass
+class _Job:
+    """One call of `sample`. The last three fields say what became of the model's walls."""
+
+    options: dict[str, Any]
+    initvals: Any
+    rng: np.random.Generator
+    plan: Plan
+    freed: set[Requirement] = field(default_factory=set)
+    relaxed: list[str] = field(default_factory=list)
+    why_walls: str = "with these options it is not relaxed"
+
+
+def _warn_of_plain_blocks() -> None:
+    warn(
+        "With `initvals`, `step`, `trace` or `return_inferencedata=False`, a conjugate block "
+        "is sampled in its own parameters, which is slow, and chains keep the signs and order "
+        "of the shocks that they start with. Leave those out, or use `sample_smc`.",
+        ConvergenceWarning,
+    )
+
+
+def _as_it_is(job: _Job, model: pm.Model, reason: str) -> Any:
+    """Give ``pm.sample`` the model itself, with feasible starts."""
+    options, starts = job.options | {"random_seed": int(job.rng.integers(2**31))}, None
+    options.setdefault("nuts_sampler", "pymc")
+    job.plan.choose("sampler", f"{options['nuts_sampler']}, on the model as it is", reason)
     if has_standard_form(model):
-        if initvals is None and not _is_bound(options):
-            return sample_standard_form(model, run, options, rng)
-        warn(
-            "With `initvals`, `step`, `trace` or `return_inferencedata=False`, a conjugate block "
-            "is sampled in its own parameters, which is slow, and chains keep the signs and order "
-            "of the shocks that they start with. Leave those out, or use `sample_smc`.",
-            ConvergenceWarning,
-        )
-    return run(model, None, options)
-
-
-def _is_bound(options: dict[str, Any]) -> bool:
-    """Tell whether the options refer to the model's own variables, and to every draw."""
-    as_arviz = options.get("return_inferencedata", True)
-    return not as_arviz or any(options.get(key) is not None for key in ("step", "trace"))
-
-
-def _sample(
-    model: pm.Model,
-    starts: np.ndarray | None,
-    options: dict[str, Any],
-    *,
-    initvals: Any,
-    relax: bool,
-    rng: np.random.Generator,
-) -> Any:
-    draws, chains = options["draws"], options["chains"]
+        _warn_of_plain_blocks()
     try:
-        evaluator = Evaluator(model)
-        plain = initvals is None and starts is None and needs_no_starts(evaluator, rng)
+        own = Evaluator(model)
+        points = chain_starts(own, job.initvals, options["chains"], job.rng, job.plan)
+        starts = own.values(points)
     except RandomGraphError:
         # PyMC's own samplers take a simulator.
         if model_terms(model).system:
             raise
-        plain = True
-    if plain:
-        return pm.sample(model=model, initvals=initvals, **options)
+        options["initvals"] = job.initvals
+    if starts and not own.terms.likelihood:
+        refuse_flat_directions(own, points)
+    job.plan.announce()
+    if not options.get("return_inferencedata", True):
+        return nuts.sample_model(model, starts, options)
+    result = nuts.sample_model(model, starts, options | {"compute_convergence_checks": False})
+    groups = result_groups(result)
+    nuts.check_convergence(groups, model, options)
+    if starts and not own.terms.likelihood:
+        flag_drift(own, groups["posterior"])
+    if starts and (count := _divergences(groups)) and set(starts) <= set(groups["posterior"]):
+        points = np.concatenate(own.points(groups["posterior"]))
+        explain_divergences(own, points, count, job.freed, set(), job.why_walls)
+    return job.plan.store(result)
 
-    arguments.check_size(draws, chains, evaluator.layout.size)
-    asked = options.get("nuts_sampler")
-    preferred = asked or nuts.default_sampler(model, options)
-    # Under nutpie the graph of the gradient serves again.
-    differentiable = bool(preferred == "nutpie" and evaluator.density) or nuts.has_gradient(model)
-    options["nuts_sampler"] = preferred if differentiable or asked else "pymc"
-    as_arviz, bound = options.get("return_inferencedata", True), _is_bound(options)
-    blocks = [] if bound else find_blocks(model, evaluator.layout)
-    copy = reparameterize(model, evaluator.layout, blocks) if blocks else None
-    starts = chain_starts(evaluator, copy, initvals, chains, rng) if starts is None else starts
-    if not evaluator.terms.likelihood:
-        refuse_flat_directions(evaluator, starts)
-    freed = {x for block in blocks for x in block.requirements}
-    walls = [
-        p for p in evaluator.terms.system if not (p.is_condition and freed >= {*p.requirements})
-    ]
-    may_relax = relax and differentiable and not bound
-    relaxed = relaxable(evaluator, walls, starts) if may_relax else []
-    if differentiable and (blocks or relaxed) and not nuts.is_set(options, "target_accept"):
-        on_blocks = _TARGET_ACCEPT if evaluator.terms.likelihood else _TARGET_ACCEPT_WITHOUT_DATA
-        options["target_accept"] = on_blocks if blocks else _TARGET_ACCEPT_RELAXED
 
-    sampler = NutsRunner(evaluator, copy, options, rng, in_order=initvals is not None)
-    reason = "the rest of the model does not exist beyond it, or it has no distance to follow"
-    reason = reason if may_relax else "with these options it is not relaxed"
-    if bound:
-        result = nuts.sample_from(model, evaluator.values(starts), in_order=True, **options)
-    else:
-        try:
-            result = sampler.sample(starts, Relaxation(evaluator, relaxed) if relaxed else None)
-        except TooFewInsideError as error:
-            reason, names = (
-                "too few draws fell inside when it was relaxed",
-                [p.name for p in relaxed],
+def _divergences(groups: Groups) -> int:
+    return int(np.sum(groups["sample_stats"].get("diverging", 0)))
+
+
+def _on_a_copy(job: _Job, model: pm.Model, relax: bool) -> Any:
+    """Sample the form of the model that suits NUTS, and state the result in the user's terms."""
+    options, extras = job.options, job.options.get("idata_kwargs", {})
+    model = nuts.with_labels(model, extras.get("coords"), extras.get("dims"))
+    names = [x.name for x in arguments.recorded_variables(model, options.get("var_names"))]
+    own = base = Evaluator(model)
+    arguments.check_size(options["draws"], options["chains"], own.layout.size)
+    if (standard := has_standard_form(model)) and job.initvals is not None:
+        _warn_of_plain_blocks()
+        standard = False
+    if standard:
+        base = Evaluator(standard_form(model, posterior=True).model)
+        job.plan.choose("conjugate blocks", "standard normals", "they whiten the exact posterior")
+    record = base.recorder([base.model[x] for x in dict.fromkeys([*own.layout.names, *names])])
+
+    groups = _first_run(job, base, relax)
+    points, count = groups["posterior"]["point"].to_numpy(), _divergences(groups)
+    # A run that is short was interrupted, and is left as it is.
+    again = relax and points.shape[1] == options["draws"]
+    if again and (edges := edges_in_the_way(base, np.concatenate(points), count)):
+        groups = _second_run(job, base, edges, points) or groups
+        points, count = groups["posterior"]["point"].to_numpy(), _divergences(groups)
+    if standard:
+        groups["posterior"]["point"].data = relabelled(base, points, job.rng)
+        sizes = weight_statistics(base, groups["posterior"]["point"].to_numpy())
+        groups["sample_stats"].update({key: ("chain", x) for key, x in sizes.items()})
+
+    for group in {"posterior", "warmup_posterior"} & set(groups):
+        values = record(groups[group]["point"].to_numpy())
+        statistics = groups[group.replace("posterior", "sample_stats")]
+        for key in {"lp", "logp"} & set(statistics) if standard or job.freed else ():
+            statistics[key] = statistics[key].copy(data=own.posterior(own.points(values)))
+        if extras.get("include_transformed"):
+            inner = [x for x in model.value_vars if x.name not in values]
+            values |= own.values(own.points(values), inner)
+        groups[group] = make_dataset(values, model).assign_attrs(groups[group].attrs)
+    nuts.check_convergence(groups, model, options)
+    if not own.terms.likelihood:
+        flag_drift(own, groups["posterior"])
+    if count:
+        rows = np.concatenate(points)
+        explain_divergences(base, rows, count, job.freed, set(job.relaxed), job.why_walls)
+    return _completed(groups | data_groups(model), model, names, extras)
+
+
+def _completed(groups: Groups, model: pm.Model, names: list[str], extras: Mapping) -> Any:
+    """Add the log densities that were asked for, and drop the variables that were not."""
+    for group in ("log_prior", "log_likelihood"):
+        if wanted := extras.get(group):
+            computed = getattr(pm.stats, f"compute_{group}")(
+                make_result(groups),
+                var_names=None if wanted is True else wanted,
+                model=model,
+                progressbar=False,
             )
-            warn(
-                f"The hard bounds of {names} are left as walls: when they were relaxed, {error}. "
-                "The posterior may have a mode beyond them. Compare with `sample_smc`.",
-                ConvergenceWarning,
-            )
-            result, relaxed = sampler.sample(starts, None), []
-    if may_relax and (edges := edges_in_the_way(evaluator, result_groups(result), draws)):
-        try:
-            result = _past_edges(sampler, result, edges, [p.name for p in relaxed])
-            reason = "the solution cannot be continued past every part of that edge"
-        except TooFewInsideError:
-            reason = "too few draws fell inside when it was relaxed"
-    if as_arviz:
-        groups = result_groups(result)
-        if not evaluator.terms.likelihood:
-            flag_drift(evaluator, groups["posterior"])
-        explain_divergences(groups, evaluator, freed, {p.name for p in relaxed}, reason)
-    return result
+            groups[group] = result_groups(computed)[group]
+    for group in {"posterior", "warmup_posterior"} & set(groups):
+        groups[group] = groups[group].drop_vars(set(model.named_vars) - set(names), errors="ignore")
+    return make_result(groups)
 
 
-def _past_edges(first: NutsRunner, result: Any, edges: list[Variable], relaxed: list[str]) -> Any:
+def _first_run(job: _Job, base: Evaluator, relax: bool) -> Groups:
+    """Sample with no wall at the conditions that can be freed, or at bounds that can be relaxed."""
+    copy = reparameterize(base)
+    job.freed = {x for block in copy.blocks for x in block.requirements}
+    if copy.blocks:
+        freed = f"partial autocorrelations of {', '.join(copy.twins)}"
+        job.plan.choose("parameters", freed, "the system priors imply stationarity")
+    smooth = choose_sampler(copy.free, job.options, job.plan)
+    starts = chain_starts(base, job.initvals, job.options["chains"], job.rng, job.plan, copy)
+    if not base.terms.likelihood:
+        refuse_flat_directions(base, copy.to_original(starts))
+    if relax and smooth:
+        job.why_walls = (
+            "the rest of the model does not exist beyond it, or it has no distance to follow"
+        )
+        walls = [
+            copy.free.terms.prior(prior.name)
+            for prior in base.terms.system
+            if not (prior.is_condition and job.freed >= {*prior.requirements})
+        ]
+        job.relaxed = [prior.name for prior in relaxable(copy.free, walls, starts)]
+    if smooth and copy.blocks and "target_accept" not in job.options["nuts"]:
+        rate = _TARGET_ACCEPT if base.terms.likelihood else _TARGET_ACCEPT_WITHOUT_DATA
+        job.options["nuts"]["target_accept"] = rate
+        job.plan.choose("target_accept", str(rate), "densities narrow towards a unit root")
+    try:
+        return _run(job, copy, starts, job.relaxed)
+    except TooFewInsideError as error:
+        warn(
+            f"The hard bounds of {job.relaxed} are left as walls: when they were relaxed, {error}. "
+            "The posterior may have a mode beyond them. Compare with `sample_smc`.",
+            ConvergenceWarning,
+        )
+    job.relaxed, job.why_walls = [], "too few draws fell inside when it was relaxed"
+    job.plan.choose("bounds", "walls", job.why_walls)
+    return _run(job, copy, starts, [])
+
+
+def _second_run(job: _Job, base: Evaluator, edges: list, points: np.ndarray) -> Groups | None:
     """Sample again from where a run ended, with the edges at which it diverged relaxed too."""
-    _log.warning(
-        "The chains diverged at the edge of determinacy. That run is discarded, and repeated with "
+    log.warning(
+        "The chains reached the edge of determinacy. That run is discarded, and repeated with "
         "the edge relaxed."
     )
-    own = first.evaluator
-    model, bounds = continue_past(own.model, edges)
-    evaluator, options = Evaluator(model), dict(first.options)
-    blocks = find_blocks(model, evaluator.layout)
-    copy = reparameterize(model, evaluator.layout, blocks) if blocks else None
-    recorded = arguments.recorded_variables(own.model, options.get("var_names"))
-    options["var_names"] = [x.name for x in recorded]
-    if not nuts.is_set(options, "target_accept"):
-        options["target_accept"] = _TARGET_ACCEPT_RELAXED
-    # The chains' last points come first. The earlier ones give the scale of the margins.
-    points = own.points(result_groups(result)["posterior"])[:, ::-_THINNING]
-    starts = points.swapaxes(0, 1).reshape(-1, own.layout.size)
-    priors = [x for name in (*relaxed, *bounds) if margins_of(x := evaluator.terms.prior(name))]
-    sampler = NutsRunner(evaluator, copy, options, first.rng, first.in_order)
-    return sampler.sample(starts, Relaxation(evaluator, priors))
+    model, bounds = continue_past(base.model, edges)
+    copy, before = reparameterize(Evaluator(model)), dict(job.plan.choices)
+    # The chains' last points come first. Every tenth before them gives the scale of the margins.
+    starts = copy.to_free(np.concatenate(points[:, ::-10].swapaxes(0, 1)))
+    names = [x for x in (*job.relaxed, *bounds) if margins_of(copy.free.terms.prior(x))]
+    try:
+        groups = _run(job, copy, starts, names)
+    except TooFewInsideError:
+        job.plan.choices, job.why_walls = before, "too few draws fell inside when it was relaxed"
+        job.plan.choose("edge of determinacy", "a wall", job.why_walls)
+        return None
+    job.why_walls = "the solution cannot be continued past every part of that edge"
+    job.plan.choose("edge of determinacy", "relaxed", "a first run diverged there")
+    return groups
+
+
+def _run(job: _Job, copy: Reparameterized, starts: np.ndarray, relaxed: list[str]) -> Groups:
+    """Run chains from points of the copy, and return draws that are points of the original."""
+    options, in_order = job.options, job.initvals is not None
+    if relaxed:
+        job.plan.choose(
+            "bounds", f"relaxed for {', '.join(relaxed)}", "the model goes on past them"
+        )
+    if relaxed and "target_accept" not in options["nuts"]:
+        options = options | {"nuts": options["nuts"] | {"target_accept": _TARGET_ACCEPT_RELAXED}}
+        job.plan.choose("target_accept", str(_TARGET_ACCEPT_RELAXED), "relaxed bounds are steep")
+    run = functools.partial(run_chains, options, job.plan, job.rng, in_order)
+    if relaxed:
+        priors = [copy.free.terms.prior(name) for name in relaxed]
+        sizes = {"draws": options["draws"], "tune": options.get("tune", 1000)}
+        groups = sample_inside(copy.free, priors, starts, run, restart=not in_order, **sizes)
+    else:
+        groups = run(copy.free, starts)
+    for group in {"posterior", "warmup_posterior"} & set(groups):
+        groups[group]["point"].data = copy.to_original(groups[group]["point"].to_numpy())
+    return groups

@@ -4,26 +4,23 @@ The density stays as it is inside the bounds, and falls off outside them as a no
 The draws that lie inside then follow the restricted posterior, whatever the width of that fall.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pymc as pm
-import pytensor.scalar as ps
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Variable
-from pytensor.tensor.basic import Join, MakeVector
-from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_sysprior._compat.graphs import Identity
 from pymc_sysprior._compat.models import ModelCopy
+from pymc_sysprior._compat.nuts import Groups
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.marks import Mark, implied_requirements
 from pymc_sysprior.priors.marks import FiniteGradient, guard_gradients
-from pymc_sysprior.priors.operands import fixed_value
-from pymc_sysprior.priors.terms import SystemPrior, model_terms
+from pymc_sysprior.priors.terms import SystemPrior
+from pymc_sysprior.sampling.constraints import joined, margins_of
+from pymc_sysprior.sampling.plan import log
 
-WIDTHS = "widths_of_relaxed_bounds"
+_WIDTHS = "widths_of_relaxed_bounds"
 
 # A trajectory's steps grow with the width, and the share inside falls exponentially with it. Their
 # product is flat near its peak, and this much mass outside (as −log share) leaves about half.
@@ -36,51 +33,24 @@ _NEAR = 0.3
 _FEWEST_INSIDE = 10
 # Steps along the differences of the starts, in search of points outside the bounds.
 _PROBE_STEPS = np.array([0.5, 1.0, 2.0, 4.0, 8.0, 30.0])
+# A warm-up round adapts roughly, and its draws give each margin's scale to about a tenth.
+_WARM_UP_TUNE, _WARM_UP_DRAWS = 300, 150
+# Widths that begin at the prior's scale reach the posterior's in two or three rounds.
+_MAX_WARM_UPS, _MAX_RUNS = 5, 4
+# Below this share inside, narrower widths pay for another round.
+_LEAST_SHARE = 0.2
+# Widths within this factor of the best lose little.
+_SETTLED = 2.5
+# A run has this many more draws than its expected share asks for, as a second run tunes again.
+_SPARE = 1.2
 
 
-def _signed_margins(condition: Variable, true: bool = True) -> list[Variable] | None:
-    """Return tensors that are nowhere negative while a condition is ``true``; None if unknown."""
-    node = condition.owner
-    if node is None:
-        return None
-    op, inputs = getattr(node.op, "scalar_op", node.op), node.inputs
-    if isinstance(op, ps.GT | ps.GE | ps.LT | ps.LE):
-        sign = 1 if isinstance(op, ps.GT | ps.GE) == true else -1
-        real = any(x.dtype == "float64" and fixed_value(x) is None for x in inputs)
-        return [sign * (inputs[0] - inputs[1])] if real else None
-    if isinstance(op, Mark) and true and (required := implied_requirements(condition)):
-        return [x.margin for x in required]
-    if isinstance(op, Mark | Identity | DimShuffle | ps.Invert):
-        return _signed_margins(inputs[0], true != isinstance(op, ps.Invert))
-    if not isinstance(op, ps.AND | ps.OR | MakeVector | Join):
-        return None
-    parts = [_signed_margins(x, true) for x in inputs if x.dtype == "bool"]
-    if not parts or None in parts:
-        return None
-    if isinstance(op, MakeVector | Join) or isinstance(op, ps.AND) == true:
-        return [x for part in parts for x in part or ()]
-    # One of several must hold, so at least the best margin is not negative.
-    return [pt.max(pt.stack([x.max() for part in parts for x in part or ()]))]
-
-
-def margins_of(prior: SystemPrior) -> list[Variable] | None:
-    """Return the distances inside a prior's hard bounds, or None if it has none to relax."""
-    if not prior.hard or prior.statistic is None:
-        return None
-    if prior.statistic.dtype == "bool":
-        return _signed_margins(prior.statistic)
-    if prior.statistic.dtype != "float64":
-        return None
-    sides = ((1, prior.stated_lower), (-1, prior.stated_upper))
-    return [
-        sign * (prior.argument - bound)  # type: ignore[operator]
-        for sign, bound in sides
-        if (value := fixed_value(bound)) is None or np.isfinite(value).any()
-    ] or None
+class TooFewInsideError(RuntimeError):
+    """The relaxed chains do not return to the bounds often enough."""
 
 
 def _flat_margins(priors: Sequence[SystemPrior]) -> Variable:
-    return pt.concatenate([x.ravel() for prior in priors for x in margins_of(prior) or ()])
+    return joined([x for prior in priors for x in margins_of(prior)])
 
 
 def relaxable(
@@ -128,30 +98,95 @@ def choose_widths(margins: np.ndarray, previous: np.ndarray | None = None) -> np
     return scales * min(_WIDEST, _MASS_OUTSIDE / max(np.sqrt(np.pi / 2) * pressures.sum(), 1e-9))
 
 
-@dataclass(frozen=True)
-class Relaxation:
-    """The priors to relax, and their margins at points of the user's model, a row for each."""
+def relax(model: pm.Model, priors: Sequence[SystemPrior], widths: np.ndarray) -> pm.Model:
+    """Return a copy of a model in which the priors' bounds are relaxed. The widths are its data."""
+    copy, dropped = ModelCopy(model), {prior.potentials[0] for prior in priors}
+    for variable in model.named_vars.values():
+        if variable not in dropped:
+            copy.keep(variable)
+    margins = FiniteGradient()(_flat_margins(priors))
+    [margins] = guard_gradients([margins], model.named_vars.values())
+    inner = copy.clone(pt.add(*(prior.log_density_without_hard_bounds for prior in priors)))
+    margins = copy.clone(margins)
+    relaxed = copy.finish()
+    beyond = pt.switch(margins < 0, margins, 0.0) / pm.Data(_WIDTHS, widths, model=relaxed)
+    total = pt.switch(pt.isnan(margins).any(), -np.inf, inner - (beyond**2).sum() / 2)
+    pm.Potential("relaxed_bounds", total, model=relaxed)
+    return relaxed
 
-    evaluator: Evaluator
-    priors: Sequence[SystemPrior]
 
-    def margins(self, points: np.ndarray) -> np.ndarray:
-        rows = points.reshape(-1, points.shape[-1])
-        return self.evaluator.evaluate([_flat_margins(self.priors)], rows)[0]
+def sample_inside(
+    evaluator: Evaluator,
+    priors: Sequence[SystemPrior],
+    starts: np.ndarray,
+    run: Callable[..., Groups],
+    *,
+    draws: int,
+    tune: int,
+    restart: bool,
+) -> Groups:
+    """Return ``draws`` draws in each chain, all inside the priors' bounds, and their statistics.
 
-    def apply(self, model: pm.Model, widths: np.ndarray) -> pm.Model:
-        """Copy a model that has the same system priors. The widths are its data `WIDTHS`."""
-        priors = [model_terms(model).prior(prior.name) for prior in self.priors]
-        copy, dropped = ModelCopy(model), {prior.potentials[0] for prior in priors}
-        for variable in model.named_vars.values():
-            if variable not in dropped:
-                copy.keep(variable)
-        margins = FiniteGradient()(_flat_margins(priors))
-        [margins] = guard_gradients([margins], model.named_vars.values())
-        inner = copy.clone(pt.add(*(prior.log_density_without_hard_bounds for prior in priors)))
-        margins = copy.clone(margins)
-        relaxed = copy.finish()
-        beyond = pt.switch(margins < 0, margins, 0.0) / pm.Data(WIDTHS, widths, model=relaxed)
-        total = pt.switch(pt.isnan(margins).any(), -np.inf, inner - (beyond**2).sum() / 2)
-        pm.Potential("relaxed_bounds", total, model=relaxed)
-        return relaxed
+    ``run`` takes an evaluator, starts and options. Short runs choose the widths. With ``restart``,
+    chains go on from those runs' last points, and otherwise from ``starts``.
+    """
+    margins_at = evaluator.function([_flat_margins(priors)])
+    widths = choose_widths(margins_at(starts)[0])
+    relaxed = Evaluator(relax(evaluator.model, priors, widths))
+
+    def attempt(**options: int) -> tuple[Groups, np.ndarray, np.ndarray]:
+        relaxed.model[_WIDTHS].set_value(widths)
+        groups = run(relaxed, starts, **options)
+        points = groups["posterior"]["point"].to_numpy()
+        return groups, points, evaluator.system(points) > -np.inf
+
+    for _ in range(_MAX_WARM_UPS):
+        log.info("Warming up, to choose how far the hard bounds are relaxed.")
+        _, points, inside = attempt(draws=_WARM_UP_DRAWS, tune=min(tune, _WARM_UP_TUNE))
+        if inside.shape[1] < _WARM_UP_DRAWS:
+            raise KeyboardInterrupt
+        starts = points[:, -1] if restart else starts
+        margins, shares = np.concatenate(margins_at(points)[0]), inside.mean(axis=1)
+        better = choose_widths(margins, widths)
+        # A width matters only if its bound was reached.
+        changes = np.abs(np.log(better / widths))[(margins < 0).any(axis=0)]
+        if shares.mean() >= _LEAST_SHARE and np.all(changes < np.log(_SETTLED)):
+            break
+        widths = better
+    if not shares.mean() >= _LEAST_SHARE / 4 or not shares.all():
+        raise TooFewInsideError(f"one chain had {shares.min():.0%} of its draws inside them")
+
+    runs, masks = [], []
+    missing, share = draws, (shares.mean() + shares.min()) / 2
+    for _ in range(_MAX_RUNS):
+        count = missing if share == 1 else int(np.ceil(_SPARE * missing / share)) + 10
+        groups, points, inside = attempt(draws=count)
+        runs.append(groups)
+        masks.append(inside)
+        kept = np.hstack(masks)
+        missing, share = draws - kept.sum(axis=1).min(), kept.mean(axis=1).min()
+        # After Ctrl-C a run is short, and what there is gets returned.
+        if missing <= 0 or inside.shape[1] < count:
+            return _keep(runs, kept, min(draws, draws - missing))
+        if share < _LEAST_SHARE / 4:
+            break
+        starts = points[:, -1]
+    raise TooFewInsideError(f"one chain had {share:.0%} of its draws inside them")
+
+
+def _keep(runs: list[Groups], inside: np.ndarray, draws: int) -> Groups:
+    """Join runs, and keep evenly spaced draws from those inside."""
+    positions = [np.flatnonzero(row) for row in inside]
+    chosen = np.array([x[np.arange(1, draws + 1) * len(x) // draws - 1] for x in positions])
+    groups = dict(runs[0])
+    for name in ("posterior", "sample_stats"):
+        whole = xr.concat([run[name] for run in runs], "draw", data_vars="minimal")
+        whole = whole.drop_vars("draw", errors="ignore")
+        kept = whole.isel(draw=xr.DataArray(chosen, dims=("chain", "draw")))
+        if "diverging" in whole:
+            # A divergence at a draw that is left out is reported at the next one that is kept.
+            so_far = np.take_along_axis(whole["diverging"].values.cumsum(axis=1), chosen, axis=1)
+            kept["diverging"] = (("chain", "draw"), np.diff(so_far, prepend=0) > 0)
+        groups[name] = kept.assign_coords(draw=np.arange(draws))
+    groups["sample_stats"]["kept_share"] = ("chain", inside.mean(axis=1))
+    return groups

@@ -5,7 +5,6 @@ of plain parameters, the copy samples those through that map. The user's prior i
 Jacobian.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sysprior._compat.graphs import substitute, tensor_of
 from pymc_sysprior._compat.models import ModelCopy, transform_bounds
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.evaluation import Layout
+from pymc_sysprior.evaluation import Evaluator, Layout
 from pymc_sysprior.marks import Parameterization, Requirement
 from pymc_sysprior.priors.operands import as_tensor, fixed_value
 from pymc_sysprior.priors.terms import model_terms
@@ -94,24 +93,44 @@ def find_blocks(model: pm.Model, layout: Layout) -> list[Block]:
 
 @dataclass(frozen=True)
 class Reparameterized:
-    """The copy. Each replaced variable is a Deterministic there, and has a free twin."""
+    """A model's ``original`` evaluator, and that of the copy in which the blocks are ``free``.
 
-    model: pm.Model
-    layout: Layout
+    Each replaced variable is a Deterministic there, and has a free twin. With no blocks there is
+    no copy, and the two evaluators are one.
+    """
+
+    original: Evaluator
+    free: Evaluator
     blocks: list[Block]
     twins: dict[str, str]
 
-    def starts(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Map values of the original's free variables to values of the copy's."""
-        flat = self.layout.join([values[name] for name in self.layout.names])
-        for columns, parameterization, _ in self.blocks:
-            flat[:, columns] = parameterization.unconstrain(flat[:, columns])
-        pairs = zip(self.layout.names, self.layout.split(flat), strict=True)
-        return {self.twins.get(name, name): x.astype(values[name].dtype) for name, x in pairs}
+    def to_free(self, points: np.ndarray) -> np.ndarray:
+        """Map rows of the original's points to the copy's; NaN where a condition fails."""
+        if not self.blocks:
+            return points
+        layout, values = self.original.layout, self.original.values(points)
+        flat = layout.join([values[name] for name in layout.names])
+        with np.errstate(all="ignore"):
+            for columns, parameterization, _ in self.blocks:
+                flat[:, columns] = parameterization.unconstrain(flat[:, columns])
+        parts = {name: points[:, x] for name, x in zip(layout.names, layout.slices, strict=True)}
+        pairs = zip(layout.names, layout.slices, strict=True)
+        parts |= {self.twins[name]: flat[:, x] for name, x in pairs if name in self.twins}
+        return np.hstack([parts[name] for name in self.free.layout.names])
+
+    def to_original(self, points: np.ndarray) -> np.ndarray:
+        """Undo `to_free`, at points with any leading axes."""
+        if not self.blocks:
+            return points
+        variables = [self.free.model[name] for name in self.original.layout.names]
+        return self.original.points(self.free.values(points, variables))
 
 
-def reparameterize(model: pm.Model, layout: Layout, blocks: list[Block]) -> Reparameterized:
-    """Build the copy for the blocks that `find_blocks` found."""
+def reparameterize(evaluator: Evaluator) -> Reparameterized:
+    """Free a model of the walls that `find_blocks` finds."""
+    model, layout = evaluator.model, evaluator.layout
+    if not (blocks := find_blocks(model, layout)):
+        return Reparameterized(evaluator, evaluator, [], {})
     suffixes = {i: x.parameterization.name for x in blocks for i in layout.owners[x.columns].flat}
     replaced = {model.free_RVs[i]: layout.shapes[i] for i in sorted(suffixes)}
     own_columns = np.flatnonzero(np.isin(layout.owners, list(suffixes)))
@@ -140,4 +159,4 @@ def reparameterize(model: pm.Model, layout: Layout, blocks: list[Block]) -> Repa
         log_prior.append(pm.logp(distribution, value, warn_rvs=False).sum())
         start += size
     pm.Potential("prior_of_reparameterized", pt.add(*log_prior), model=copy.model)
-    return Reparameterized(copy.finish(), layout, blocks, twins)
+    return Reparameterized(evaluator, Evaluator(copy.finish()), blocks, twins)

@@ -1,136 +1,168 @@
-"""Running NUTS on a copy of the user's model, and stating the result in that model's terms."""
+"""One run of NUTS chains on an evaluator, under whichever sampler the options name.
 
-import functools
+A run returns ArviZ's groups, whose draws are the evaluator's points, as the variable ``point``.
+"""
+
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_sysprior._compat import nuts
-from pymc_sysprior._compat.nutpie_calls import takes_machine_code
-from pymc_sysprior._compat.results import data_groups, make_result, result_groups
-from pymc_sysprior.evaluation import Evaluator, RandomGraphError
-from pymc_sysprior.sampling.arguments import recorded_variables
-from pymc_sysprior.sampling.nutpie_runs import NutpieRuns
-from pymc_sysprior.sampling.nuts.relaxation import Relaxation
-from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized
-from pymc_sysprior.sampling.nuts.rounds import Groups, sample_inside
+from pymc_sysprior._compat.nuts import Density, Groups
+from pymc_sysprior._compat.results import result_groups
+from pymc_sysprior.evaluation import Evaluator
+from pymc_sysprior.exceptions import ConvergenceWarning, warn
+from pymc_sysprior.sampling.nuts.coordinates import Whitening, find_whitening
+from pymc_sysprior.sampling.plan import Plan
 
-_PYMC_TUNE = 1000
-# Relative to the coordinate: short enough to stay inside a wall, long enough to show a slope.
-_SLOPE_STEP = 1e-6
-
-
-def split_densities(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Take out the requests for groups that must come from the user's model, not from a copy."""
-    rest = dict(options)
-    extras = dict(rest.pop("idata_kwargs", None) or {})
-    densities = {k: x for k in ("log_prior", "log_likelihood") if (x := extras.pop(k, False))}
-    return rest | ({"idata_kwargs": extras} if extras else {}), densities
+# Beyond this many parameters the draws of a warm-up are too few to show their correlations.
+_MOST_CORRELATED = 200
+# With fewer parameters, nutpie's low-rank mass matrix gains little.
+_FEWEST_FOR_LOW_RANK = 10
 
 
-@dataclass(frozen=True)
-class NutsRunner:
-    """``options`` are those of ``pm.sample``. With ``in_order``, chain i takes the i-th start."""
+def choose_sampler(evaluator: Evaluator, options: dict[str, Any], plan: Plan) -> bool:
+    """Set ``nuts_sampler`` in the options, and tell whether NUTS can move all real variables."""
+    asked, smooth = "nuts_sampler" in options, evaluator.density is not None
+    options.setdefault("nuts_sampler", nuts.default_sampler(options) if smooth else "pymc")
+    sampler, reason = options["nuts_sampler"], "as asked" if asked else "PyMC's default"
+    obstacle = nuts.needs_a_model(options) if smooth else "some variable has no gradient"
+    if obstacle:
+        plan.choose("sampler", f"{sampler}, compiled by PyMC", obstacle)
+    elif unused := [key for key in nuts.COMPILING if key in options or key in options["nuts"]]:
+        plan.choose("sampler", sampler, f"{reason}; nothing is compiled, so {unused} go unused")
+    else:
+        plan.choose("sampler", sampler, reason)
+    return smooth or (evaluator.layout.discrete.any() and nuts.has_gradient(evaluator.model))
 
-    evaluator: Evaluator
-    copy: Reparameterized | None
-    options: Mapping[str, Any]
-    rng: np.random.Generator
-    in_order: bool
-    _attrs: dict[str, Any] = field(default_factory=dict)
-    _runs: dict[pm.Model, NutpieRuns | None] = field(default_factory=dict)
 
-    def sample(self, starts: np.ndarray, relaxation: Relaxation | None) -> Any:
-        """Return the result of chains that begin at points of the user's model."""
-        own, (options, densities) = self.evaluator.model, split_densities(self.options)
-        model = own if self.copy is None else self.copy.model
-        names = [x.name for x in recorded_variables(own, options.get("var_names"))]
-        if options.get("var_names") is not None and (relaxation or densities):
-            options["var_names"] = list(dict.fromkeys([*self.evaluator.layout.names, *names]))
+def run_chains(
+    options: Mapping[str, Any],
+    plan: Plan,
+    rng: np.random.Generator,
+    in_order: bool,
+    evaluator: Evaluator,
+    starts: np.ndarray,
+    **changes: int,
+) -> Groups:
+    """Run chains with some options changed. With ``in_order``, chain i takes the i-th start."""
+    own = {k: x for k, x in options.items() if k not in ("var_names", "idata_kwargs")} | changes
+    own["compute_convergence_checks"], size = False, evaluator.layout.size
+    density = None if nuts.needs_a_model(own) else evaluator.density and evaluator.density.bind()
+    whitening = density and _choose_coordinates(density, starts, own, plan, rng)
+    by_nutpie = own["nuts_sampler"] == "nutpie"
+    low_rank = by_nutpie and _FEWEST_FOR_LOW_RANK <= size <= _MOST_CORRELATED
+    if low_rank and (adapted := nuts.adapt_to_correlations(own, whitened=bool(whitening))):
+        own = adapted
+        plan.choose("mass matrix", "low rank", f"{size} parameters")
+    plan.announce()
 
-        if relaxation is None:
-            groups = self._run(options, model, starts, {})
-        else:
-            tune = _PYMC_TUNE if options.get("tune") is None else options["tune"]
-            run = functools.partial(self._run, options | {"compute_convergence_checks": False})
-            sizes = {"draws": options["draws"], "tune": tune, "restart": not self.in_order}
-            groups = sample_inside(relaxation, model, starts, run, **sizes)
-            groups = {k: x for k, x in groups.items() if k != "constant_data"} | data_groups(own)
-            if options.get("compute_convergence_checks", True) and not options.get("quiet"):
-                nuts.check_convergence(make_result(groups), own)
-        result = make_result(self.restated(groups, names, densities))
-        result.attrs.update(self._attrs)
-        return result
+    def run(points: np.ndarray, chains: int) -> Groups:
+        seeded = own | {"chains": chains, "random_seed": int(rng.integers(2**31))}
+        if density:
+            return _on_the_density(density, whitening, points, in_order, seeded)
+        seeded["var_names"] = list(evaluator.layout.names)
+        result = nuts.sample_model(evaluator.model, evaluator.values(points), seeded)
+        return _as_points(result_groups(result), evaluator.points)
 
-    def _run(
-        self, options: dict[str, Any], model: pm.Model, points: np.ndarray, changes: Mapping
-    ) -> Groups:
-        if changes:
-            options = {**options, **changes, "random_seed": int(self.rng.integers(2**31))}
-        if runs := self._nutpie_runs(model, options):
-            if runs.evaluator is not self.evaluator:
-                points = runs.evaluator.points(self._values(points))
-            raw = runs.sample(points, self.in_order, options)
-        else:
-            if options["nuts_sampler"] == "nutpie" and self._is_level(points):
-                model = nuts.with_ripple(model)
-            raw = nuts.sample_from(model, self._values(points), in_order=self.in_order, **options)
-        self._attrs.update(raw.attrs)
-        return result_groups(raw)
+    if not (by_nutpie and in_order) or (starts == starts[0]).all():
+        return run(starts, own["chains"])
+    # nutpie does not tell a chain which one it is, so each runs alone from its own start.
+    runs = []
+    for start in starts[: own["chains"]]:
+        runs.append(run(start[None], 1))
+        if runs[-1]["posterior"].sizes["draw"] < own["draws"]:
+            raise KeyboardInterrupt
+    return {
+        name: xr.concat([x[name] for x in runs], "chain").assign_coords(chain=range(len(runs)))
+        for name in runs[0]
+    }
 
-    def _values(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        values = self.evaluator.values(points)
-        return values if self.copy is None else self.copy.starts(values)
 
-    def _nutpie_runs(self, model: pm.Model, options: Mapping[str, Any]) -> NutpieRuns | None:
-        """Return the model's runs by nutpie, unless only ``pm.sample`` can follow the options."""
-        if model not in self._runs:
-            self._runs[model] = None
-            if takes_machine_code(options):
-                evaluator = self.evaluator if model is self.evaluator.model else Evaluator(model)
-                with suppress(RandomGraphError):
-                    if evaluator.density:
-                        self._runs[model] = NutpieRuns(evaluator, options.get("var_names"))
-        return self._runs[model]
+def _choose_coordinates(
+    density: Density, starts: np.ndarray, options: Mapping, plan: Plan, rng: np.random.Generator
+) -> Whitening | None:
+    # What fails at a start is an error, and no divergence.
+    density(starts[0])
+    whitening, reason = None, "the posterior is far from normal around its mode"
+    if not 1 < starts.shape[1] <= _MOST_CORRELATED:
+        reason = f"they are fitted for 2 to {_MOST_CORRELATED} parameters"
+    elif stored := [key for key, x in options["nuts"].items() if key.startswith("store_") and x]:
+        reason = f"{stored} keep values in the sampler's coordinates"
+    elif whitening := find_whitening(_tolerant(density, []), starts, rng):
+        reason = "they undo the posterior's correlations and skew"
+    plan.choose("coordinates", "fitted" if whitening else "the model's", reason)
+    return whitening
 
-    def _is_level(self, starts: np.ndarray) -> bool:
-        """Tell whether the posterior has no slope at all along some coordinate, at a start."""
-        points = starts if self.in_order else starts[:1]
-        steps = _SLOPE_STEP * (1 + np.abs(points[:, None])) * np.eye(points.shape[1])
-        ahead, behind = self.evaluator.posterior(points[:, None] + np.array([steps, -steps]))
-        return bool(np.any(ahead == behind))
 
-    def restated(self, groups: Groups, names: list[str], densities: dict[str, Any]) -> Groups:
-        """Give the groups the log densities and the variables of the user's model."""
-        own = self.evaluator.model
-        for prefix in ("", "warmup_"):
-            if self.copy and f"{prefix}sample_stats" in groups:
-                self.restate_lp(groups[f"{prefix}posterior"], groups[f"{prefix}sample_stats"])
-        for group, wanted in densities.items():
-            computed = getattr(pm.stats, f"compute_{group}")(
-                make_result(groups),
-                var_names=None if wanted is True else wanted,
-                model=own,
-                progressbar=False,
-            )
-            groups[group] = result_groups(computed)[group]
-        hidden = {*own.named_vars, *(self.copy.twins.values() if self.copy else ())}
-        for group in {"posterior", "warmup_posterior"} & set(groups):
-            draws = groups[group]
-            order = [x for x in names if x in draws] + [x for x in draws if x not in hidden]
-            groups[group] = draws[order]
-        return groups
+def _tolerant(density: Density, errors: list[Exception]) -> Density:
+    """Return a density that is zero where this one raises an exception, and keeps the last."""
 
-    def restate_lp(self, draws: xr.Dataset, statistics: xr.Dataset) -> None:
-        """Put the log density of the user's model among a sampler's statistics."""
+    def tolerant(point: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            return density(point)
+        except Exception as error:
+            errors[:] = [error]
+            return -np.inf, np.zeros(len(point))
+
+    return tolerant
+
+
+def _on_the_density(
+    density: Density,
+    whitening: Whitening | None,
+    starts: np.ndarray,
+    in_order: bool,
+    options: Mapping[str, Any],
+) -> Groups:
+    errors: list[Exception] = []
+    by_nutpie = options["nuts_sampler"] == "nutpie"
+    of_z = _tolerant(density, errors) if by_nutpie else density
+    of_z = whitening.coordinates.apply(of_z) if whitening else of_z
+
+    def start(seed: int, chain: int | None = None) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        point = rng.choice(starts) if chain is None else starts[chain]
+        if whitening is None:
+            return point
+        z = whitening.coordinates.whiten(point)
+        return z if in_order else whitening.approach(_tolerant(density, []), z, rng)
+
+    if by_nutpie:
+        groups = nuts.run_nutpie(of_z, starts.shape[1], start, options)
+    else:
+        points = [start(options["random_seed"] + i, i) for i in range(options["chains"])]
+        groups = nuts.run_pymc(of_z, np.array(points), options)
+    if errors:
+        warn(
+            f"At some points the log density raised {errors[0]!r}. They were taken to be "
+            "impossible, and each step onto one counts as a divergence.",
+            ConvergenceWarning,
+        )
+    groups = _as_points(groups, lambda draws: draws["point"].to_numpy())
+    for name in {"posterior", "warmup_posterior"} & set(groups) if whitening else ():
+        z, statistics = groups[name]["point"], groups[name.replace("posterior", "sample_stats")]
         for key in {"lp", "logp"} & set(statistics):
-            if set(self.evaluator.layout.names) <= set(draws) and statistics[key].size:
-                restated = self.evaluator.posterior(self.evaluator.points(draws))
-                statistics[key] = statistics[key].copy(data=restated)
-            else:
-                del statistics[key]
+            statistics[key] = statistics[key] - whitening.coordinates.log_jacobian(z.to_numpy())
+        z.data = whitening.coordinates.points(z.to_numpy())
+    return groups
+
+
+def _as_points(groups: Groups, read: Any) -> Groups:
+    """Keep the draws as ``point``, and their statistics, up to where every chain has come."""
+    kept = {}
+    for prefix in ("", "warmup_"):
+        draws, count = groups.get(f"{prefix}posterior", xr.Dataset()), 0
+        if draws.sizes.get("draw"):
+            # After Ctrl-C, nutpie pads the chains that lag behind with NaN.
+            points = read(draws)
+            count = int((~np.isnan(points).all(axis=-1)).all(axis=0).sum())
+        if count:
+            variables = {"point": (("chain", "draw", "coordinate"), points[:, :count].copy())}
+            kept[f"{prefix}posterior"] = xr.Dataset(variables, attrs=draws.attrs)
+            kept[f"{prefix}sample_stats"] = groups[f"{prefix}sample_stats"].isel(draw=slice(count))
+    if "posterior" not in kept:
+        raise KeyboardInterrupt
+    return kept

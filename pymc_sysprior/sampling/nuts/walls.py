@@ -1,12 +1,12 @@
-"""Telling the user when divergences come from a wall, and why it could not be removed."""
+"""Walls at which NUTS has diverged: removing the edge of determinacy, and naming the others.
 
-from collections.abc import Mapping
-from typing import NamedTuple
+Past that edge every statistic is NaN, so there is no density to let fall off. The solution has a
+smooth continuation there, which serves as one. Only draws inside are ever kept.
+"""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import toposort
 
@@ -17,7 +17,7 @@ from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.marks import Requirement
 from pymc_sysprior.priors.marks import FiniteGradient
 from pymc_sysprior.priors.potentials import potential
-from pymc_sysprior.sampling.nuts.relaxation import margins_of
+from pymc_sysprior.sampling.constraints import margins_of
 
 # A wall counts as reached if a draw comes within this many standard deviations of it.
 _REACHED = 0.5
@@ -35,17 +35,12 @@ def _probes(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
     return np.vstack([points[:1], probes[evaluator.marginal(probes) > -np.inf]])
 
 
-def _points(evaluator: Evaluator, draws: xr.Dataset) -> np.ndarray | None:
-    known = set(evaluator.layout.names) <= set(draws)
-    return evaluator.points(draws).reshape(-1, evaluator.layout.size) if known else None
-
-
-def reached(evaluator: Evaluator, margins: list[Variable], draws: xr.Dataset) -> list[Variable]:
-    """Return the margins of the walls that the draws come near, or else might.
+def reached(evaluator: Evaluator, margins: list[Variable], points: np.ndarray) -> list[Variable]:
+    """Return the margins of the walls that the draws come near.
 
     A margin that is small but stays positive, as 1 − ρ does under a beta prior, is no wall.
     """
-    if not margins or (points := _points(evaluator, draws)) is None:
+    if not margins:
         return margins
     with np.errstate(invalid="ignore"):
         values = zip(margins, evaluator.evaluate(margins, points), strict=True)
@@ -56,25 +51,15 @@ def reached(evaluator: Evaluator, margins: list[Variable], draws: xr.Dataset) ->
         return [margin for margin, x in pairs if np.any(near[margin] & ~(x >= 0).all(axis=0))]
 
 
-def _vanishes_nearby(evaluator: Evaluator, log_density: Variable, draws: xr.Dataset) -> bool:
-    """Find the wall of another package's Potential, which has no margin to measure."""
-    if (points := _points(evaluator, draws)) is None:
-        return False
-    return not np.isfinite(evaluator.evaluate([log_density], _probes(evaluator, points))[0]).all()
-
-
 def explain_divergences(
-    groups: Mapping[str, xr.Dataset],
     evaluator: Evaluator,
+    points: np.ndarray,
+    count: int,
     freed: set[Requirement],
     relaxed: set[str],
     reason: str,
 ) -> None:
     """Warn if NUTS diverged near walls: conditions that are not freed, and bounds not relaxed."""
-    statistics, draws = groups.get("sample_stats", xr.Dataset()), groups["posterior"]
-    count = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
-    if not count:
-        return
     edges: dict[str, list[str]] = {}
     priors = [
         (prior, {x.margin: x for x in prior.requirements if x not in freed})
@@ -82,7 +67,7 @@ def explain_divergences(
         if not (prior.name in relaxed and prior.statistic.dtype == "bool")  # type: ignore[union-attr]
     ]
     # Evaluated together, the margins share one solution of the system.
-    hit = set(reached(evaluator, [x for _, margins in priors for x in margins], draws))
+    hit = set(reached(evaluator, [x for _, margins in priors for x in margins], points))
     for prior, margins in priors:
         walls = [x for margin, x in margins.items() if margin in hit]
         # A system that is solved has an explosive root only for want of a solution.
@@ -92,10 +77,13 @@ def explain_divergences(
         }
         if prior.hard and prior.name not in relaxed and not prior.is_condition:
             bounds = margins_of(prior)
-            if bounds is None or reached(evaluator, bounds, draws):
+            if not bounds or reached(evaluator, bounds, points):
                 kinds.add("hard bounds")
-        if prior.statistic is None and _vanishes_nearby(evaluator, prior.log_density, draws):
-            kinds.add("the edge of what a Potential allows, such as gEconpy's of determinacy")
+        if prior.statistic is None:
+            # Another package's Potential has no margin to measure.
+            [around] = evaluator.evaluate([prior.log_density], _probes(evaluator, points))
+            if not np.isfinite(around).all():
+                kinds.add("the edge of what a Potential allows, such as gEconpy's of determinacy")
         for kind in sorted(kinds):
             edges.setdefault(kind, []).append(prior.name)
     if edges:
@@ -111,13 +99,6 @@ def explain_divergences(
         )
 
 
-class Continued(NamedTuple):
-    """A model that goes on past its edges, and the names of the hard bounds that stand for them."""
-
-    model: pm.Model
-    bounds: tuple[str, ...]
-
-
 def _unguarded(margin: Variable) -> Variable:
     """Undo what makes each system prior's copy of a margin differ from the others."""
     return substitute([margin], {}, skip=(FiniteGradient,))[0]
@@ -127,29 +108,23 @@ def _is_among(margin: Variable, others: list[Variable]) -> bool:
     return any(equal_computations([margin], [x]) for x in others)
 
 
-def edges_in_the_way(
-    evaluator: Evaluator, groups: Mapping[str, xr.Dataset], length: int
-) -> list[Variable]:
-    """Return the margins of conditions that can be continued, if a run has diverged at them.
+def edges_in_the_way(evaluator: Evaluator, points: np.ndarray, count: int) -> list[Variable]:
+    """Return the margins of conditions that can be continued, if divergences happened at them.
 
-    A system prior must imply the condition, so that the density is zero outside it. A run of
-    less than ``length`` draws was interrupted, and is left as it is.
+    A system prior must imply the condition, so that the density is zero outside it.
     """
-    statistics, draws = groups.get("sample_stats", xr.Dataset()), groups["posterior"]
-    if "diverging" not in statistics or not statistics["diverging"].mean() > _TOLERATED:
-        return []
-    if draws.sizes["draw"] < length or not set(evaluator.layout.names) <= set(draws):
+    if count <= _TOLERATED * len(points):
         return []
     edges: list[Variable] = []
     for requirement in (x for prior in evaluator.terms.system for x in prior.requirements):
         if requirement.condition.continues:
             margin = _unguarded(requirement.margin)
             edges += [] if _is_among(margin, edges) else [margin]
-    return reached(evaluator, edges, draws)
+    return reached(evaluator, edges, points)
 
 
-def continue_past(model: pm.Model, edges: list[Variable]) -> Continued:
-    """Return a model with the same density, which past the edges only hard bounds make zero."""
+def continue_past(model: pm.Model, edges: list[Variable]) -> tuple[pm.Model, list[str]]:
+    """Return a model with the same density, and the new hard bounds that stand for the edges."""
     copy = ModelCopy(model)
     nodes = toposort(list(model.named_vars.values()))
     alike = (x.outputs[0] for x in nodes if any(x.op == edge.owner.op for edge in edges))
@@ -164,4 +139,4 @@ def continue_past(model: pm.Model, edges: list[Variable]) -> Continued:
     continued = copy.finish()
     for name, bound in bounds.items():
         potential(name, bound, model=continued)
-    return Continued(continued, tuple(bounds))
+    return continued, list(bounds)

@@ -2,61 +2,40 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.models import current_model, is_improper
 from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
-from pymc_sysprior.evaluation import CannotDrawError, Evaluator
+from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.arguments import check_movable
-from pymc_sysprior.sampling.conjugate.blocks import Plan
-from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form
+from pymc_sysprior.sampling.conjugate.blocks import weight_statistics
+from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
 from pymc_sysprior.sampling.parallel import Report, run_jobs, show_progress
-from pymc_sysprior.sampling.smc.hamiltonian import choose_move
-from pymc_sysprior.sampling.smc.metropolis import Metropolis
-from pymc_sysprior.sampling.smc.target import Target, flag_overflow
-from pymc_sysprior.sampling.smc.tempering import Chain, ChainResult, Settings, stacked_statistics
-from pymc_sysprior.sampling.standard_smc import sample_standard_forms
+from pymc_sysprior.sampling.smc.problem import Problem
+from pymc_sysprior.sampling.smc.tempering import (
+    Chain,
+    ChainResult,
+    Settings,
+    Target,
+    stacked_statistics,
+)
 
 # Above this autocorrelation a stage's moves have renewed too little of the population.
 _DEGENERATE_AUTOCORRELATION = 0.6
 # Sound chains agree on a log constant to well under one; this is far outside that.
 _DEGENERATE_SPREAD = 3
 _FEWEST_EFFECTIVE = 15
-# Half of the population must still estimate a covariance.
-_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 200, 30
-# A trajectory needs only a rough one.
-_PER_PARAMETER_WITH_GRADIENTS = 10
 
 
 def _run_chain(
     target: Target, settings: Settings, draws: int, seed: np.random.SeedSequence, report: Report
 ) -> ChainResult:
-    chain = Chain(target, settings, np.random.default_rng(seed), report)
-    prior, log_normalizer = chain.composite_prior()
-    posterior, log_evidence = chain.posterior(prior)
-    worst = max(chain.mixing, key=lambda move: move.autocorrelation, default=None)
-    statistics = {
-        "log_normalizer": log_normalizer,
-        "log_marginal_likelihood": log_evidence,
-        "stages": len(chain.mixing),
-        "moves": sum(move.sweeps for move in chain.mixing),
-        "max_correlation": worst.autocorrelation if worst else 0.0,
-        "min_effective_size": float(min(chain.smallest_size, settings.particles)),
-    }
-    kept = np.arange(draws) * settings.particles // draws
-    slowest = worst.slowest if worst else 0
-    return ChainResult(prior.points[kept], posterior.points[kept], statistics, slowest)
-
-
-def particle_count(draws: int, target: Target, gradients: bool = False) -> int:
-    """Return how many particles to run, since few cannot estimate their own covariance."""
-    each = _PER_PARAMETER_WITH_GRADIENTS if gradients else _PARTICLES_PER_PARAMETER
-    return max(draws, _FEWEST_PARTICLES, each * (target.layout.size - target.normals))
+    return Chain(target, settings, np.random.default_rng(seed), report).run(draws)
 
 
 def run_smc(
@@ -65,9 +44,9 @@ def run_smc(
     draws: int,
     seeds: Sequence[np.random.SeedSequence],
     *,
-    cores: int,
-    executor: Any,
-    progressbar: bool | None,
+    cores: int = 1,
+    executor: Any = None,
+    progressbar: bool | None = False,
     what: str = "particles",
 ) -> list[ChainResult]:
     """Run one chain for each seed. After Ctrl-C, return those that finished."""
@@ -167,8 +146,7 @@ def sample_smc(
         takes it from 20 real parameters on, if the model has a gradient. Only ``"auto"`` makes use
         of a `bvar`'s exact posterior, and of the symmetries of `rotate`.
     backend : {"numpy", "compiled"}
-        ``"compiled"`` runs the log densities under Numba, which takes seconds to start. It pays in
-        long runs whose terms are mostly arithmetic, such as a normal regression.
+        Has no effect: both run the model in the same way, with no compiling.
 
     Returns
     -------
@@ -179,7 +157,8 @@ def sample_smc(
         ``max_correlation`` and ``min_effective_size``. After Ctrl-C, the chains that finished.
         With a `bvar`, ``log_posterior_mass`` is the log of the system priors' mean under the
         posterior without them; the flat prior has no ``prior``, log Z or evidence. Zero and
-        narrative restrictions add ``weights_effective_size``.
+        narrative restrictions add ``weights_effective_size``. The attribute ``plan`` holds each
+        choice that was made and its reason, as JSON.
 
     Examples
     --------
@@ -200,51 +179,64 @@ def sample_smc(
     }.items():
         if not 0 < value < 1:
             raise ValueError(f"`{name}` must lie between 0 and 1, not {value!r}.")
-    variables = arguments.recorded_variables(model, var_names)
-    check_movable(model)
+    names = [x.name for x in arguments.recorded_variables(model, var_names)]
+    arguments.check_movable(model)
+    options = {"cores": cores, "executor": executor, "progressbar": progressbar}
 
-    def run(plan: Plan, seed: np.random.SeedSequence, what: str) -> list[ChainResult]:
-        arguments.check_size(draws, chains, plan.whole.layout.size)
-        count = particle_count(draws, plan.target)
-        settings = Settings(count, threshold, correlation_threshold, max_moves, plan.move)
-        options = {"cores": cores, "executor": executor, "progressbar": progressbar, "what": what}
-        return run_smc(plan.target, settings, draws, seed.spawn(chains), **options)
+    def prepared(posterior: bool) -> Problem:
+        try:
+            return Problem.of(model, posterior=posterior, move=move, backend=backend)
+        except CannotDrawError as error:
+            raise ValueError(
+                f"SMC starts from draws of the marginal prior, but {error}. Give every variable a "
+                "proper prior that can be drawn from, or use `sample`."
+            ) from error
 
-    try:
-        if move == "auto" and has_standard_form(model):
-            groups = sample_standard_forms(model, [x.name for x in variables], run, seeds, backend)
-            return make_result(groups | data_groups(model))
-        evaluator = Evaluator(model, backend)
-        target = Target.of(evaluator, likelihood=True)
-    except CannotDrawError as error:
-        raise ValueError(
-            f"SMC starts from draws of the marginal prior, but {error}. Give every variable a "
-            "proper prior that can be drawn from, or use `sample`."
-        ) from error
-    arguments.check_size(draws, chains, evaluator.layout.size)
-    flag_overflow(evaluator)
-    record = evaluator.recorder(variables)
+    def run(problem: Problem, what: str) -> list[ChainResult]:
+        settings = Settings(problem.particles(draws), threshold, correlation_threshold, max_moves)
+        return run_smc(problem.target, settings, draws, seeds.spawn(chains), what=what, **options)
 
-    factory = choose_move(move, evaluator)
-    count = particle_count(draws, target, gradients=factory is not Metropolis)
-    settings = Settings(count, threshold, correlation_threshold, max_moves, factory)
-    results = run_smc(
-        target,
-        settings,
-        draws,
-        seeds.spawn(chains),
-        cores=cores,
-        executor=executor,
-        progressbar=progressbar,
-    )
-    prior = record(np.array([r.prior for r in results]))
-    if target.likelihood:
-        posterior = record(np.array([r.posterior for r in results]))
+    problem, rng = prepared(posterior=True), np.random.default_rng(seeds.generate_state(4))
+    arguments.check_size(draws, chains, problem.whole.layout.size)
+    record, plan = problem.recorder(names, rng), problem.plan
+    count, exact = problem.particles(draws), problem.is_standard and has_exact_posterior(model)
+    plan.choose("particles", f"{count:,}", "as asked" if count == draws else "the fewest that fit")
+    plan.quiet = progressbar is None
+    plan.announce()
+
+    results = run(problem, "particles")
+    statistics, has_data = stacked_statistics(results), bool(problem.target.likelihood)
+    statistics |= weight_statistics(problem.touched, [x.posterior for x in results])
+    values = {"posterior": record([x.posterior for x in results])}
+    if not exact and has_data:
+        values["prior"] = record([x.prior for x in results])
+    elif not exact:
+        values["prior"] = {name: x.copy() for name, x in values["posterior"].items()}
     else:
-        posterior = {name: x.copy() for name, x in prior.items()}
-    groups = {
-        "posterior": make_dataset(posterior, model),
-        "sample_stats": make_dataset(stacked_statistics(results), pm.Model(model=None), ("chain",)),
-        "prior": make_dataset(prior, model),
+        # That run began at the exact posterior, so the composite prior needs a run of its own.
+        log_mass = statistics.pop("log_normalizer")
+        total = problem.log_evidence + log_mass + statistics.pop("log_marginal_likelihood")
+        statistics |= {} if has_data else {"log_posterior_mass": log_mass}
+        if not any(map(is_improper, model.free_RVs)):
+            problem, results = prepared(posterior=False), []
+            with suppress(KeyboardInterrupt):
+                results = run(problem, "particles of the prior")[: len(total)]
+            if len(results) < len(total):
+                warn("Interrupted: there are no prior draws and no evidence.", ConvergenceWarning)
+            else:
+                values["prior"] = problem.recorder(names, rng)([x.prior for x in results])
+                statistics = _with_prior_run(statistics, stacked_statistics(results), total)
+    groups = {name: make_dataset(x, model) for name, x in values.items()}
+    groups["sample_stats"] = make_dataset(statistics, pm.Model(model=None), ("chain",))
+    return plan.store(make_result(groups | data_groups(model)))
+
+
+def _with_prior_run(statistics: dict, prior: dict, log_integral: np.ndarray) -> dict:
+    """Add log Z, the evidence, and the work of the composite prior's own run."""
+    return statistics | {
+        "log_normalizer": prior["log_normalizer"],
+        "log_marginal_likelihood": log_integral - prior["log_normalizer"],
+        "stages": statistics["stages"] + prior["stages"],
+        "moves": statistics["moves"] + prior["moves"],
+        "max_correlation": np.maximum(statistics["max_correlation"], prior["max_correlation"]),
     }
-    return make_result(groups | data_groups(model))

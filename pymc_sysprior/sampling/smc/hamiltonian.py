@@ -116,13 +116,15 @@ def _tuned(length: float, gap: float) -> float:
     return float(np.clip(length * np.exp(_GAIN * gap), _SHORTEST, _DURATION))
 
 
-def choose_move(move: str, evaluator: Evaluator) -> MoveFactory:
-    """Return what makes the move of that name, for the evaluator's own log densities."""
+def choose_move(move: str, evaluator: Evaluator) -> tuple[MoveFactory, str]:
+    """Return what makes the move of that name for the evaluator's log densities, and why."""
     if not isinstance(move, str) or move not in MOVES:
         raise ValueError(f"`move` must be one of {MOVES}, not {move!r}.")
     size = np.count_nonzero(~evaluator.layout.discrete)
-    if move == "metropolis" or (move == "auto" and size < _FEWEST_PARAMETERS):
-        return Metropolis
+    if move == "metropolis":
+        return Metropolis, "as asked"
+    if move == "auto" and size < _FEWEST_PARAMETERS:
+        return Metropolis, f"fewer than {_FEWEST_PARAMETERS} real parameters"
     terms = evaluator.terms
     smooth = [prior.potentials[0] for prior in terms.system if not prior.is_indicator]
     densities = (evaluator.marginal, evaluator.system, evaluator.likelihood)
@@ -134,13 +136,14 @@ def choose_move(move: str, evaluator: Evaluator) -> MoveFactory:
         gradient = evaluator.gradient(evaluator.log_graph(graph)) if size else None
         if gradient is None:
             if move == "auto":
-                return Metropolis
+                return Metropolis, "a term has no gradient"
             raise ValueError(
                 "`move='hamiltonian'` needs the gradient of every term in some real parameters, "
                 "which a `blackbox`, for one, does not have. Use `move='metropolis'`."
             )
         # A gradient that is taken one point at a time would cost more than it saves.
         if move == "auto" and density.is_fast and not gradient.function.is_fast:
-            return Metropolis
+            return Metropolis, "a gradient must be taken one point at a time"
         gradients.append((density, gradient))
-    return functools.partial(Hamiltonian, gradients)
+    reason = f"{size} real parameters, with a gradient" if move == "auto" else "as asked"
+    return functools.partial(Hamiltonian, gradients), reason

@@ -1,5 +1,6 @@
 """SMC's default move: Metropolis steps with proposals that are fitted to the population."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sysprior.sampling.smc import proposals, step_sizes
+from pymc_sysprior.sampling.smc import proposals
 from pymc_sysprior.sampling.smc.particles import Particles, Stage, Sweep
 from pymc_sysprior.sampling.smc.proposals import Fold, make_folds, position, slices
 
@@ -16,7 +17,7 @@ _BLOCK_SIZE = 8
 # Until its draws are accepted less often than this, a t distribution needs no normals beside it.
 _PLAIN_ACCEPTANCE = 0.75
 # Particles differ in their step by these factors, for targets whose shape varies over the space.
-_STEP_FACTORS = np.array([1.0, 0.4, 1.0, 2.0])
+STEP_FACTORS = np.array([1.0, 0.4, 1.0, 2.0])
 # In standard deviations: steps that reach the tail from which the next stage selects.
 _SLOPE_STEPS = np.array([1.5, 3.0, 6.0])
 # Under tempering, the other proposals reach that tail in few dimensions, and need help now and then
@@ -26,6 +27,19 @@ _SLOPE_DIMENSIONS, _SLOPE_EVERY = 4, 4
 _INTEGERS_PER_STEP = 10
 # Whitened coordinates are clipped here for the autocorrelation, or outliers would set it.
 _CLIP = 3.0
+# The step of a Crank–Nicolson proposal is at most 1. Beyond that the number counts credit for
+# independent proposals, which run for a few poor sweeps before they are given up.
+_SHORTEST, _LONGEST = 1e-4, 2.5
+# Near the optimum for a random walk in few dimensions. An independent proposal moves so much
+# further that it pays at a lower rate.
+LOCAL_ACCEPTANCE, _INDEPENDENT_ACCEPTANCE = 0.3, 0.2
+# The log of a step changes by this times the gap in acceptance, and falls faster than it rises.
+_GAIN, _LOG_CHANGES = 3.0, (-1.0, 0.5)
+# Among independent proposals every fourth is local, with this step, for particles where the fit
+# is poor.
+_LOCAL_EVERY, _LOCAL_STEP = 4, 0.7
+# With a step below this, moving all coordinates at once gains less than moving a block.
+_BLOCK_BELOW = 0.5
 
 
 class State(NamedTuple):
@@ -105,7 +119,8 @@ class Metropolis:
     def __init__(self, particles: Particles, discrete: np.ndarray) -> None:
         self.discrete, integers = discrete, particles.x[discrete]
         self.span = np.array([integers.min(axis=1), integers.max(axis=1)])
-        self.steps: dict[int, float] = {}
+        # The step for all real coordinates comes first, and then one for each block.
+        self.steps: dict[int, float] = collections.defaultdict(lambda: _LONGEST)
         self.plain = True
 
     def sweeps(
@@ -129,16 +144,22 @@ class Metropolis:
             coordinates[real] = np.clip(state.z, -_CLIP, _CLIP)
             yield Sweep(state.particles, coordinates)
             if len(real):
-                choice = step_sizes.choose(self.steps, turn, len(blocks) - 1)
-                if choice.independent:
+                # Independent proposals while they are accepted, then local ones, then blocks too.
+                by_block = len(blocks) > 2 and self.steps[0] < _BLOCK_BELOW and turn % 2
+                block = 1 + turn // 2 % (len(blocks) - 1) if by_block else 0
+                step, credit = self.steps[block], not block and self.steps[0] > 1
+                if credit and (turn + 1) % _LOCAL_EVERY:
                     state, rejected = independent(self.plain).step(state.z, to_reals, rng)
+                    rate = 1 - len(rejected) / len(particles)
+                    self._tune(0, rate - _INDEPENDENT_ACCEPTANCE)
+                    self.plain &= rate >= _PLAIN_ACCEPTANCE
                 else:
-                    block = blocks[choice.block]
-                    steps = np.minimum(np.roll(_STEP_FACTORS, turn) * choice.step, 1)
-                    state, rejected = to_reals(*_local_proposal(state.z, folds, block, steps, rng))
-                rate = 1 - len(rejected) / len(particles)
-                self.steps = step_sizes.tuned(self.steps, choice, rate)
-                self.plain &= not choice.independent or rate >= _PLAIN_ACCEPTANCE
+                    step = step if block else min(step, _LOCAL_STEP)
+                    steps = np.minimum(np.roll(STEP_FACTORS, turn) * step, 1)
+                    proposal = _local_proposal(state.z, folds, blocks[block], steps, rng)
+                    state, rejected = to_reals(*proposal)
+                    if not credit:
+                        self._tune(block, 1 - len(rejected) / len(particles) - LOCAL_ACCEPTANCE)
                 due = len(real) >= _SLOPE_DIMENSIONS and turn % _SLOPE_EVERY == 0
                 if due or stage.ceiling is not None:
                     count = len(particles)
@@ -150,6 +171,10 @@ class Metropolis:
                 x[integer] = proposals.integer_walk(x[integer], spread, self.span, rng)
                 state, _ = accept(state, stage, stage.evaluate(x), state.z, 0.0, rng)
             state = self.finish_sweep(state, folds, stage, rng)
+
+    def _tune(self, block: int, gap: float) -> None:
+        change = np.exp(np.clip(_GAIN * gap, *_LOG_CHANGES))
+        self.steps[block] = float(np.clip(self.steps[block] * change, _SHORTEST, _LONGEST))
 
     def finish_sweep(
         self, state: State, folds: list[Fold], stage: Stage, rng: np.random.Generator

@@ -1,10 +1,13 @@
-"""A population of particles, and the distribution that it currently follows."""
+"""A population of particles, the distribution that it follows, and the loop that mixes it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import logsumexp
+
+from pymc_sysprior.draws.group import resample_indices
 
 Term = Callable[[np.ndarray], np.ndarray]
 
@@ -46,11 +49,6 @@ class Particles:
     def alive(self) -> "Particles":
         """Return those whose last term is finite."""
         return self.take(np.flatnonzero(np.isfinite(self.terms[-1])))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
-        """Return several populations as one."""
-        return cls(np.hstack([x.x for x in parts]), np.hstack([x.terms for x in parts]))
 
     def with_term(self, term: Term) -> "Particles":
         """Evaluate one more term."""
@@ -110,11 +108,8 @@ def resample(
     particles: Particles, log_weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[Particles, float]:
     """Resample systematically, and return the log of the mean weight too."""
-    highest = log_weights.max()
-    cumulative = np.cumsum(np.exp(log_weights - highest))
-    positions = (np.arange(count) + rng.uniform(1e-9, 1 - 1e-9)) * (cumulative[-1] / count)
-    log_mean = highest + np.log(cumulative[-1] / len(log_weights))
-    return particles.take(np.searchsorted(cumulative, positions)), float(log_mean)
+    chosen = resample_indices(log_weights, count, rng.uniform())
+    return particles.take(chosen), float(logsumexp(log_weights) - np.log(len(log_weights)))
 
 
 class Sweep(NamedTuple):

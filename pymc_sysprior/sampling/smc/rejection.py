@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_sysprior.sampling.parallel import Progress, Report, run_jobs
-from pymc_sysprior.sampling.smc.target import Target
+from pymc_sysprior.sampling.smc.tempering import Target
 
 _FEWEST = 500
 _MAX_ROUNDS = 100
@@ -75,7 +75,8 @@ def sample_rejection(
     ``exact`` says that the system priors are zero or one. `TooRareError` is raised as soon as the
     acceptance rate is seen to be below ``lowest_rate``, or too low for ``max_proposals``.
     """
-    size = max(100, min(20_000 if target.is_fast else 1000, 400_000 // target.layout.size))
+    fast = target.system.is_fast and target.draw.simulator.is_fast  # type: ignore[attr-defined]
+    size = max(100, min(20_000 if fast else 1000, 400_000 // target.layout.size))
     wanted = draws if exact else max(draws, _FEWEST)
     lowest_rate = max(lowest_rate, wanted / max_proposals)
     batches: list[_Batch] = []

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from pymc_sysprior.sampling.constraints import Infeasibility
-from pymc_sysprior.sampling.descent import is_local_minimum
-from pymc_sysprior.sampling.screening import Screen
+from pymc_sysprior.evaluation import Evaluator, Layout, LogDensity
+from pymc_sysprior.sampling.constraints import Infeasibility, SearchError
 from pymc_sysprior.sampling.smc.metropolis import Metropolis
 from pymc_sysprior.sampling.smc.particles import (
     Mixing,
@@ -22,16 +21,14 @@ from pymc_sysprior.sampling.smc.particles import (
     mutate,
     resample,
 )
-from pymc_sysprior.sampling.smc.target import DIRECT_SHARE, Target
 
+# Below this feasible share of the marginal prior, the bounds are tightened in stages.
+_DIRECT_SHARE = 0.2
 # Each tightening keeps this share. Subset simulation is most efficient between 0.1 and 0.3, and
 # the upper end leaves more distinct particles to fit proposals to.
 _KEPT_SHARE = 0.3
 # So many tightenings reach 1e-104 of the prior's mass, and so many powers any proper posterior.
 _MAX_TIGHTENINGS, _MAX_STAGES = 200, 1000
-# A scout costs about a tenth of the search that it goes ahead of. It grows with that search, so
-# that more draws still find a narrow way in.
-_SCOUTS, _SCOUT_SWEEPS, _SCOUT_STAGES = 300, 4, 40
 # The pace of a search is judged over this many tightenings, which evens out their noise.
 _WINDOW = 3
 # The last stage gives the draws that are kept, so it mixes further than the others.
@@ -40,26 +37,53 @@ _FINAL_AUTOCORRELATION = 0.08
 _FEWEST_ADMITTED = 10
 # Where some particles have density zero, a stage keeps at most this share of the others' size.
 _SHARE_OF_SURVIVORS = 0.9
-# So many batches of independent draws save a stage or two, each of two sweeps or many more, and a
-# batch costs less than a sweep. Together they hold at most so many numbers.
-_MOST_BATCHES, _MOST_NUMBERS = 8, 10_000_000
-# They are drawn so many at a time, which spreads the cost of a call.
-_AT_ONCE = 2**14
+
+Report = Callable[[str], None]
+Draw = Callable[[int, np.random.Generator], np.ndarray]
+# Returns so many draws at which some system priors hold, and the log of the mass there.
+Sieve = Callable[[int, np.random.Generator, Report], tuple[np.ndarray, float]]
 
 
-class SearchError(ValueError):
-    """The particles found no way to where the density is positive."""
+@dataclass(frozen=True)
+class Target:
+    """The terms of a posterior, as functions of points that can be pickled, and how to move on it.
+
+    Terms that the model lacks, or that are not needed, are empty. In a standard form, so many
+    coordinates are ``normals``, whose density ``marginal`` leaves out, and a ``screen`` may give
+    the first particles.
+    """
+
+    layout: Layout
+    draw: Draw
+    marginal: LogDensity
+    system: LogDensity = field(default_factory=LogDensity)
+    likelihood: LogDensity = field(default_factory=LogDensity)
+    infeasibility: Infeasibility | None = None
+    move: MoveFactory = Metropolis
+    screen: Sieve | None = None
+    normals: int = 0
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, *, likelihood: bool) -> "Target":
+        """Build the functions for a model, or raise `CannotDrawError`."""
+        draw, infeasibility = evaluator.draw_marginal, None
+        if system := evaluator.system:
+            # So many draws tell the feasible share to 0.02.
+            pilot = draw(400, np.random.default_rng(0))
+            if np.mean(system(pilot) > -np.inf) < _DIRECT_SHARE:
+                infeasibility = Infeasibility.of(evaluator, evaluator.terms.system)
+        data = evaluator.likelihood if likelihood else LogDensity()
+        return cls(evaluator.layout, draw, evaluator.marginal, system, data, infeasibility)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See `sample_smc`. ``move`` makes each chain's move."""
+    """See `sample_smc`."""
 
     particles: int
     threshold: float = 0.5
     correlation_threshold: float = 0.15
     max_moves: int = 300
-    move: MoveFactory = Metropolis
 
 
 class ChainResult(NamedTuple):
@@ -83,32 +107,30 @@ class Chain:
     target: Target
     settings: Settings
     rng: np.random.Generator
-    report: Callable[[str], None] = lambda text: None
+    report: Report = lambda text: None
     mixing: list[Mixing] = field(default_factory=list)
     smallest_size: float = np.inf
 
-    def start(self) -> tuple[Particles, float]:
-        """Draw from the marginal prior; also return the log of the share that the model admits."""
-        count, stage = self.settings.particles, Stage((self.target.marginal,))
-        particles = self._fresh(count, stage.terms)
+    def _start(self) -> tuple[Particles, float]:
+        """Return the first particles, and the log of the marginal prior's mass that they cover."""
+        target, count = self.target, self.settings.particles
+        self.report("drawing from the marginal prior")
+        if target.screen:
+            points, log_mass = target.screen(count, self.rng, self.report)
+        else:
+            points, log_mass = target.draw(count, self.rng), 0.0
+        stage = Stage((target.marginal,))
+        particles = stage.evaluate(np.ascontiguousarray(points.T)).alive()
         if len(particles) < _FEWEST_ADMITTED:
             raise SearchError(
                 f"Only {len(particles)} of {count} draws from the marginal prior have a positive "
                 "density. If an `ordered` transform rules them out, raise `draws`, or build the "
                 "variable from positive increments; otherwise run `model.debug()`."
             )
-        self.move = self.settings.move(particles, self.target.layout.discrete)
-        if len(particles) == count:
-            return particles, 0.0
-        admitted = np.log(len(particles) / count)
-        particles, _ = self._advance(particles, np.zeros(len(particles)), stage, "marginal prior")
-        return particles, float(admitted)
-
-    def screened(self, screen: Screen) -> tuple[Particles, float]:
-        """Draw where the system priors are positive; also return the log of the mass there."""
-        points, log_mass = screen(self.settings.particles, self.rng, self.report)
-        particles = Stage((self.target.marginal,)).evaluate(np.ascontiguousarray(points.T))
-        self.move = self.settings.move(particles, self.target.layout.discrete)
+        self.move = target.move(particles, target.layout.discrete)
+        if len(particles) < count:
+            log_mass += math.log(len(particles) / count)
+            particles, _ = self._advance(particles, np.zeros(len(particles)), stage, "prior")
         return particles, log_mass
 
     def _advance(
@@ -137,44 +159,23 @@ class Chain:
         self.mixing.append(mixing)
         return particles, log_mean
 
-    def tighten(self, particles: Particles, score: Infeasibility) -> tuple[Particles, float]:
+    def feasible(self) -> tuple[Particles, float]:
         """Lower a ceiling on the infeasibility until enough particles are feasible.
 
         This is subset simulation (Au and Beck 2001). The log of the mass left is returned too.
         """
+        target, (particles, log_mass) = self.target, self._start()
+        if (score := target.infeasibility) is None:
+            return particles, log_mass
         particles = particles.with_term(score)
-        if particles.terms[-1].min() > 0 and not self.target.normals:
-            self._scout(particles, score)
-        particles, log_mass, arrived = self._descend(particles, score)
-        if not arrived:
-            raise SearchError(score.contradiction(particles.points, log_mass))
-        return Particles(particles.x, particles.terms[:-1]), log_mass
-
-    def _scout(self, particles: Particles, score: Infeasibility) -> None:
-        """Refuse a contradiction early: a rough search stalls, and no descent from there helps."""
-        layout = self.target.layout
-        if layout.discrete.any():
-            return
-        count = min(len(particles), max(_SCOUTS, 10 * layout.size, len(particles) // 4))
-        settings = Settings(count, correlation_threshold=0.5, max_moves=_SCOUT_SWEEPS)
-        scout = Chain(self.target, settings, np.random.default_rng(0), self.report)
-        scout.move = Metropolis(particles, layout.discrete)
-        particles, log_mass, arrived = scout._descend(particles, score, _SCOUT_STAGES)
-        stalled = len(scout.mixing) < _SCOUT_STAGES
-        if not arrived and is_local_minimum(score, self.target.marginal, particles.points, stalled):
-            raise SearchError(score.contradiction(particles.points, log_mass))
-
-    def _descend(
-        self, particles: Particles, score: Infeasibility, stages: int = _MAX_TIGHTENINGS
-    ) -> tuple[Particles, float, bool]:
-        """Return the particles, the log of the mass left, and whether enough are feasible."""
-        log_mass = 0.0
+        if particles.terms[-1].min() > 0 and not target.layout.discrete.any():
+            score.refuse_opposed_bounds(target.draw, touching=target.normals > 0)
         history: dict[bool, list[float]] = {True: [], False: []}
-        for done in range(stages):
+        for done in range(_MAX_TIGHTENINGS):
             scores = particles.terms[-1]
             ceiling = _next_ceiling(scores)
-            if np.mean(scores == 0) >= DIRECT_SHARE or ceiling == 0:
-                return particles, log_mass, True
+            if np.mean(scores == 0) >= _DIRECT_SHARE or ceiling == 0:
+                return Particles(particles.x, particles.terms[:-1]), log_mass
             if not np.isfinite(ceiling):
                 break
             undefined, distance = score.distance(ceiling)
@@ -189,20 +190,14 @@ class Chain:
             inside = np.where(scores <= ceiling, 0.0, -np.inf)
             particles, log_share = self._advance(particles, inside, stage, text)
             log_mass += log_share
-        return particles, log_mass, False
+        raise SearchError(score.contradiction(particles.points, log_mass))
 
     def temper(
-        self, particles: Particles, terms: tuple[Term, ...], what: str, fresh: bool = False
+        self, particles: Particles, terms: tuple[Term, ...], what: str
     ) -> tuple[Particles, float]:
-        """Raise the power of the last term from 0 to 1, and return the log of its prior mean.
-
-        ``fresh`` particles are as the target drew them, so that more can be drawn.
-        """
+        """Raise the power of the last term from 0 to 1, and return the log of its prior mean."""
         particles = particles.with_term(terms[-1])
         tried, particles = len(particles), particles.alive()
-        if fresh and (more := (self._batches(particles) - 1) * tried):
-            parts = [self._fresh(min(more - i, _AT_ONCE), terms) for i in range(0, more, _AT_ONCE)]
-            tried, particles = tried + more, Particles.joined([particles, *parts])
         if not len(particles):
             raise SearchError(
                 f"The {what} is zero or NaN at the {tried} particles drawn from the "
@@ -224,35 +219,30 @@ class Chain:
             "use `sample`."
         )
 
-    def _batches(self, alive: Particles) -> int:
-        """Return how many populations to draw, with which the first step goes further."""
-        size, count = effective_size(alive.terms[-1]) if len(alive) else 1, self.settings.particles
-        most = min(_MOST_BATCHES, _MOST_NUMBERS // (count * len(alive.x)))
-        return max(1, min(most, math.ceil(self.settings.threshold * count / size)))
-
-    def _fresh(self, count: int, terms: tuple[Term, ...]) -> Particles:
-        """Draw from the marginal prior, and keep the draws at which the terms are finite."""
-        self.report("drawing from the marginal prior")
-        x = np.ascontiguousarray(self.target.draw(count, self.rng).T)
-        return Stage(terms).evaluate(x).alive()
+    def run(self, draws: int) -> ChainResult:
+        """Go the whole way, and keep so many of the particles."""
+        prior, log_normalizer = self.composite_prior()
+        posterior, log_evidence = self.posterior(prior)
+        worst = max(self.mixing, key=lambda x: x.autocorrelation, default=Mixing(0, 0.0, 0))
+        statistics = {
+            "log_normalizer": log_normalizer,
+            "log_marginal_likelihood": log_evidence,
+            "stages": len(self.mixing),
+            "moves": sum(x.sweeps for x in self.mixing),
+            "max_correlation": worst.autocorrelation,
+            "min_effective_size": float(min(self.smallest_size, self.settings.particles)),
+        }
+        kept = np.arange(draws) * self.settings.particles // draws
+        return ChainResult(prior.points[kept], posterior.points[kept], statistics, worst.slowest)
 
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""
-        target = self.target
-        particles, log_normalizer = self.screened(target.screen) if target.screen else self.start()
-        if target.screen and target.screen.exact:
-            return particles.with_term(
-                lambda x: np.zeros(len(x))
-            ) if target.system else particles, log_normalizer
-        if target.infeasibility is not None:
-            particles, log_mass = self.tighten(particles, target.infeasibility)
-            log_normalizer += log_mass
-        if target.system:
-            terms = (target.marginal, target.system)
-            fresh = not (self.mixing or target.screen)
-            particles, log_mean = self.temper(particles, terms, "system prior", fresh)
-            log_normalizer += log_mean
-        return particles, log_normalizer
+        target, (particles, log_mass) = self.target, self.feasible()
+        if not target.system:
+            return particles, log_mass
+        terms = (target.marginal, target.system)
+        particles, log_mean = self.temper(particles, terms, "system prior")
+        return particles, log_mass + log_mean
 
     def posterior(self, prior: Particles) -> tuple[Particles, float]:
         """Return draws from the posterior, and the log evidence."""

@@ -30,14 +30,13 @@ class Screen:
     """Keeps the draws at which the first ``depth`` system priors are positive.
 
     ``passes`` counts the priors before the first that is zero, and takes the ``cheap`` variables
-    last. ``exact`` says that no system prior is left to bring in.
+    last.
     """
 
     draw: Callable[[int, np.random.Generator], np.ndarray]
     passes: StagedFunction
     cheap: Sequence[Normals]
     depth: int
-    exact: bool = False
     tries: int = 1
     rate: float = 1.0
 

@@ -1,6 +1,4 @@
-"""nutpie on the compiled density, and the warm-up from the mode."""
-
-from unittest import mock
+"""NUTS on the evaluator's density, and the coordinates that are fitted around the mode."""
 
 import numpy as np
 import pymc as pm
@@ -11,7 +9,6 @@ from pytensor.raise_op import Assert
 from scipy import stats
 
 import pymc_sysprior as sysprior
-from pymc_sysprior._compat.nutpie_calls import takes_machine_code
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.sampling.nuts.coordinates import Coordinates, find_whitening
@@ -133,31 +130,7 @@ def test_the_density_is_pymcs_and_reads_the_present_data():
         value, gradient = density.bind()(point)
         assert value == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(values))
         np.testing.assert_allclose(gradient, model.compile_dlogp(mode="FAST_COMPILE")(values))
-    assert density.bind()([-3, 3, 0])[0] == -np.inf
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"compile_kwargs": {"freeze_model": True}},
-        {"idata_kwargs": {"include_transformed": True}},
-        {"nuts": {"store_gradient": True}},
-        {"nuts": {"adaptation": "flow"}},
-        {"nuts": {"target_accept": 0.9}, "target_accept": 0.8},
-        {"target_accept": 1.5},
-        {"progressbar": "combined"},
-        {"nuts_sampler": "pymc"},
-    ],
-)
-def test_other_options_are_left_to_pymc(options):
-    plain = QUICK | {"draws": 10, "cores": None}
-    assert takes_machine_code(plain | {"max_treedepth": 5, "var_names": ["x"]})
-    assert not takes_machine_code(plain | options)
-
-
-def test_another_series_of_nutpie_is_left_to_pymc():
-    with mock.patch("importlib.metadata.version", return_value="0.17.0"):
-        assert not takes_machine_code(QUICK | {"draws": 10, "cores": None})
+    assert density.bind()(np.array([-3.0, 3, 0]))[0] == -np.inf
 
 
 @pytest.fixture(scope="module")
@@ -226,16 +199,6 @@ def test_given_starts_keep_their_modes_under_the_whitening():
         starts = [{"x": np.full(SIZE, x)} for x in (5.0, -5.0)]
         idata = sysprior.sample(50, initvals=starts, **QUICK)
     assert np.sign(idata.posterior["x"][..., 0]).mean("draw").values.tolist() == [1, -1]
-
-
-@pytest.mark.slow
-def test_relaxed_runs_share_one_compiled_density():
-    with pm.Model():
-        sysprior.potential("high", pm.Normal("x"), lower=2)
-        with mock.patch.object(pm, "compile", wraps=pm.compile) as spy:
-            idata = sysprior.sample(100, **QUICK)
-    assert sum(call.kwargs.get("mode") == "NUMBA" for call in spy.call_args_list) == 1
-    assert idata.posterior["x"].min() >= 2
 
 
 @pytest.mark.slow
