@@ -17,7 +17,7 @@ from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.labels.calendars import as_timestamps, calendar_of
 from pymc_sysprior.labels.cells import is_blank, readings
 from pymc_sysprior.labels.dates import FIRST_YEAR, LAST_YEAR, are_dates, is_date, read_dates
-from pymc_sysprior.labels.names import Axis, are_words, plain
+from pymc_sysprior.labels.names import Axis, are_words, is_unnamed, plain
 
 _TIME = re.compile(
     r"((.*[ _]|sas)?date|(time[ _])?period|time|timestamp|datetime|year|yr|quarter|qtr|month|week"
@@ -127,7 +127,7 @@ def _sign(cells: pd.Index, in_index: bool) -> tuple[_Sign, bool]:
 def _sign_of_numbers(numbers: np.ndarray, name: Any, in_index: bool) -> tuple[_Sign, bool]:
     if not len(numbers) or not np.isfinite(numbers).all():
         return _Sign.NONE, True
-    named, unnamed, distinct = is_time(name), not are_words([name]), np.unique(numbers)
+    named, unnamed, distinct = is_time(name), is_unnamed(name), np.unique(numbers)
     gaps, whole = np.diff(distinct), not (numbers % 1).any()
     once, even = len(distinct) == len(numbers), len(set(gaps)) <= 1
     years = distinct[0] >= FIRST_YEAR and distinct[-1] <= LAST_YEAR
@@ -139,7 +139,7 @@ def _sign_of_numbers(numbers: np.ndarray, name: Any, in_index: bool) -> tuple[_S
     if regular or (years and in_index and whole):
         return _Sign.NUMBERS, unnamed or (years and share == 1)
     counts = whole and once and (even or np.mean(gaps == 1) > _REGULAR)
-    left_by_pandas = isinstance(name, str) and (unnamed or plain(name) in ("index", "level_0"))
+    left_by_pandas = unnamed or plain(name) in ("index", "level_0")
     if counts and (_counts_time(name) or left_by_pandas):
         return _Sign.COUNTER, unnamed or named or (even and len(gaps) > 1)
     return _Sign.NAME if named else _Sign.NONE, True

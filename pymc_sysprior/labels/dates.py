@@ -187,6 +187,8 @@ def _from_numbers(values: np.ndarray, what: str, like: pd.Index | None) -> pd.In
                 return _from_text([f"{x:.0f}" for x in values], what, like)
         if ((values >= _SERIALS[0]) & (values <= _SERIALS[1])).all():
             return pd.to_datetime(values, unit="D", origin=_SERIAL_ORIGIN)
+        if len(values) < 100 and values.max() == 99 and 99 in np.abs(np.diff(values)):
+            return pd.Index(_with_century(values).astype(np.int64))
         return pd.Index(values.astype(np.int64))
     # A year's fraction, rounded to two digits at worst; or the quarter or month after the point.
     for scale, first, count in [(4, 0, 4), (10, 1, 4), (12, 0, 12), (100, 1, 12)]:

@@ -13,7 +13,7 @@ from pymc_sysprior.labels.cells import is_blank, is_number, is_text, looks_numer
 from pymc_sysprior.labels.columns import holds_dates, is_time, split_dates
 from pymc_sysprior.labels.containers import from_polars
 from pymc_sysprior.labels.dates import are_dates, form_of, is_date, read_dates
-from pymc_sysprior.labels.names import Axis, are_words, plain
+from pymc_sysprior.labels.names import Axis, are_words, is_unnamed, plain
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'"}
 # Statistical offices put up to a screenful of notes above the header.
@@ -38,10 +38,7 @@ def dated_rows(
     if not _named(frame.columns, axis):
         frame = _with_dates_down(frame, axis)
         _check_header(frame, what)
-    empty = [
-        not are_words([x]) and isinstance(x, str) and all(map(is_blank, column))
-        for x, column in frame.items()
-    ]
+    empty = [is_unnamed(x) and all(map(is_blank, column)) for x, column in frame.items()]
     frame = frame.loc[:, ~np.array(empty, bool)] if any(empty) else frame
     cells, frame = split_dates(frame, axis, what)
     if cells is None:
@@ -67,7 +64,7 @@ def _rows_of_data(cells: pd.Index, frame: pd.DataFrame, what: str) -> np.ndarray
         if row < first and plain(label).removesuffix(":") in _CODES:
             continue
         # A row such as "2020Q1*, 1.5p" is data, which are then refused.
-        marked = is_blank(label) or re.search(r"\d", str(label))
+        marked = is_blank(label) or re.fullmatch(r".{0,6}\d\d.{0,10}", str(label))
         kept[row] = any(map(looks_numeric if marked else is_number, values))
         if kept[row] and is_blank(label):
             raise ValueError(

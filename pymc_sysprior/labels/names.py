@@ -54,6 +54,13 @@ def are_words(labels: Iterable[Any]) -> bool:
     return any(isinstance(x, str) and not automatic.fullmatch(plain(x)) for x in labels)
 
 
+def is_unnamed(label: Any) -> bool:
+    """Tell whether a file's header had nothing above a column."""
+    return isinstance(label, str) and bool(
+        re.fullmatch(r"(unnamed: \d+|column_?\d+)?", plain(label))
+    )
+
+
 @dataclass(eq=False)
 class Axis:
     """An axis that several inputs share, such as the variables of a system.

@@ -172,6 +172,16 @@ def test_halves_of_years_have_no_gaps(halves):
     assert labels.locate(dates, "1991H2") == labels.locate(dates, "1991:2") == 3
 
 
+def test_years_of_two_digits_go_through_2000():
+    table = labels.read_table(read_csv("year,x\n98,1\n99,2\n00,3\n01,4\n"))
+    assert list(table.dates) == [1998, 1999, 2000, 2001]
+
+
+@pytest.mark.parametrize("name", ["10", "OBS_VALUE"])
+def test_only_a_column_without_a_name_is_taken_for_row_numbers(name):
+    assert labels.read_table(FRAME.assign(**{name: range(10)})).columns == (*NAMES, name)
+
+
 def test_thirds_of_years_are_refused():
     text = "".join(f"{year}.{third},1\n" for year in range(1990, 1995) for third in (1, 2, 3))
     with pytest.raises(ValueError, match=r"a year of 3 periods.*column 'date'"):
