@@ -12,11 +12,9 @@ import pytensor.tensor as pt
 
 from pymc_sysprior._compat.models import ModelCopy, current_model
 from pymc_sysprior._compat.results import make_dataset
-from pymc_sysprior.checks.corrections import Correction, Warp
-from pymc_sysprior.checks.moment_matching import LEVELS, Goal, next_step
+from pymc_sysprior.checks.corrections import LEVELS, Correction, Goal, Warp, next_step
 from pymc_sysprior.checks.prior_draws import draw_composite, prior_part
-from pymc_sysprior.checks.stated import stated_elements
-from pymc_sysprior.checks.tabulation import Table
+from pymc_sysprior.checks.stated import Table, stated_elements
 from pymc_sysprior.draws import element_labels, flat
 from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.exceptions import ConvergenceWarning, ReliabilityWarning, warn

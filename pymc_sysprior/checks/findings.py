@@ -1,4 +1,4 @@
-"""The rows, warnings and notes of `summary` for one system prior."""
+"""The rows, warnings and notes of `summary` for one system prior, conflicts included."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,19 +6,31 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy.special import ndtri
 
-from pymc_sysprior.checks import conflicts
 from pymc_sysprior.checks.measures import Sample, chance_distance, surprise
 from pymc_sysprior.checks.parameters import STATISTICS
 from pymc_sysprior.checks.report import STAGES, interval_text, names_text, share_text
 from pymc_sysprior.checks.stated import Stated, stated_elements
 from pymc_sysprior.draws import Draws, element_labels, flat
 from pymc_sysprior.priors.terms import SystemPrior
+from pymc_sysprior.sampling.smc.metropolis import Metropolis
+from pymc_sysprior.sampling.smc.particles import Stage, mutate
 
 # With more than this outside them, soft bounds no longer say what their reader would think.
 _OUTSIDE_SOFT_BOUNDS = 0.25
 # A vector that is far in every element would otherwise bury the table in warnings.
 _SPELLED_OUT = 3
+_LEVEL = 0.05
+
+# The sd of the distance from a bound, over its mean: 0.76 for a normal density cut off at its
+# mode, and tending to 1 as the mode moves out of bounds.
+_PILED_UP = 0.8
+# A third of a smaller share would be under three of the 400 particles.
+_LEAST_TESTABLE_SHARE = 0.02
+# In more dimensions, or with more rounds, the moves would cost as much as a fit.
+_MAX_RELEASED_SIZE = 100
+_RELEASE_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -184,9 +196,9 @@ def _check_conflict(found: Findings, prior: SystemPrior, elements: list[_Element
             continue
         row, cells = found.rows[label], found.cells[label]
         shift, two_sided = surprise(samples["composite"], samples["posterior"])
-        row["p_value"] = conflicts.against_bounds(element.stated, shift, two_sided)
-        level = conflicts.LEVEL / len(elements)
-        if not row["p_value"] < level or not conflicts.is_to_blame(
+        row["p_value"] = _against_bounds(element.stated, shift, two_sided)
+        level = _LEVEL / len(elements)
+        if not row["p_value"] < level or not _is_to_blame(
             element.stated, samples["composite"], samples["posterior"], shift
         ):
             others += [label] if min(row["p_value"], two_sided) < level else []
@@ -210,17 +222,17 @@ def _check_condition(found: Findings, prior: SystemPrior, context: Context, shar
     """Check a boolean statistic, or a marked Potential that is zero or −inf at the draws."""
     posterior = context.stages["posterior"]
     flat_inside = np.ptp(posterior.evaluate([prior.log_density])[0]) == 0
-    freed = conflicts.release(posterior, prior, share, context.rng) if flat_inside else None
+    freed = _share_if_released(posterior, prior, share, context.rng) if flat_inside else None
     if freed is None:
         found.notes.append(
             f"Whether the data conflict with {prior.name} was not tested. `bayes_factor` tells."
         )
-    elif freed.conflict:
+    elif freed < min(_LEVEL, share / 3):
         for row in found.rows.values():
             row["conflict"] = True
         found.warnings.append(
             f"The data conflict with {prior.name}: without it, it would hold in about "
-            f"{share_text(freed.share)} of the posterior, against {share_text(share)} of the "
+            f"{share_text(freed)} of the posterior, against {share_text(share)} of the "
             "marginal prior."
         )
 
@@ -248,3 +260,53 @@ def _add_notes(
             f"All elements of {name} together are feasible in {share_text(admitted.mean())} of "
             "the marginal prior."
         )
+
+
+def _against_bounds(stated: Stated, shift: float, two_sided: float) -> float:
+    """Return the p-value of a shift, of which only one towards a lone bound counts against it."""
+    if not stated.bounds_only or np.isfinite(stated.lower) == np.isfinite(stated.upper):
+        return two_sided
+    towards = (shift < 0) == np.isfinite(stated.lower)
+    return two_sided / 2 if towards else 1 - two_sided / 2
+
+
+def _is_to_blame(stated: Stated, composite: Sample, posterior: Sample, shift: float) -> bool:
+    """Tell whether a surprising shift runs against what was stated, or against other priors."""
+    inside = posterior.values - stated.lower if shift < 0 else stated.upper - posterior.values
+    if np.isfinite(inside).all() and inside.std() > _PILED_UP * inside.mean():
+        return True
+    if stated.table is None:
+        return not stated.bounds_only
+    levels = stated.table.cdf([np.median(composite.values), np.median(posterior.values)])
+    before, after = ndtri(levels.clip(1e-9, 1 - 1e-9))
+    return bool(abs(after) - abs(before) > 0.3 * abs(shift) or abs(after) > 2)
+
+
+def _share_if_released(
+    draws: Draws, prior: SystemPrior, feasible: float, rng: np.random.Generator
+) -> float | None:
+    """Let posterior draws move without a condition, and return the share that still meets it.
+
+    A condition is true at every draw, so the draws alone cannot show that the data oppose it. The
+    moves start where it holds, and too few of them err towards no conflict. None if ``feasible``,
+    its share of the marginal prior, is too small to compare with, or the model too large.
+    """
+    evaluator, terms = draws.evaluator, draws.evaluator.terms
+    rows = draws.points.reshape(-1, evaluator.layout.size)
+    count = max(400, 20 * rows.shape[1])
+    too_few = len(rows) < max(100, 5 * rows.shape[1])
+    if not feasible >= _LEAST_TESTABLE_SHARE or rows.shape[1] > _MAX_RELEASED_SIZE or too_few:
+        return None
+    others = [other.potentials[0] for other in terms.system if other.name != prior.name]
+    densities = [evaluator.log_density(part) for part in (others, terms.likelihood) if part]
+    stage = Stage((evaluator.marginal, *densities))
+    particles = stage.evaluate(np.ascontiguousarray(rows[np.arange(count) * len(rows) // count].T))
+    holds = evaluator.log_density([prior.potentials[0]])
+    share = 1.0
+    move = Metropolis(particles, evaluator.layout.discrete)
+    for _ in range(_RELEASE_ROUNDS):
+        particles, _ = mutate(move, particles, stage, rng, autocorrelation=0.05, max_sweeps=15)
+        before, share = share, float(np.mean(holds(particles.points) > -np.inf))
+        if share < min(_LEVEL, feasible / 3) / 5 or share > 0.97 * before:
+            break
+    return share

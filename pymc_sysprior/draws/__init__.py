@@ -4,7 +4,7 @@ A function that takes ``idata`` calls `read_draws` or `read_groups` once, and pa
 """
 # ruff: noqa: F401
 
-from pymc_sysprior.draws.expressions import element_labels, evaluate_at, flat, parameters_of
+from pymc_sysprior.draws.expressions import element_labels, flat, parameters_of
 from pymc_sysprior.draws.group import Draws, ForeignDrawsError
 from pymc_sysprior.draws.reader import (
     held_groups,

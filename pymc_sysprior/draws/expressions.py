@@ -83,14 +83,6 @@ def _inputs(
     return inputs
 
 
-def evaluate_at(
-    graphs: Sequence[Variable], draws: xr.Dataset, model: pm.Model | None
-) -> list[np.ndarray]:
-    """Return each graph's values, with one leading axis for all chains and draws."""
-    function, arrays = function_of(graphs, draws, model)
-    return function(*arrays)
-
-
 def function_of(
     graphs: Sequence[Variable],
     draws: xr.Dataset,

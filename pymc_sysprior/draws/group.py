@@ -15,7 +15,7 @@ from pymc_sysprior.draws.expressions import (
     POINT,
     base_name,
     element_labels,
-    evaluate_at,
+    function_of,
     graph_of,
     parameters_of,
 )
@@ -112,8 +112,10 @@ class Draws:
 
     def evaluate(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
         """Evaluate graphs of the parameters; each result is shaped ``(chain, draw, ...)``."""
-        arrays = evaluate_at(graphs, self.dataset, self.model) if graphs else []
-        return [x.reshape(self.shape + x.shape[1:]) for x in arrays]
+        if not graphs:
+            return []
+        function, arrays = function_of(graphs, self.dataset, self.model)
+        return [x.reshape(self.shape + x.shape[1:]) for x in function(*arrays)]
 
     def label(self, array: np.ndarray, name: str | None) -> xr.DataArray:
         """Give a ``(chain, draw, ...)`` array the labels of the draws, and those of its name."""

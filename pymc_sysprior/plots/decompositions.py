@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior import labels
 from pymc_sysprior.draws import Draws, held_groups, parameters_of, read_point
 from pymc_sysprior.draws.expressions import function_of
-from pymc_sysprior.plots import fans, layout, sources
+from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.sampling.arguments import count
 from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes
 from pymc_sysprior.statistics.data import read_data
@@ -211,7 +211,7 @@ def _panels(
             "The decomposition is NaN at every draw, so there is nothing to plot. The system has "
             "no unique stable solution there, or its shocks cannot produce the data."
         )
-    batch = fans.batch_labels(parts, total.shape[:-3], draws)
+    batch = sources.batch_labels(parts, total.shape[:-3], draws)
     titles = itertools.product(*batch, [system.variables[i] for i in variables.positions])
     means = np.where(used > 0, total / np.maximum(used, 1), np.nan).reshape(-1, *total.shape[-2:])
     axes = layout.panels(ax, shape)

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 
-from pymc_sysprior.plots import fans, layout, sources
+from pymc_sysprior.plots import layout, sources
+from pymc_sysprior.sampling.arguments import count
 from pymc_sysprior.statistics.arguments import Selection, Selector, as_band, select_axes
 from pymc_sysprior.statistics.moments import variance
 from pymc_sysprior.statistics.responses import impulse_response
@@ -16,6 +17,21 @@ from pymc_sysprior.systems.base import System
 
 _FREQUENCIES = 240
 _BAND = "band of periods"
+# A posterior that fills less than one part in so many of its panel cannot be read.
+_CROWDED = 5
+_REMEDY = "Select with `variable=` or `shock=`, or build the system for fewer members of a batch."
+
+
+class _Request(NamedTuple):
+    """The arguments that the plots of spectra and of responses share."""
+
+    source: sources.Source
+    prob: Any
+    paths: int
+    draws: int
+    ax: Any
+    label: str | None
+    color: Any
 
 
 def plot_spectrum(
@@ -89,9 +105,9 @@ def plot_spectrum(
         total = variance(system, variable=variable)
         curves = curves / (total[..., None] if variables.dropped else total[..., None, :])
     source = sources.Source("plot_spectrum", idata, groups, model, random_seed)
-    request = fans.Request(source, prob, paths, draws, ax, label, color)
+    request = _Request(source, prob, paths, draws, ax, label, color)
     kept = _names(variables, system.variables)
-    axes, titles = fans.draw_fans(request, curves, grid, kept, "stationary")
+    axes, titles = _draw_fans(request, curves, grid, kept, "stationary")
     for panel, title in zip(axes.flat, titles, strict=True):
         _period_axis(panel, band, longest)
         panel.set_yscale("log" if log else "linear")
@@ -166,10 +182,10 @@ def plot_impulse_response(
     variables, shocks = select_axes(system, variable, shock)
     curves = impulse_response(system, horizon, cumulative, variable=variable, shock=shock)
     source = sources.Source("plot_impulse_response", idata, groups, model, random_seed)
-    request = fans.Request(source, prob, paths, draws, ax, label, color)
+    request = _Request(source, prob, paths, draws, ax, label, color)
     kept = _names(variables, system.variables) + _names(shocks, system.shocks)
     grid = np.arange(int(horizon) + 1)
-    axes, titles = fans.draw_fans(request, curves, grid, kept, "defined", focus=True)
+    axes, titles = _draw_fans(request, curves, grid, kept, "defined", focus=True)
     pairs = itertools.cycle(itertools.product(variables.positions, shocks.positions))
     for panel, title, (row, column) in zip(axes.flat, titles, pairs, strict=False):
         member = title[: len(title) - len(kept)]
@@ -180,6 +196,54 @@ def plot_impulse_response(
         panel.locator_params(axis="x", integer=True, steps=[1, 2, 4, 5, 10])
     layout.label_edges(axes, "Horizon", "Cumulative response" if cumulative else "Response")
     return layout.finish(axes, legend)
+
+
+def _draw_fans(
+    request: _Request, curves: Any, grid: np.ndarray, kept: list, word: str, focus: bool = False
+) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """Draw curves shaped ``(*batch, grid, *kept)``; return the axes and each panel's labels.
+
+    ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is. With
+    ``focus``, the vertical axis keeps the posterior legible beside the priors.
+    """
+    levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
+    paths = request.paths and count(request.paths, "paths")
+    layout.check_color(request.color)
+    groups = sources.gather(request.source, [curves])
+    values, names = {}, list(groups)
+    for name, draws in groups.items():
+        array = np.concatenate(draws.thin(limit).evaluate([curves])[0])
+        values[name] = array = np.moveaxis(array, -1 - len(kept), -1)
+        shape = array.shape[1:-1]
+        layout.check_panels(request.ax, shape, _REMEDY)
+        if not np.isfinite(array).all(axis=-1).any():
+            raise ValueError(
+                f"None of the {len(array)} draws in {name!r} is {word}, so there is nothing to "
+                "plot. For a system with a unit root, build one of its stationary block."
+            )
+    batch = sources.batch_labels(curves, shape[: len(shape) - len(kept)], draws)
+
+    axes = layout.panels(request.ax, shape)
+    for name, style in layout.styles(names, request.label, request.color, axes.flat[0]).items():
+        array = values[name].reshape(len(values[name]), axes.size, len(grid))
+        finite = np.isfinite(array).all(axis=-1)
+        text = style.label_for(finite.mean(), word)
+        for i, panel in enumerate(axes.flat):
+            layout.fan(panel, grid, array[finite[:, i], i], levels, paths, style, text)
+    if focus and len(names) > 1 and "posterior" in names:
+        curves_by_panel = values["posterior"].reshape(-1, axes.size, len(grid)).swapaxes(0, 1)
+        for panel, rows in zip(axes.flat, curves_by_panel, strict=True):
+            _focus(panel, rows[np.isfinite(rows).all(axis=-1)], levels[0])
+    return axes, list(itertools.product(*batch, *kept))
+
+
+def _focus(ax: Any, rows: np.ndarray, level: float) -> None:
+    """Cut off a prior whose explosive draws would flatten the posterior to a line."""
+    if len(rows):
+        band = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        (bottom, top), low, high = ax.get_ylim(), band.min(initial=0), band.max(initial=0)
+        if 0 < _CROWDED * (span := high - low) < top - bottom:
+            ax.set_ylim(max(bottom, low - span), min(top, high + span), auto=None)
 
 
 def _names(selection: Selection, names: Sequence[str]) -> list[list[str]]:

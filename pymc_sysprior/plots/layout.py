@@ -1,4 +1,4 @@
-"""Panels, colours, legends and axes of dates. Nothing here changes a setting of Matplotlib."""
+"""Panels, colours, fans, legends and axes of dates. No setting of Matplotlib is changed."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 MAX_PANELS = 400
+# Of one band. Narrower bands lie on top of wider ones, and so look darker.
+OPACITY = 0.17
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 _PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -110,6 +112,23 @@ def label_edges(axes: np.ndarray, xlabel: str, ylabel: str) -> None:
             ax.set_xlabel(xlabel)
         if not np.any((corners[:, 1] == bottom) & (corners[:, 0] < left)):
             ax.set_ylabel(ylabel)
+
+
+def fan(
+    ax: Any, x: np.ndarray, rows: np.ndarray, levels: list, paths: int, style: Style, text: str
+) -> None:
+    """Draw the rows' median and central bands, and a few of the rows themselves."""
+    line = {"color": style.color, "linestyle": style.linestyle, "linewidth": 1.6, "label": text}
+    if not len(rows):
+        ax.plot([], [], **line)
+        return
+    for level in levels:
+        low, high = np.quantile(rows, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ax.fill_between(x, low, high, color=style.color, alpha=OPACITY, linewidth=0)
+    if shown := min(paths, len(rows)):
+        chosen = rows[np.arange(shown) * len(rows) // shown]
+        ax.plot(x, chosen.T, color=style.color, linewidth=0.5, alpha=0.35)
+    ax.plot(x, np.median(rows, axis=0), marker="o" if len(x) == 1 else None, zorder=3, **line)
 
 
 def explain_empty(ax: Any, x: np.ndarray) -> None:

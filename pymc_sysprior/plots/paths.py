@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_sysprior import labels
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.draws.group import resample_indices
-from pymc_sysprior.plots import fans, layout
+from pymc_sysprior.plots import layout
 from pymc_sysprior.sampling.arguments import count
 
 _ARRAYS = {"variable": "variables", "state": "states", "shock": "shocks"}
@@ -110,7 +110,7 @@ def plot_paths(
     x = dates.to_numpy()
     for one, panel, (rows, share) in zip(axes.flat, panels, rows_of, strict=True):
         if share:
-            fans.fan(one, x, rows, levels, lines, style, style.label_for(share))
+            layout.fan(one, x, rows, levels, lines, style, style.label_for(share))
         else:
             layout.explain_empty(one, x)
         _mark_future(one, x, paths)
@@ -202,7 +202,7 @@ def _add_keys(axes: np.ndarray, x: np.ndarray, levels: list[float], color: Any) 
     present = first.get_legend_handles_labels()[1]
     for depth, level in reversed(list(enumerate(levels, 1))):
         if (text := f"{100 * level:g}% band") not in present:
-            alpha = 1 - (1 - fans.OPACITY) ** depth
+            alpha = 1 - (1 - layout.OPACITY) ** depth
             first.fill_between(x[:0], [], [], color=color, alpha=alpha, linewidth=0, label=text)
     if _DATA not in present and any(map(_has_data, axes.flat)):
         first.plot(x[:0], [], color="black", linewidth=1.6, label=_DATA)

@@ -84,6 +84,12 @@ def gather(
     return {name: found[name].unweighted() for name in names if name in found}
 
 
+def batch_labels(curves: Any, shape: tuple[int, ...], draws: Draws) -> list[list[str]]:
+    """Label batch axes as the parameters are labelled, where that leaves no doubt."""
+    own = [draws.dataset[dim].to_numpy() for dim in draws.batch_dims(curves, shape)]
+    return [list(map(str, entries)) for entries in own or map(range, shape)]
+
+
 def _title(name: str) -> str:
     return "marginal prior" if name == "marginal" else "composite prior"
 

@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_sysprior as sysprior
-from pymc_sysprior.checks.stated import stated_elements
-from pymc_sysprior.checks.tabulation import tabulate
+from pymc_sysprior.checks.stated import stated_elements, tabulate
 from pymc_sysprior.priors.terms import model_terms
 
 LEVELS = np.array([0.001, 0.05, 0.3, 0.5, 0.9, 0.999])
