@@ -71,7 +71,7 @@ def random_table(rng):
     return read_csv(title + text, index_col=index), dates, series, date_name
 
 
-@pytest.mark.parametrize("by_name", [False, True])
+@pytest.mark.parametrize("by_name", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_any_names_and_formats_give_the_clean_table_or_a_message_with_the_column(by_name):
     rng, silent = np.random.default_rng(by_name), 0
     for _ in range(150):

@@ -5,12 +5,25 @@ import json
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_sysprior as sysprior
-from tests.release.record import FOLDER, Y, ar1_model, members, parameters
+from pymc_sysprior._compat.results import result_groups
+from tests.release.record import (
+    FOLDER,
+    POLICY_DATA,
+    VAR_DATA,
+    Y,
+    ar1_model,
+    members,
+    parameters,
+    policy_model,
+    svar_model,
+)
 
-RELEASED = json.loads((FOLDER / "signatures.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 
@@ -27,9 +40,10 @@ def changes(old, new):
     return found + [name for name in required if name not in known]
 
 
-def test_the_released_signatures_hold():
+@pytest.mark.parametrize("release", ["7b54924", "92891bd"])
+def test_the_released_signatures_hold(release):
     broken = {}
-    for name, old in RELEASED.items():
+    for name, old in json.loads((FOLDER / f"signatures_{release}.json").read_text()).items():
         owner, _, member = name.partition(".")
         value = getattr(sysprior, owner)
         new = members(value).get(member) if member else parameters(value)
@@ -77,3 +91,60 @@ def test_a_saved_result_is_still_read(exact, sampler, generation):
     assert estimate.value == pytest.approx(log_evidence, abs=4 * estimate.nse)
     if sampler == "smc":
         assert sysprior.log_evidence(idata).value == pytest.approx(log_evidence, abs=0.3)
+
+
+def opened(name, generation):
+    """Open a result as users do, and require every group and variable that its file has."""
+    path = FOLDER / f"{name}_pymc{generation}.nc"
+    idata = az.from_netcdf(str(path))
+    stored = {name: set(x.data_vars) for name, x in xr.load_datatree(path).children.items()}
+    assert {name: set(x.data_vars) for name, x in result_groups(idata).items()} == stored
+    return idata
+
+
+@pytest.fixture(scope="module")
+def policy():
+    return policy_model()
+
+
+@pytest.mark.parametrize("generation", [5, 6])
+def test_a_saved_policy_model_is_still_read(policy, generation):
+    (model, economy), idata = policy, opened("policy", generation)
+    rho, slope = idata.posterior["rho"], idata.posterior["slope"]
+    effect = 0.5 * slope * rho / (1 - 0.5 * rho)
+    with model:
+        row = sysprior.summary(idata, draws=200).table.loc["effect"]
+        responses = sysprior.evaluate(idata, sysprior.impulse_response(economy, 1))
+        paths = sysprior.sample_paths(idata, horizon=2, draws=20, conditions={"pi": {"2003Q2": 2}})
+        terms = sysprior.compute_log_terms(idata)
+    assert row["posterior_mean"] == pytest.approx(effect.mean())
+    assert_allclose(responses.sel(horizon=1, variable="pi", shock="demand"), effect)
+    drawn = paths["variables"].sel
+    total = (drawn(variable="potential") + drawn(variable="gap"))[..., : len(Y)]
+    assert_allclose(total, np.broadcast_to(POLICY_DATA["gdp"], total.shape))
+    assert_allclose(drawn(variable="pi", time="2003-04-01"), 2)
+    assert_allclose(terms.log_prior["effect"], stats.norm.logpdf(effect, 0.15, 0.05))
+    assert sysprior.plot_paths(paths, "gap", ax=Figure().add_subplot()).get_title() == "gap"
+
+
+@pytest.fixture(scope="module")
+def structural():
+    return svar_model()
+
+
+@pytest.mark.parametrize("generation", [5, 6])
+def test_a_saved_structural_var_is_still_read(structural, generation):
+    (model, svar), idata = structural, opened("svar", generation)
+    impact = idata.posterior["rotation_impact"].sel(shock="policy").to_numpy()
+    coefs = idata.posterior["var_coefs"].sel(lag=1).to_numpy()
+    with model:
+        table = sysprior.summary(idata, draws=200).table
+        responses = sysprior.evaluate(idata, sysprior.impulse_response(svar, 1, shock="policy"))
+        paths = sysprior.sample_paths(idata, horizon=1, draws=20)
+        shocks = sysprior.evaluate(idata, sysprior.structural_shocks(svar, VAR_DATA))
+    assert table["posterior_mean"].iloc[0] == pytest.approx(-impact[..., 0].mean())
+    assert_allclose(responses.sel(horizon=1), (coefs @ impact[..., None])[..., 0])
+    assert_allclose(paths["variables"][0, 0, :-1], VAR_DATA)
+    assert (shocks.sel(shock="policy", time="2001-01-01") > 0).all()
+    recorded = idata.sample_stats["log_marginal_likelihood"]
+    assert recorded.min() <= sysprior.log_evidence(idata).value <= recorded.max()
