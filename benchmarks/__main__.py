@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = "smc nuts bounds kernels gradients scale likelihood policy_models svar first_draw"
+NAMES = "waiting smc nuts bounds kernels scale likelihood policy_models svar"
 
 for name in NAMES.split():
     print(f"\n## benchmarks.{name}\n", flush=True)
