@@ -56,7 +56,7 @@ class Program:
         self.constant_slots = np.concatenate([np.arange(k, k + x.size) for k, x in used.items()])
         self.constants = np.concatenate(list(used.values()))
         self.shared = {k: x for k, x in tape.shared.items() if x.size and needed[k]}
-        width = max(1, int(needed.sum()))
+        width = max(1, int(needed.sum()) - sum(x.size for x in self.shared.values()))
         wanted = max(_CACHED // width, _SHORTEST_STEP * len(actions) // width)
         self.lanes = max(1, min(wanted, _MOST_NUMBERS // self.size))
 
