@@ -1,5 +1,6 @@
 """The rows, warnings and notes of `summary` for one system prior, conflicts included."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,14 @@ import pymc as pm
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_sysprior.checks.measures import Sample, chance_distance, surprise
-from pymc_sysprior.checks.parameters import STATISTICS
+from pymc_sysprior.checks.measures import (
+    STATISTICS,
+    Sample,
+    by_element,
+    chance_distance,
+    moments,
+    surprise,
+)
 from pymc_sysprior.checks.report import STAGES, interval_text, names_text, share_text
 from pymc_sysprior.checks.stated import Stated, stated_elements
 from pymc_sysprior.draws import Draws, element_labels, flat
@@ -38,7 +45,7 @@ class Context:
     """What all system priors are checked against.
 
     ``stages`` holds those of ``marginal``, ``composite`` and ``posterior`` that exist, and
-    ``anchor`` some draws in any case.
+    ``anchor`` some draws in any case. ``attempt`` runs a slow step, or gives None after Ctrl-C.
     """
 
     model: pm.Model
@@ -47,6 +54,7 @@ class Context:
     prob: float
     tolerance: float
     rng: np.random.Generator
+    attempt: Callable[..., Any]
 
 
 @dataclass
@@ -95,23 +103,21 @@ def _elements(prior: SystemPrior, context: Context) -> list[_Element]:
     arrays = {stage: values(draws) for stage, draws in context.stages.items()}
     known = [arrays[stage] for stage, draws in context.stages.items() if draws is context.anchor]
     anchor = known[0] if known else values(context.anchor)
-    columns = {stage: x.to_numpy().reshape(*x.shape[:2], -1) for stage, x in arrays.items()}
-    pairs = zip(
-        element_labels(anchor), stated_elements(prior, flat(anchor), context.model), strict=True
-    )
-    return [
-        _Element(label, stated, {stage: Sample.of(x[..., i]) for stage, x in columns.items()})
-        for i, (label, stated) in enumerate(pairs)
-    ]
+    stated = stated_elements(prior, flat(anchor), context.model)
+    samples = by_element(arrays) if arrays else [{} for _ in stated]
+    return list(map(_Element, element_labels(anchor), stated, samples))
 
 
 def _element_shares(prior: SystemPrior, elements: list[_Element], context: Context) -> list[float]:
     """Return the share of the marginal prior that each element's own support admits."""
     if "marginal" not in context.stages:
         return [np.nan] * len(elements)
-    within = (prior.argument >= prior.lower) & (prior.argument <= prior.upper)  # type: ignore[operator]
-    inside = context.stages["marginal"].evaluate([within])[0]
-    shares = inside.mean(axis=(0, 1)).ravel().tolist()
+    graphs = [prior.argument, prior.lower, prior.upper]
+    # With the draws last, the bounds broadcast against the statistic.
+    x, low, high = (
+        np.moveaxis(x, (0, 1), (-2, -1)) for x in context.stages["marginal"].evaluate(graphs)
+    )
+    shares = ((x >= low) & (x <= high)).mean(axis=(-2, -1)).ravel().tolist()
     for i, element in enumerate(elements):
         table, sample = element.stated.table, element.samples["marginal"]
         if table is not None and len(sample.values):
@@ -120,15 +126,7 @@ def _element_shares(prior: SystemPrior, elements: list[_Element], context: Conte
 
 
 def _row(element: _Element, prob: float) -> dict[str, Any]:
-    moments = {stage: sample.describe(prob) for stage, sample in element.samples.items()}
-    if (table := element.stated.table) is not None:
-        lower, upper = table.quantile([(1 - prob) / 2, (1 + prob) / 2])
-        moments["stated"] = (table.mean, lower, upper)
-    row = {
-        f"{stage}_{statistic}": value
-        for stage in STAGES
-        for statistic, value in zip(STATISTICS, moments.get(stage, [np.nan] * 3), strict=True)
-    }
+    row = moments(element.samples | {"stated": element.stated.table}, STAGES, prob)
     marginal = element.samples.get("marginal")
     shares = {"defined": np.nan if marginal is None else marginal.defined, "feasible": np.nan}
     return row | shares | {"distance": np.nan, "far": False, "p_value": np.nan, "conflict": False}
@@ -222,7 +220,8 @@ def _check_condition(found: Findings, prior: SystemPrior, context: Context, shar
     """Check a boolean statistic, or a marked Potential that is zero or −inf at the draws."""
     posterior = context.stages["posterior"]
     flat_inside = np.ptp(posterior.evaluate([prior.log_density])[0]) == 0
-    freed = _share_if_released(posterior, prior, share, context.rng) if flat_inside else None
+    step = f"the test of {prior.name}", _share_if_released, posterior, prior, share, context.rng
+    freed = context.attempt(*step) if flat_inside else None
     if freed is None:
         found.notes.append(
             f"Whether the data conflict with {prior.name} was not tested. `bayes_factor` tells."

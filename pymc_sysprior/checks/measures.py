@@ -1,11 +1,14 @@
 """Numbers that describe and compare draws of one quantity."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pymc_sysprior._compat.diagnostics import serial_size
+
+STATISTICS = ("mean", "lower", "upper")
 
 
 class Sample(NamedTuple):
@@ -36,6 +39,22 @@ class Sample(NamedTuple):
         levels = [(1 - prob) / 2, (1 + prob) / 2]
         low, high = np.quantile(self.values, levels, method="inverted_cdf")
         return np.nan if _has_no_mean(self.values) else self.values.mean(), low, high
+
+
+def by_element(arrays: Mapping[str, Any]) -> Iterator[dict[str, Sample]]:
+    """Yield for each element its sample in each ``(chain, draw, ...)`` array; once for no array."""
+    columns = {stage: np.reshape(x.values, (*x.shape[:2], -1)) for stage, x in arrays.items()}
+    for i in range(min((x.shape[2] for x in columns.values()), default=1)):
+        yield {stage: Sample.of(x[..., i]) for stage, x in columns.items()}
+
+
+def moments(samples: Mapping[str, Any], stages: Iterable[str], prob: float) -> dict[str, Any]:
+    """Return ``<stage>_mean``, ``_lower`` and ``_upper``, which are NaN without a sample."""
+    row: dict[str, Any] = {}
+    for stage in stages:
+        values = samples[stage].describe(prob) if samples.get(stage) else [np.nan] * 3
+        row |= zip((f"{stage}_{x}" for x in STATISTICS), values, strict=True)
+    return row
 
 
 def _has_no_mean(values: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""Which parameters the system priors moved."""
+"""Each parameter from its marginal prior to its posterior, and whether system priors moved it."""
 
 import contextlib
 
@@ -6,75 +6,72 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 
+from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import is_improper, is_partly_observed, transform_bounds
-from pymc_sysprior.checks.measures import Sample, chance_distance, distance
+from pymc_sysprior.checks.measures import by_element, chance_distance, distance, moments
 from pymc_sysprior.checks.prior_draws import prior_part
+from pymc_sysprior.checks.report import STAGES
 from pymc_sysprior.draws import Draws, element_labels, flat
 from pymc_sysprior.draws.expressions import lineage
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.priors.operands import shape_of
 from pymc_sysprior.priors.terms import model_terms
 
-STATISTICS = ("mean", "lower", "upper")
-
 # The Kolmogorov distance of a normal density from itself, shifted by an eighth of its sd.
 _MOVED = 0.05
+_UNMOVED = {"distance": 0.0, "moved": False}
 # With these, chance alone stays well below that distance.
 _MAX_DRAWS = 8000
 # Larger variables, such as latent states, are drawn only if a system prior reads them.
 _MAX_ELEMENTS = 200
 
 
-def parameter_table(
-    model: pm.Model,
-    marginal: Draws | None,
-    composite: Draws | None,
-    prob: float,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    """Compare each parameter under the marginal and the composite prior.
-
-    ``moved`` is missing where that is unknown, for want of draws.
-    """
+def parameter_draws(
+    model: pm.Model, stages: dict[str, Draws], rng: np.random.Generator
+) -> dict[str, dict[str, xr.DataArray]]:
+    """Return the draws of the free variables at each stage, as far as they can be had."""
     read = lineage(model, [prior.log_density for prior in model_terms(model).system])
-    groups = {"marginal": marginal, "composite": composite}
-    stages = {
-        stage: _completed(model, draws.thin(_MAX_DRAWS), read, rng)
-        for stage, draws in groups.items()
-        if draws is not None
-    }
+    found = {}
+    for stage, draws in stages.items():
+        draws = draws if stage == "posterior" else draws.thin(_MAX_DRAWS)
+        held = {x.name: draws.dataset[x.name] for x in model.free_RVs if x.name in draws.dataset}
+        found[stage] = held if stage == "posterior" else _completed(model, draws, held, read, rng)
+    return found
+
+
+def parameter_table(
+    model: pm.Model, stages: dict[str, dict[str, xr.DataArray]], prob: float
+) -> pd.DataFrame:
+    """Describe each parameter at each stage. ``moved`` is missing for want of draws."""
+    read = lineage(model, [prior.log_density for prior in model_terms(model).system])
     comparisons = sum(x[0, 0].size for x in stages.get("marginal", {}).values())
     rows = {}
     for rv in model.free_RVs:
         connected = bool(lineage(model, [rv]) & read)
         arrays = {stage: draws[rv.name] for stage, draws in stages.items() if rv.name in draws}
+        if list(arrays) == ["posterior"] and arrays["posterior"][0, 0].size > _MAX_ELEMENTS:
+            arrays = {}
         labels = element_labels(next(iter(arrays.values()))) if arrays else [rv.name]
-        columns = {stage: x.to_numpy().reshape(*x.shape[:2], -1) for stage, x in arrays.items()}
-        for i, label in enumerate(labels):
-            samples = {stage: Sample.of(x[..., i]) for stage, x in columns.items()}
-            rows[label] = {"variable": rv.name} | _row(samples, connected, comparisons, prob)
-    moments = [f"{stage}_{statistic}" for stage in groups for statistic in STATISTICS]
-    table = pd.DataFrame(
-        list(rows.values()), list(rows), ["variable", *moments, "distance", "moved"]
-    )
-    return table.astype({"moved": "boolean"} | dict.fromkeys([*moments, "distance"], float))
+        about = {"variable": rv.name, "long_name": getattr(rv.tag, "long_name", "")}
+        about["family"] = _family(rv)
+        for label, samples in zip(labels, by_element(arrays), strict=False):
+            row = about | moments(samples, list(STAGES)[1:], prob)
+            row |= {"distance": np.nan, "moved": None} if connected else _UNMOVED
+            if connected and {"marginal", "composite"} <= set(samples):
+                pair = samples["marginal"], samples["composite"]
+                chance = chance_distance(*(x.size for x in pair), comparisons=comparisons)
+                row |= {"distance": (gap := distance(*pair)), "moved": gap > max(_MOVED, chance)}
+            rows[label] = row
+    return pd.DataFrame.from_dict(rows, orient="index").astype({"moved": "boolean"})
 
 
-def _row(samples: dict[str, Sample], connected: bool, comparisons: int, prob: float) -> dict:
-    row: dict[str, object] = {
-        f"{stage}_{statistic}": value
-        for stage, sample in samples.items()
-        for statistic, value in zip(STATISTICS, sample.describe(prob), strict=True)
-    }
-    if not connected:
-        return row | {"distance": 0.0, "moved": False}
-    if len(samples) < 2:
-        return row
-    gap = distance(*samples.values())
-    chance = chance_distance(*(x.size for x in samples.values()), comparisons=comparisons)
-    return row | {"distance": gap, "moved": gap > max(_MOVED, chance)}
+def _family(rv: Variable) -> str:
+    """Name a prior's distribution as PyMC prints it."""
+    printed = str_for_dist(tensor_of(rv), include_params=False).rpartition("~")[2].strip()
+    return getattr(rv.tag, "family", printed)
 
 
 def _is_plain(model: pm.Model, rv: Variable) -> bool:
@@ -86,10 +83,9 @@ def _is_plain(model: pm.Model, rv: Variable) -> bool:
 
 
 def _completed(
-    model: pm.Model, draws: Draws, read: set[Variable], rng: np.random.Generator
+    model: pm.Model, draws: Draws, held: dict, read: set[Variable], rng: np.random.Generator
 ) -> dict[str, xr.DataArray]:
     """Add the parameters that no system prior reads, which follow their own priors."""
-    held = {rv.name: draws.dataset[rv.name] for rv in model.free_RVs if rv.name in draws.dataset}
     plain = {rv for rv in model.free_RVs if rv.name in held or _is_plain(model, rv)}
     wanted = [rv for rv in model.free_RVs if rv.name not in held and rv not in read]
     wanted = [rv for rv in wanted if lineage(model, [rv]) <= plain]

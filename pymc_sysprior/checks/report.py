@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pymc_sysprior.checks.measures import STATISTICS
+
 STAGES = {
     "stated": "stated",
     "marginal": "marginal prior",
@@ -60,8 +62,10 @@ class Summary:
         whether that is ``far``; the ``p_value`` of the shift to the posterior, and whether the
         data are in ``conflict`` with the system prior.
     parameters : pandas.DataFrame
-        A row for each element of a free variable: its mean and interval under the marginal and the
-        composite prior, the Kolmogorov ``distance`` between the two, and whether it ``moved``.
+        A row for each element of a free variable: its ``long_name``, its prior's ``family``, and
+        its mean and interval as in ``table``. Then the Kolmogorov ``distance`` between marginal and
+        composite prior, and whether it ``moved``; whether it is ``identified`` by the data, and if
+        not, the system priors that it is ``held_by``.
     feasible : float
         The share of the marginal prior that all system priors admit together.
     conditions : dict
@@ -81,9 +85,6 @@ class Summary:
     prob: float
     _cells: pd.DataFrame
     conditions: dict[str, float] = field(default_factory=dict)
-
-    def _heading(self) -> str:
-        return f"Mean [{100 * self.prob:g}% interval] of each statistic"
 
     def _paragraphs(self) -> list[str]:
         moved = self.parameters["moved"]
@@ -112,12 +113,25 @@ class Summary:
         names = variables.where(whole, variables.index)[chosen.astype(bool)]
         return names_text(list(dict.fromkeys(names)))
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """Return the printed cells, by heading."""
+        cells = self.parameters[["long_name", "family"]].rename(columns={"long_name": "name"})
+        cells = cells.loc[:, (cells != "").any()]
+        for stage, title in list(STAGES.items())[1:]:
+            if title in self._cells:
+                numbers = self.parameters[[f"{stage}_{x}" for x in STATISTICS]].to_numpy()
+                cells = cells.assign(**{title: [interval_text(*x) for x in numbers]})
+        heading = f"Mean [{100 * self.prob:g}% interval] of each"
+        return {f"{heading} statistic": self._cells, f"{heading} parameter": cells}
+
     def __repr__(self) -> str:
-        spaced = self._cells.rename(columns=lambda title: f" {title}")
-        cells = spaced.to_string(max_rows=_MAX_ROWS)
+        lines = []
+        for heading, cells in self._tables().items():
+            spaced = cells.rename(columns=lambda title: f" {title}")
+            lines += [heading, spaced.to_string(max_rows=_MAX_ROWS, min_rows=_MAX_NAMES), ""]
         wrapped = [textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in self._paragraphs()]
-        return "\n".join([self._heading(), cells, "", *wrapped])
+        return "\n".join(lines + wrapped)
 
     def _repr_html_(self) -> str:
-        paragraphs = "".join(f"<p>{html.escape(text)}</p>" for text in self._paragraphs())
-        return f"<p>{self._heading()}</p>{self._cells.to_html(max_rows=_MAX_ROWS)}{paragraphs}"
+        tables = [f"<p>{k}</p>{x.to_html(max_rows=_MAX_ROWS)}" for k, x in self._tables().items()]
+        return "".join(tables + [f"<p>{html.escape(text)}</p>" for text in self._paragraphs()])

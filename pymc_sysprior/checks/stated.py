@@ -58,6 +58,10 @@ class Table:
             return self.points[np.searchsorted(self.cumulative[:-1], probabilities)]
         return np.interp(probabilities, self.cumulative, self.points)
 
+    def describe(self, prob: float) -> tuple[float, ...]:
+        """Return the mean and the central interval."""
+        return self.mean, *self.quantile([(1 - prob) / 2, (1 + prob) / 2])
+
     def admits(self, values: np.ndarray) -> np.ndarray:
         """Tell whether values lie in the support."""
         return np.interp(values, self.points, self.positive) > 0.5

@@ -1,23 +1,25 @@
 """One table of what the system priors say, and of what became of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.checks.findings import Context, examine
-from pymc_sysprior.checks.parameters import parameter_table
+from pymc_sysprior.checks.identification import identify
+from pymc_sysprior.checks.parameters import parameter_draws, parameter_table
 from pymc_sysprior.checks.prior_draws import draw_composite, draw_marginal, prior_part
 from pymc_sysprior.checks.report import Summary
 from pymc_sysprior.draws import Draws, held_groups, read_groups
 from pymc_sysprior.draws.expressions import lineage
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
-from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.marks import Requirement
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
 from pymc_sysprior.sampling import arguments
@@ -43,8 +45,9 @@ def summary(
 
     The summary warns, in its text and not through Python's warnings, where the composite prior is
     far from the stated one and where the data conflict with a system prior. It also says which
-    parameters the system priors moved, and what share of the marginal prior meets each condition
-    that they imply, such as stationarity.
+    parameters the system priors moved, which the data say nothing about and what holds those, and
+    what share of the marginal prior meets each implied condition, such as stationarity. After
+    Ctrl-C it returns what is known so far, with a warning.
 
     Parameters
     ----------
@@ -98,44 +101,81 @@ def summary(
         warn(f"`draws` is raised to {count}, the fewest that give an interval.", InputWarning)
     held = {} if idata is None else read_groups(idata, model, held_groups(idata), redraw_prior=True)
     doubts = [text for x in held.values() for text in x.warnings]
-    stages, notes = _stages(held, model, count, rng)
+    attempt, conditions = _Attempts(), _conditions(priors)
+    graphs = [x for p in priors for x in (p.log_density, p.statistic, p.argument, p.lower, p.upper)]
+    graphs = [x for x in graphs if x is not None] + list(conditions.values())
+    stages, notes = _stages(held, model, graphs, count, rng, attempt)
     anchor = next((stages[x] for x in ("composite", "posterior") if x in stages), None)
-    anchor = _start(model) if anchor is None else anchor
-    context = Context(model, stages, anchor, prob, tolerance, rng)
+    anchor = anchor or stages.get("marginal") or _start(model)
+    context = Context(model, stages, anchor, prob, tolerance, rng, attempt)
 
     admitted: Any = [None] * len(priors)
-    if "marginal" in stages:
-        admitted = _admitted(model, stages["marginal"], rng)
+    shares = dict.fromkeys(conditions, np.nan)
+    if marginal := stages.get("marginal"):
+        admitted = _admitted(marginal, rng, attempt)
+        shares = {name: float(marginal.evaluate([x])[0].mean()) for name, x in conditions.items()}
     findings = [examine(prior, context, own) for prior, own in zip(priors, admitted, strict=True)]
+    notes += [text for x in findings for text in x.notes]
+    values = parameter_draws(model, stages, rng)
+    parameters = parameter_table(model, values, prob)
+    verdicts = pd.DataFrame(columns=["identified", "held_by"])
+    if model_terms(model).likelihood:
+        nearest = values.get("posterior") or values.get("composite", {})
+        found = attempt("identification", identify, model, nearest, rng)
+        verdicts, notes = (verdicts, notes) if found is None else (found[0], notes + found[1])
+    parameters = parameters.join(verdicts.astype({"identified": "boolean"}))
+    if attempt.skipped:
+        doubts.insert(0, f"Interrupted, so this summary lacks {', '.join(attempt.skipped)}.")
+        warn(doubts[0], ReliabilityWarning)
     return Summary(
         table=pd.concat([pd.DataFrame.from_dict(x.rows, orient="index") for x in findings]),
-        parameters=parameter_table(
-            model, stages.get("marginal"), stages.get("composite"), prob, rng
-        ),
-        feasible=float(np.all(admitted, axis=0).mean()) if "marginal" in stages else np.nan,
+        parameters=parameters.fillna({"held_by": ""}),
+        feasible=float(np.all(admitted, axis=0).mean()) if marginal else np.nan,
         warnings=(*doubts, *(text for x in findings for text in x.warnings)),
-        notes=(*notes, *(text for x in findings for text in x.notes)),
+        notes=tuple(notes),
         prob=prob,
         _cells=pd.concat([pd.DataFrame.from_dict(x.cells, orient="index") for x in findings]),
-        conditions=_condition_shares(priors, stages.get("marginal")),
+        conditions=shares,
     )
 
 
+class _Attempts:
+    """Runs the slow steps until Ctrl-C. That step and the later ones give None, and are listed."""
+
+    def __init__(self) -> None:
+        self.skipped: list[str] = []
+
+    def __call__(self, name: str, step: Callable[..., Any], *arguments: Any) -> Any:
+        partial = None
+        try:
+            if not self.skipped:
+                return step(*arguments)
+        except KeyboardInterrupt as error:
+            # A sampler hands over the chains that it had finished.
+            partial = getattr(error, "draws", None)
+        self.skipped.append(name if partial is None else f"some draws of {name}")
+        return partial
+
+
 def _stages(
-    held: dict[str, Draws], model: pm.Model, count: int, rng: np.random.Generator
+    held: dict[str, Draws], model: pm.Model, graphs: list, count: int, rng: Any, attempt: _Attempts
 ) -> tuple[dict[str, Draws], list[str]]:
-    """Return the draws of each stage that has any, and notes."""
-    terms = model_terms(model)
-    graphs = [prior.log_density for prior in terms.system]
-    stages, notes = {}, []
+    """Return the draws of each stage that has any, with the graphs evaluated, and notes."""
+    terms, stages, notes = model_terms(model), {}, []
+
+    def marginal() -> Draws:
+        (draws := draw_marginal(model, graphs, _MARGINAL_FACTOR * count, rng)).evaluate(graphs)
+        return draws
+
     if "posterior" in held:
         stages["posterior" if terms.likelihood else "composite"] = held["posterior"].unweighted()
     if "prior" in held and all(rv.name in held["prior"].dataset for rv in lineage(model, graphs)):
         stages["composite"] = held["prior"].unweighted()
     try:
-        stages["marginal"] = draw_marginal(model, graphs, _MARGINAL_FACTOR * count, rng)
+        stages["marginal"] = attempt("the marginal prior", marginal)
         if "composite" not in stages:
-            stages["composite"] = draw_composite(model, [], count, rng)
+            step = "the composite prior", draw_composite, model, [], count, rng
+            stages["composite"] = attempt(*step)
     except CannotDrawError as error:
         notes.append(f"The marginal prior has no draws, as {error}.")
         if "composite" not in stages:
@@ -143,31 +183,28 @@ def _stages(
                 "Nothing was checked, for want of the composite prior. If it is proper, add the "
                 "`prior` group of `sample_prior_predictive` to the result."
             )
-    return stages, notes
+    # One pass solves a system once for all of its statistics.
+    return {stage: x for stage, x in stages.items() if x and x.evaluate(graphs)}, notes
 
 
-def _condition_shares(priors: Sequence[SystemPrior], marginal: Draws | None) -> dict[str, float]:
-    """Return the share of the marginal prior in which each kind of condition holds throughout."""
+def _conditions(priors: Sequence[SystemPrior]) -> dict[str, Variable]:
+    """Return, for each kind of condition that the priors imply, whether it holds throughout."""
     kinds: dict[str, dict[Requirement, None]] = {}
     for requirement in (x for prior in priors for x in prior.requirements):
         kinds.setdefault(requirement.condition.adjective, {})[requirement] = None
-    if marginal is None or not kinds:
-        return dict.fromkeys(kinds, np.nan)
-    graphs = [pt.all([pt.all(x.margin > 0) for x in kind]) for kind in kinds.values()]
-    # With the priors beside them, even conditions on fixed matrices depend on a parameter.
-    met = marginal.evaluate([*graphs, priors[0].log_density])
-    return {adjective: float(x.mean()) for adjective, x in zip(kinds, met, strict=False)}
+    return {name: pt.all([pt.all(x.margin > 0) for x in kind]) for name, kind in kinds.items()}
 
 
-def _admitted(model: pm.Model, marginal: Draws, rng: np.random.Generator) -> np.ndarray:
+def _admitted(marginal: Draws, rng: np.random.Generator, attempt: _Attempts) -> np.ndarray:
     """Return, in a row for each system prior, which marginal draws have a positive density."""
-    graphs = [prior.log_density for prior in model_terms(model).system]
+    graphs = [prior.log_density for prior in model_terms(marginal.model).system]
     admitted = np.concatenate(marginal.evaluate(graphs)) > -np.inf
     size = sum(x[0, 0].size for x in marginal.dataset.values())
     count = min(10 * admitted.shape[1], _MORE_VALUES // size)
     if admitted.all(axis=0).mean() < _SMALL_SHARE and count > admitted.shape[1]:
-        more = draw_marginal(model, graphs, count, rng)
-        return np.concatenate(more.evaluate(graphs)) > -np.inf
+        more = draw_marginal(marginal.model, graphs, count, rng)
+        if logs := attempt("a precise feasible share", more.evaluate, graphs):
+            return np.concatenate(logs) > -np.inf
     return admitted
 
 

@@ -66,6 +66,7 @@ class Draws:
     recorded_log_weights: np.ndarray | None = None
     evaluators: list[Evaluator] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    _known: dict[Variable, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -111,11 +112,15 @@ class Draws:
     # Any expression, with or without a model
 
     def evaluate(self, graphs: Sequence[Variable]) -> list[np.ndarray]:
-        """Evaluate graphs of the parameters; each result is shaped ``(chain, draw, ...)``."""
-        if not graphs:
-            return []
-        function, arrays = function_of(graphs, self.dataset, self.model)
-        return [x.reshape(self.shape + x.shape[1:]) for x in function(*arrays)]
+        """Evaluate graphs of the parameters; each result is shaped ``(chain, draw, ...)``.
+
+        Results are kept, so graphs that share work can be evaluated together ahead of their use.
+        """
+        if new := [graph for graph in graphs if graph not in self._known]:
+            function, arrays = function_of(new, self.dataset, self.model)
+            values = (x.reshape(self.shape + x.shape[1:]) for x in function(*arrays))
+            self._known.update(zip(new, values, strict=True))
+        return [self._known[graph] for graph in graphs]
 
     def label(self, array: np.ndarray, name: str | None) -> xr.DataArray:
         """Give a ``(chain, draw, ...)`` array the labels of the draws, and those of its name."""
