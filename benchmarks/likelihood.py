@@ -22,15 +22,11 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row, start
-from examples import output_gap, smets_wouters
+from examples import output_gap
 from examples.data import log_gdp
-from pymc_sysprior.statistics.filter_arguments import Problem
-from pymc_sysprior.statistics.filter_checks import states_that_matter
 
 POINT = np.array([0.8, 0.75, 0.5, 1.55, -0.7])
 TUNE = 400
-# A product of this size runs at the core's full rate, and still fits its cache.
-PRODUCT = 256
 
 
 class TrendAndCycle(MLEModel):
@@ -97,36 +93,6 @@ def trend_and_cycle():
             f"{len(gdp):,}", f"{theirs:,.0f}", f"{own:,.0f}", f"{own / theirs:.2f}",
             f"{megabytes(ours):.2f}", f"{difference:.0e}",
         )  # fmt: skip
-
-
-def arithmetic_rate():
-    """Time the filter alone, and count the operations of its matrix products without padding."""
-    header(
-        "Smets and Wouters' filter: dates", "Value, µs", "With gradient, µs", "Peak MB",
-        "Gflop/s", "Of a matrix product",
-    )  # fmt: skip
-    square, economy = np.ones((PRODUCT, PRODUCT)), smets_wouters.system(smets_wouters.MODE)
-    table = np.random.default_rng(0).normal(size=(1600, len(economy.observed)))
-    data = pytensor.shared(table, shape=(None, table.shape[1]))
-    subject = Problem(economy, data).filter
-    relevant, given = states_that_matter(subject), subject.matrices
-    names = ("transition", "impact", "intercept", "mean", "cov")
-    inputs = {name: getattr(given, name).type() for name in names}
-    total = subject._replace(matrices=given._replace(**inputs)).log_densities(relevant, 0).sum()
-    values = pytensor.function([], [getattr(given, name) for name in names], "FAST_COMPILE")()
-    functions = [compiled([*inputs.values()], total, values, x) for x in (False, True)]
-    k, p = len(relevant), len(economy.observed)
-    forward = 2 * (k + p) * k**2 + (k + p) ** 2 * k + p * k**2 + p**2 * (k + p)
-    reverse = 2 * p * k**2 + 2 * (k + p) ** 2 * k + 3 * (k + p) * k**2 + p**2 * (2 * k + p)
-    for dates in (160, 1600):
-        data.set_value(table[:dates])
-        value, both, product = microseconds(*functions, lambda: square @ square)
-        # In the longer sample the covariance may settle, and save work.
-        rate, peak = dates * (forward + reverse) / both, 2 * PRODUCT**3 / product
-        shares = (f"{rate / 1e3:.1f}", f"{rate / peak:.0%}") if dates == 160 else ("", "")
-        row(
-            f"{dates:,}", f"{value:,.0f}", f"{both:,.0f}", f"{megabytes(functions[1]):.1f}", *shares
-        )
 
 
 def by_pymc_extras():
@@ -198,8 +164,6 @@ def main():
         return fit(*arguments.fit)
     if arguments.only != "sampling":
         trend_and_cycle()
-        print()
-        arithmetic_rate()
         print()
     if arguments.only != "filter":
         sampling(arguments.extras_python, arguments.draws, arguments.seeds)

@@ -23,6 +23,10 @@ from pymc_sysprior.exceptions import (
     ReliabilityWarning,
     SysPriorWarning,
 )
+from pymc_sysprior.history.forecasts import forecast
+from pymc_sysprior.history.likelihood import log_likelihood
+from pymc_sysprior.history.paths import shock_contributions, smoothed, structural_shocks
+from pymc_sysprior.history.scenarios import scenario
 from pymc_sysprior.plots.decompositions import plot_fevd, plot_shock_contributions
 from pymc_sysprior.plots.dynamics import plot_impulse_response, plot_spectrum
 from pymc_sysprior.plots.joint import plot_joint
@@ -43,24 +47,18 @@ from pymc_sysprior.statistics import (
     cycle_period,
     fevd,
     filter_gain,
-    forecast,
     gain,
     half_life,
     impulse_response,
     is_determinate,
     is_stationary,
-    log_likelihood,
     long_run_response,
     peak_response,
     phase,
     sacrifice_ratio,
-    scenario,
-    shock_contributions,
-    smoothed,
     spectral_density,
     spectral_radius,
     steady_state,
-    structural_shocks,
     variance,
     variance_share,
 )

@@ -8,13 +8,14 @@ import pymc_sysprior
 
 PACKAGE = Path(pymc_sysprior.__file__).parent
 UNDERNEATH = ["_compat", "exceptions", "marks", "labels"]
-TIME_SERIES = ["kernels", "languages", "systems", "statistics"]
+TIME_SERIES = ["kernels", "languages", "systems", "statistics", "history"]
 # What each layer may import, beside itself and what lies underneath.
 BELOW = {
     "kernels": [],
     "languages": [],
     "systems": ["kernels", "languages"],
     "statistics": ["kernels", "systems"],
+    "history": ["kernels", "systems", "statistics"],
     "priors": [],
     "evaluation": ["kernels", "priors"],
     "sampling": ["priors", "evaluation", "draws"],

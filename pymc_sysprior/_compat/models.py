@@ -65,6 +65,10 @@ def current_model(model: pm.Model | None, caller: str, *, root: bool = True) -> 
             )
     if not hasattr(model, "free_RVs"):
         raise TypeError(f"`{caller}` needs a pm.Model as `model`, not {type(model).__name__}.")
+    # `pm.observe` does not tell a variable whose draws condition on its data that they are new.
+    for rv in model.observed_RVs:
+        if hasattr(rv.owner.op, "follow"):
+            rv.owner.op.follow(rv, model.rvs_to_values[rv])
     return model.root if root else model
 
 

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.dependence import generic_values
 from pymc_sysprior._compat.distributions import SymbolicDistribution, standard_normal
-from pymc_sysprior.statistics.guards import NAN
-from pymc_sysprior.statistics.kalman import Filter, Matrices, Outline
+from pymc_sysprior.history.kalman import Counting, Filter, Matrices, Outline
+from pymc_sysprior.statistics.guards import NAN, finite
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,7 @@ class Settings:
     """
 
     outline: Outline
-    relevant: tuple[int, ...]
-    presample: int
+    counting: Counting
     vector: bool
     calendar: Any
 
@@ -53,25 +55,39 @@ class SystemRV(SymbolicDistribution):
 
     def log_density(self, value: Variable, inputs: Sequence[Variable]) -> TensorVariable:
         """Return each date's term, which is −inf where the likelihood does not exist."""
-        settings, subject = self.settings, self.filter(inputs, value)
-        return subject.log_densities(settings.relevant, settings.presample, log_density=True)
+        return self.filter(inputs, value).log_densities(self.settings.counting, log_density=True)
+
+    def counted(self, value: Variable, inputs: Sequence[Variable]) -> np.ndarray | None:
+        """Return the data with NaN for those that the density conditions on."""
+        subject, counting = self.filter(inputs, value), self.settings.counting
+        defined = pt.all([finite(x).all() for x in subject.matrices])
+        tensors = [defined, subject.data, subject.conditioned(counting)]
+        for _, data, given in generic_values(tensors, where=lambda x: bool(x[0])):
+            return np.where(given, np.nan, data)
+        return None
+
+    def follow(self, rv: Variable, value: Variable) -> None:
+        """Condition the draws on the observed value, if ``pm.observe`` has put in another."""
+        data = rv.owner.inputs[-1]
+        held, own = (
+            {x for x in ancestors([y]) if isinstance(x, SharedVariable)} for y in (data, value)
+        )
+        if value not in ancestors([data]) and not (own and own == held):
+            rv.owner.inputs[-1] = data.type.filter_variable(
+                self.filter(rv.owner.inputs, value).data
+            )
 
     def centre(self, inputs: Sequence[Variable]) -> TensorVariable:
         """Return a value in the support."""
         return inputs[-1][..., 0] if self.settings.vector else inputs[-1]
 
 
-def system_rv(
-    subject: Filter, relevant: tuple[int, ...], presample: int, vector: bool, calendar: Any
-) -> Any:
+def system_rv(subject: Filter, counting: Counting, vector: bool, calendar: Any) -> Any:
     """Return the random variable."""
     outer = [pytensor.shared(np.random.default_rng()), *subject.matrices, subject.data]
     rng, *matrices, data = inner = [x.type() for x in outer]
     outline, whole = subject.outline, Filter(subject.outline, Matrices(*matrices), data)
-    kept = pt.arange(data.shape[-2])[:, None] < max(presample, outline.blank + outline.lags)
-    if outline.diffuse:
-        kept = kept | (whole.resolution()[0] > 0)
-    given = pt.switch(kept, data, NAN)
+    given = pt.switch(whole.conditioned(counting), data, NAN)
     given = pt.specify_shape(given, [None] * (given.ndim - 2) + list(data.type.shape[-2:]))
     first_shape, later_shape = whole.normal_shapes()
     rng, first = standard_normal(rng, first_shape)
@@ -80,5 +96,5 @@ def system_rv(
     draw = (history.signal + history.noise)[..., np.array(outline.rows)]
     draw = pt.switch(pt.isnan(given), draw, given)
     op = SystemRV(inner, [rng, draw[..., 0] if vector else draw], ndim_supp=1 if vector else 2)
-    op.settings = Settings(outline, relevant, presample, vector, calendar)
+    op.settings = Settings(outline, counting, vector, calendar)
     return op(*outer)

@@ -16,13 +16,13 @@ from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation import events
 from pymc_sysprior.estimation.additions import WEIGHT_SUFFIXES, add_weight, adding, dimension
 from pymc_sysprior.estimation.events import CLAIMS, Contribution, Event, Sign
+from pymc_sysprior.history.data import Data, read_data
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.responses import propagate
 from pymc_sysprior.marks import ReadsData
 from pymc_sysprior.priors.potentials import POTENTIAL_SUFFIX, potential
 from pymc_sysprior.sampling.arguments import count
 from pymc_sysprior.statistics.arguments import check_system, select
-from pymc_sysprior.statistics.data import Data, read_data
 from pymc_sysprior.systems.multivariate import VAR
 
 _SIGNS = {1: 1, -1: -1, "+": 1, "-": -1, "positive": 1, "negative": -1}

@@ -17,12 +17,12 @@ from pymc_sysprior import labels
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation.distribution import system_rv
 from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.history.checks import check_series
+from pymc_sysprior.history.likelihood import checked_likelihood
+from pymc_sysprior.history.problem import Problem
 from pymc_sysprior.priors.operands import check_name, check_variables, fixed_value
 from pymc_sysprior.priors.potentials import POTENTIAL_SUFFIX, potential
 from pymc_sysprior.priors.selection import CONDITION_SUFFIX
-from pymc_sysprior.statistics.filter_arguments import Problem
-from pymc_sysprior.statistics.filter_checks import check_series
-from pymc_sysprior.statistics.likelihood import checked_likelihood
 from pymc_sysprior.statistics.stationarity import has_no_explosive_root
 from pymc_sysprior.systems.base import System
 
@@ -125,7 +125,7 @@ def likelihood(
         check_variables(graph, "system", model.root)
     if values is None:
         raise ValueError("`data` must be numbers or a `pm.Data`, and not depend on any parameter.")
-    relevant, presample = checked_likelihood(problem, presample)
+    counting = checked_likelihood(problem, presample)
     condition = _condition(problem, model.root)
     vector = system.univariate or (values.shape[-1] == 1 and _is_vector(data))
     members = system.broadcast(pt.zeros(values.shape[:-2])).type.shape
@@ -147,7 +147,7 @@ def likelihood(
         observed = _container(model.name_for(name + DATA_SUFFIX), problem, vector, data)
         model.register_data_var(observed, dims=tuple(coords))
         subject = subject._replace(data=observed[..., None] if vector else observed)
-    rv = system_rv(subject, relevant, presample, vector, labels.calendar_attrs(problem.dates))
+    rv = system_rv(subject, counting, vector, labels.calendar_attrs(problem.dates))
     rv = model.register_rv(rv, name, observed=observed, dims=tuple(coords))
     if condition is not None:
         potential(name + CONDITION_SUFFIX, condition, model=model)

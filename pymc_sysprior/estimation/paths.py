@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
@@ -20,13 +20,13 @@ from pymc_sysprior.draws.expressions import function_of
 from pymc_sysprior.estimation.distribution import SystemRV
 from pymc_sysprior.estimation.statistic import in_chunks
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
+from pymc_sysprior.history import checks
+from pymc_sysprior.history.kalman import Conditions, Filter
+from pymc_sysprior.history.problem import as_conditions
 from pymc_sysprior.labels.calendars import as_periods
 from pymc_sysprior.labels.dates import are_dates, read_dates
 from pymc_sysprior.sampling.arguments import count, root_seed
-from pymc_sysprior.statistics import filter_checks
 from pymc_sysprior.statistics.arguments import as_horizon
-from pymc_sysprior.statistics.filter_arguments import as_conditions
-from pymc_sysprior.statistics.kalman import Conditions, Filter
 
 # The last dimension of each array of the result.
 _ENTRIES = {"variables": "variable", "signal": "variable", "states": "state", "shocks": "shock"}
@@ -115,12 +115,12 @@ def sample_paths(
         values, dates = _other_data(data, subject, values, dates)
     subject = subject._replace(data=pt.constant(values))
     if data is not None:
-        filter_checks.check_series(subject.outline, values)
-        filter_checks.check_start(subject, values)
+        checks.check_series(subject.outline, values)
+        checks.check_start(subject, values)
     future = labels.extend(dates, horizon)
     fixed = as_conditions(conditions, future, subject.outline.variables)
     if fixed is not None:
-        filter_checks.check_conditions(subject, future, fixed)
+        checks.check_conditions(subject, future, fixed)
     rng = np.random.default_rng(root_seed(random_seed))
     source = read_draws(idata, model, group).unweighted()
     source = source if draws is None else source.thin(count(draws, "draws"))
@@ -209,7 +209,7 @@ def _draw(
     normals = row[: sizes[0]].reshape(shapes[0]), row[sizes[0] :].reshape(shapes[1])
     history, noise = subject.history(horizon, conditions, normals), subject.matrices.noise
     graphs: dict[str, TensorVariable] = {"variables": history.signal + history.noise}
-    if not isinstance(noise, Constant) or noise.data.any():
+    if noise.type.shape[-1]:
         graphs["signal"] = history.signal
     if subject.outline.states:
         graphs["states"] = history.states[..., : len(subject.outline.states)]

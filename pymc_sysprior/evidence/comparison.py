@@ -2,15 +2,59 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.special import softmax
 
 from pymc_sysprior import labels
+from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.factors import BayesFactor
+from pymc_sysprior.exceptions import ReliabilityWarning, warn
+
+
+class Sample(NamedTuple):
+    """The sorted values that a model observes, and those of them that it does not condition on."""
+
+    observed: np.ndarray
+    counted: np.ndarray
+
+    @classmethod
+    def of(cls, model: pm.Model) -> "Sample | None":
+        """Return None unless the data are those of systems, which know what they condition on."""
+        observed, counted = [], []
+        for rv in model.observed_RVs:
+            op, value = rv.owner.op, model.rvs_to_values[rv]
+            if not hasattr(op, "counted") or (own := op.counted(value, rv.owner.inputs)) is None:
+                return None
+            observed += [x[~np.isnan(x)] for x in evaluate([value])]
+            counted.append(own[~np.isnan(own)])
+        return cls(*(np.sort(np.hstack(x)) for x in (observed, counted))) if counted else None
+
+    def matches(self, other: "Sample") -> bool:
+        """Tell whether the same observations count. Of transformed data only the number shows."""
+        if np.array_equal(self.observed, other.observed):
+            return np.array_equal(self.counted, other.counted)
+        return len(self.counted) == len(other.counted)
+
+
+def _check_samples(evidences: Mapping[Any, Any]) -> None:
+    known = [(name, x.sample) for name, x in evidences.items() if getattr(x, "sample", None)]
+    for (first, one), (second, other) in combinations(known, 2):
+        if not one.matches(other):
+            warn(
+                f"The evidences of {first!r} and {second!r} condition on different observations, "
+                f"so they are not comparable: one counts {len(one.counted)} of "
+                f"{len(one.observed)} values, and the other {len(other.counted)} of "
+                f"{len(other.observed)}. Give both likelihoods the same data, and a `presample` "
+                "that covers the first lags and the observations that resolve unit roots.",
+                ReliabilityWarning,
+            )
+            return
 
 
 def _estimate(value: Any, name: Any) -> Estimate:
@@ -64,8 +108,8 @@ def compare(
     """Turn log evidences into posterior model probabilities.
 
     The probability of model j is proportional to its prior odds times exp(log evidence + log
-    Jacobian). All models must describe the same observations. The errors treat the estimates as
-    independent.
+    Jacobian). All models must describe the same observations, and a warning says if two
+    likelihoods condition on different ones. The errors treat the estimates as independent.
 
     Parameters
     ----------
@@ -94,6 +138,7 @@ def compare(
         raise TypeError("`evidences` must map the name of each model to its log evidence.")
     names = list(evidences)
     estimates = [_estimate(value, name) for name, value in evidences.items()]
+    _check_samples(evidences)
     jacobians = _per_model(
         {} if log_jacobians is None else log_jacobians, names, "log_jacobians", 0
     )

@@ -47,6 +47,18 @@ def _labelled(draws: Draws, terms: Sequence[Variable]) -> xr.Dataset:
     return dataset.assign_coords({d: coords.get(d, range(n)) for d, n in unlabelled.items()})
 
 
+def _without_empty_dates(terms: xr.Dataset, name: str) -> xr.Dataset:
+    """Drop the dates at which a system counts no observation. Their constant terms break LOO."""
+    own, others = terms[name], terms.drop_vars(name)
+    time = own.dims[-1]
+    own = own.isel({time: (own != 0).any(own.dims[:-1]).to_numpy()})
+    if own.shape == terms[name].shape:
+        return terms
+    if any(time in x.dims for x in others.values()):
+        return terms.assign({name: own.rename({time: f"{name}_{time}"})})
+    return others.drop_vars(time).assign({name: own})[list(terms)]
+
+
 def compute_log_terms(idata: Any, *, model: pm.Model | None = None) -> Any:
     """Evaluate the marginal priors, the system priors and the likelihood at every posterior draw.
 
@@ -65,7 +77,8 @@ def compute_log_terms(idata: Any, *, model: pm.Model | None = None) -> Any:
     InferenceData or DataTree
         The groups of ``idata`` and two more. ``log_prior`` holds each free variable and each
         system prior under its name. ``log_likelihood``, if there is one, holds each observed
-        variable, observation by observation, and each unmarked Potential.
+        variable, observation by observation, and each unmarked Potential. A `likelihood` leaves
+        out the dates that are blank or that it conditions on.
 
     Examples
     --------
@@ -82,7 +95,11 @@ def compute_log_terms(idata: Any, *, model: pm.Model | None = None) -> Any:
     groups = {name: dataset.copy() for name, dataset in result_groups(idata).items()}
     groups["log_prior"] = log_prior_terms(draws)
     if likelihood := draws.evaluator.terms.likelihood:
-        groups["log_likelihood"] = _labelled(draws, likelihood)
+        terms = _labelled(draws, likelihood)
+        for rv in draws.evaluator.model.observed_RVs:
+            if hasattr(rv.owner.op, "counted"):
+                terms = _without_empty_dates(terms, rv.name)
+        groups["log_likelihood"] = terms
     result = make_result(groups)
     result.attrs = dict(idata.attrs)
     return result

@@ -1,7 +1,7 @@
 """The evidence of a model, from any sampler's draws."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.draws import Draws, optional_model, read_draws
 from pymc_sysprior.draws.proposals import CannotFitError
 from pymc_sysprior.evidence.bridge_sampling import Overlap
+from pymc_sysprior.evidence.comparison import Sample
 from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.marginals import (
     flag_priors_on_data,
@@ -51,10 +52,13 @@ class LogEvidence(Estimate):
         The method that was used.
     log_normalizer : Estimate
         The log Z that has been divided out.
+    sample : Sample or None
+        Which observations the evidence is a density of, for `compare` to check.
     """
 
     method: str
     log_normalizer: Estimate
+    sample: Sample | None = field(default=None, compare=False)
 
 
 def log_evidence(
@@ -125,6 +129,15 @@ def log_evidence(
         return _as_recorded(recorded, ours, budget)
 
     model = current_model(model, "log_evidence")
+    evidence = _of_model(idata, model, method, p, budget, rng, recorded, ours)
+    return replace(evidence, sample=Sample.of(model))
+
+
+def _of_model(
+    idata: Any, model: pm.Model, method: str, p: float | None, budget: int | None,
+    rng: np.random.Generator, recorded: np.ndarray, ours: np.ndarray,
+) -> LogEvidence:  # fmt: skip
+    """``recorded`` and ``ours`` are each SMC chain's log evidence and log Z, if it has them."""
     refuse_improper(model)
     refuse_point_masses(model)
     exact = method in ("auto", "smc") and has_exact_posterior(model)

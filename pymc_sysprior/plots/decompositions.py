@@ -16,12 +16,12 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior import labels
 from pymc_sysprior.draws import Draws, held_groups, parameters_of, read_point
 from pymc_sysprior.draws.expressions import function_of
+from pymc_sysprior.history.data import read_data
+from pymc_sysprior.history.paths import shock_contributions, smoothed
+from pymc_sysprior.history.problem import as_switch
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.sampling.arguments import count
 from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes
-from pymc_sysprior.statistics.data import read_data
-from pymc_sysprior.statistics.filter_arguments import as_switch
-from pymc_sysprior.statistics.history import shock_contributions, smoothed
 from pymc_sysprior.statistics.responses import fevd
 from pymc_sysprior.systems.base import System
 

@@ -1,5 +1,6 @@
 import functools
 
+import arviz as az
 import cloudpickle
 import numpy as np
 import pandas as pd
@@ -160,6 +161,38 @@ def test_nuts_and_all_that_follows_a_fit(tmp_path):
     with xr.open_dataset(tmp_path / "fit.nc", group="observed_data") as saved:
         assert_array_equal(saved["y"], walk_data())
         assert saved.indexes["time"].equals(DATES.to_timestamp())
+
+
+def autoregression(order, data, **options):
+    with pm.Model() as model:
+        system = sysprior.AR(pm.Normal("phi", 0, 0.5, shape=order), pm.HalfNormal("sd"))
+        sysprior.likelihood("y", system, data, **options)
+    return model, sysprior.sample_smc(300, chains=2, cores=1, model=model, **RUN)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_and_compare_know_what_is_conditioned_on():
+    data = np.random.default_rng(0).normal(size=40)
+    fits = {"2": autoregression(2, data), "1": autoregression(1, data)}
+    fits["aligned"] = autoregression(1, data, presample=2)
+    terms = sysprior.compute_log_terms(fits["2"][1], model=fits["2"][0])
+    assert terms["log_likelihood"]["y"]["time"].values.tolist() == list(range(2, 40))
+    assert np.isfinite(az.loo(terms, pointwise=True).pareto_k).all()
+    found = {k: sysprior.log_evidence(x, model=m, random_seed=1) for k, (m, x) in fits.items()}
+    with pytest.warns(sysprior.ReliabilityWarning, match="38 of 40 values, and the other 39"):
+        sysprior.compare(found)
+    assert len(sysprior.compare({k: found[k] for k in ("2", "aligned")})) == 2
+
+
+def test_predictive_draws_start_from_what_pm_observe_put_in():
+    data = np.random.default_rng(0).normal(size=12)
+    with pm.Model() as model:
+        sysprior.likelihood("y", sysprior.AR([pm.Uniform("phi", 0.99, 1)], 1.0), data)
+    with pm.observe(model, {"y": data + 100}):
+        idata = sysprior.sample_smc(100, chains=1, cores=1, **RUN)
+        drawn = pm.sample_posterior_predictive(idata, compile_kwargs={"mode": PYTHON}, **RUN)
+    assert (drawn.posterior_predictive["y"][..., 0] == data[0] + 100).all()
+    assert pm.draw(model["y"], mode=PYTHON)[0] == data[0]
 
 
 def test_a_panel_has_a_series_for_each_member():

@@ -1,8 +1,12 @@
-"""Which observations meet a diffuse direction of the first state, and so resolve it.
+"""Which observations resolve the diffuse directions of the start, and the term that they add.
 
-That depends on T, Z and the missing values alone, so it is settled before the filter runs. A plan
-has one row for each such observation, in order: its `DATE`, its `VARIABLE` and the `DIRECTION` that
-it eliminates from the others, as in Gaussian elimination.
+The notation is that of `filtering`. Let X hold the loadings of the observations on the directions.
+Integrating over a flat prior gives a likelihood that depends on the directions' basis. Adding
+log |det Xₛ| for as many observations S as there are directions makes it the density of the others,
+given those. If Xₛ depends on parameters, the choice of S changes the posterior. So each series has
+a tier, and S is taken from the lower tiers first. Directions that no tier resolves get
+½ log det X'WX over the series of the tier `POOLED`, with a weight W for each series. That is the
+term of Francke, Koopman and de Vos (2010), and it does not depend on the order of the series.
 """
 
 import math
@@ -10,151 +14,204 @@ import math
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, balance, member, times
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
+from pymc_sysprior.kernels.filter.residuals import whiten
+from pymc_sysprior.kernels.linalg import CANCELLED, all_zero, assign, block, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
 
-DATE, VARIABLE, DIRECTION = 0, 1, 2
-# A loading below this fraction of what it could have been is rounding error. An invariant subspace
-# is computed to about 1e-16 over its distance from the other roots, so this leaves a margin of 1e6.
-_UNSEEN = 1e-10
+# The rows of the table of rules, which has a column for each series. The first repeats one number.
+PRESAMPLE, TIER, WEIGHT = 0, 1, 2
+POOLED = -1
+# The columns of a plan, which has a row for each observation that is conditioned on.
+DATE, SERIES, COMBINATION = 0, 1, 2
+# Takes the place of CANCELLED for a loading on a unit root. An invariant subspace is accurate only
+# to the rounding divided by its distance from the other roots.
+UNSEEN = 1e-10
 
 
 @Compiled
-def _units(t: Matrix, z: Matrix, cov: Matrix) -> Matrix:
-    """Return two guesses at the units of the states: from balancing T, and from the shocks.
-
-    The first says nothing of states that T couples one way only. In the second, a state without
-    shocks gets the smallest size at which it matters to another state or to a variable.
-    """
-    n = t.shape[0]
-    units, balanced, spreads = np.empty((2, n)), balance(t), np.zeros(z.shape[0])
-    for j in range(n):
-        units[0, j], units[1, j] = balanced[j], math.sqrt(max(cov[j, j], 0.0))
-        for i in range(z.shape[0]):
-            spreads[i] += abs(z[i, j]) * units[1, j]
-    for _ in range(n):
-        settled = True
-        for j in range(n):
-            effect = 0.0
-            for i in range(n if units[1, j] == 0.0 else 0):
-                effect = max(effect, abs(t[i, j]) / units[1, i]) if units[1, i] else effect
-            for i in range(z.shape[0] if units[1, j] == 0.0 else 0):
-                effect = max(effect, abs(z[i, j]) / spreads[i]) if spreads[i] else effect
-            if effect > 0.0:
-                units[1, j], settled = 1.0 / effect, False
-        if settled:
-            break
-    return units
+def clean_times(left: Matrix, right: Matrix, tolerance: float) -> Matrix:
+    """Multiply, and set to zero each entry that cancels to this fraction of its terms."""
+    out, terms = np.zeros((left.shape[0], right.shape[1])), np.zeros(right.shape[1])
+    for i in range(left.shape[0]):
+        for inner in range(left.shape[1]):
+            factor = left[i, inner]
+            if factor != 0.0:
+                for j in range(right.shape[1]):
+                    out[i, j] += factor * right[inner, j]
+                    terms[j] += abs(factor * right[inner, j])
+        for j in range(right.shape[1]):
+            out[i, j], terms[j] = 0.0 if abs(out[i, j]) < tolerance * terms[j] else out[i, j], 0.0
+    return out
 
 
 @Compiled
-def _reach(z: Vector, direction: Vector, units: Vector) -> float:
-    """Return the loading on a direction if all its non-zero entries were as large as the largest.
-
-    Rounding errors are of that kind. Sizes are compared in the given units of the states.
-    """
-    length = total = 0.0
-    for j in range(z.size):
-        if direction[j] != 0.0:
-            if not units[j] > 0.0:
-                return math.inf
-            length = max(length, abs(direction[j]) / units[j])
-            total += abs(z[j]) * units[j]
-    return length * total
-
-
-@Compiled
-def _pivot(z: Vector, directions: Matrix, units: Matrix, mixes: Stack, loadings: Vector) -> int:
-    """Fill in the loadings on the mixes of directions, and return the clearest, or −1 if none.
-
-    ``mixes`` holds the weights, and the sums of the absolute terms that went into them. Either row
-    of ``units`` may show that a loading is real.
-    """
-    d = directions.shape[0]
-    plain, reach = np.zeros(d), np.empty(d)
-    for j in range(d):
-        for c in range(z.size):
-            plain[j] += z[c] * directions[j, c]
-        reach[j] = min(_reach(z, directions[j], units[0]), _reach(z, directions[j], units[1]))
-    pivot, clearest = -1, 0.0
-    for mix in range(d):
-        loading = bound = 0.0
-        for j in range(d):
-            loading += mixes[0, mix, j] * plain[j]
-            bound += mixes[1, mix, j] * reach[j]
-        loadings[mix] = loading if abs(loading) > _UNSEEN * bound else 0.0
-        if abs(loadings[mix]) > clearest * bound:
-            pivot, clearest = mix, abs(loading) / bound
-    return pivot
+def identity(size: int) -> Matrix:
+    """Like `np.eye`, which compiles slowly."""
+    out = np.zeros((size, size))
+    for i in range(size):
+        out[i, i] = 1.0
+    return out
 
 
 @Compiled
 def resolve(
-    t: Matrix, z: Matrix, cov: Matrix, directions: Matrix, data: Matrix, loose: Vector
-) -> Matrix:
-    """Return the plan. The data observe the first rows of Z.
+    a: Matrix, directions: Matrix, data: Matrix, mixes: Matrix, plan: Matrix, count: int
+) -> int:
+    """Go through the observations in order, and return how many directions are then resolved.
 
-    ``loose`` is empty, or gets a 1 for each row of Z that loads on a direction which stays diffuse.
+    The rows of ``mixes`` combine the directions, and the first ``count`` are resolved already. An
+    observation that loads on a later one enters the plan, and is eliminated from all but one.
     """
-    (dates, observed), d = data.shape, directions.shape[0]
-    while d > 0 and all_zero(directions[d - 1 : d]):
-        d -= 1
-    plan, count = np.empty((d, 3)), 0
-    if d == 0:
-        return plan
-    directions, units = directions[:d], _units(t, z[:observed], cov)
-    mixes, loadings = np.zeros((2, d, d)), np.empty(d)
-    for j in range(d):
-        mixes[0, j, j] = mixes[1, j, j] = 1.0
-    # What d further dates do not show of d directions, no date does.
-    for date in range(dates + d):
-        for i in range(observed if date < dates else loose.size):
-            if count == d or (date < dates and math.isnan(data[date, i])):
+    (dates, p), d = data.shape, mixes.shape[0]
+    spread = clean_times(mixes, directions, UNSEEN)
+    for date in range(dates):
+        for i in range(p):
+            pivot, largest = -1, 0.0
+            for j in range(count, d):
+                if abs(spread[j, i]) > largest:
+                    pivot, largest = j, abs(spread[j, i])
+            if pivot < 0 or math.isnan(data[date, i]):
                 continue
-            pivot = _pivot(z[i], directions, units, mixes, loadings)
-            if pivot >= 0 and date >= dates:
-                loose[i] = 1.0
-            elif pivot >= 0:
-                plan[count, DATE], plan[count, VARIABLE], plan[count, DIRECTION] = date, i, pivot
-                count += 1
-                for j in range(d):
-                    weight, terms = mixes[0, pivot, j], mixes[1, pivot, j]
-                    for mix in range(d):
-                        mixes[0, mix, j] -= loadings[mix] / loadings[pivot] * weight
-                        mixes[1, mix, j] += abs(loadings[mix] / loadings[pivot]) * terms
-                    mixes[0, pivot, j] = mixes[1, pivot, j] = 0.0
-        if count == d:
+            step = identity(d)
+            for j in range(count, d):
+                source = pivot if j == count else count if j == pivot else j
+                step[j, j] = 0.0
+                step[j, pivot] = -spread[source, i] / spread[pivot, i]
+                step[j, source] = 1.0
+            spread = clean_times(step, spread, UNSEEN)
+            assign(mixes, clean_times(step, mixes, UNSEEN))
+            plan[count, DATE], plan[count, SERIES] = date, i
+            count += 1
+        if all_zero(spread[count:]):
             break
-        directions = times(directions, False, t, True)
-    return plan[:count]
+        spread = clean_times(block(spread, 0, d, p, p + a.shape[0]), a, UNSEEN)
+    return count
 
 
 @Compiled
-def _resolution(
-    transition: Stack, design: Stack, cov: Stack, directions: Stack, data: Stack,
-    resolving: Stack, loose: Stack,
-) -> None:  # fmt: skip
-    for m in range(resolving.shape[0]):
-        t, z, first = member(transition, m), member(design, m), member(cov, m)
-        span = member(directions, m)
-        if all_finite(t) and all_finite(z) and all_finite(first) and all_finite(span):
-            resolving[m], loose[m] = 0.0, 0.0
-            plan = resolve(t, z, first, span, member(data, m), loose[m, 0])
-            for step in range(plan.shape[0]):
-                resolving[m, int(plan[step, DATE]), int(plan[step, VARIABLE])] = 1.0
+def _only(data: Matrix, rules: Matrix, tier: int, series: int) -> Matrix:
+    """Return the data of one tier, or if ``series`` is not negative of just that member of it."""
+    out = np.empty(data.shape)
+    for i in range(data.shape[1]):
+        kept = rules[TIER, i] == tier and (series < 0 or series == i)
+        for date in range(data.shape[0]):
+            out[date, i] = data[date, i] if kept else math.nan
+    return out
 
 
-def resolution(
-    transition: TensorVariable,
-    design: TensorVariable,
-    cov: TensorVariable,
-    directions: TensorVariable,
-    data: TensorVariable,
-) -> list[TensorVariable]:
-    """Return a 1 for each observation that resolves the start, and for each row left diffuse.
+@Compiled
+def last_date(plan: Matrix) -> int:
+    """Return the date of the latest observation in a plan."""
+    last = 0
+    for row in range(plan.shape[0]):
+        last = max(last, int(plan[row, DATE]))
+    return last
 
-    The data observe the first rows of ``design``. The second result is a single row.
+
+@Compiled
+def _loadings(a: Matrix, directions: Matrix, p: int, plan: Matrix, spread: Stack) -> Matrix:
+    """Return the plan's rows of X, and fill in the directions of wₜ up to its last date."""
+    d, out = directions.shape[0], np.empty((plan.shape[0], directions.shape[0]))
+    assign(spread[0], directions)
+    for date in range(1, spread.shape[0]):
+        states = block(spread[date - 1], 0, d, p, p + a.shape[0])
+        gemm(1.0, states, False, a, False, 0.0, spread[date])
+    for row in range(plan.shape[0]):
+        for j in range(d):
+            out[row, j] = spread[int(plan[row, DATE]), j, int(plan[row, SERIES])]
+    return out
+
+
+@Compiled
+def choose(a: Matrix, directions: Matrix, data: Matrix, rules: Matrix, presample: int) -> Matrix:
+    """Return the plan of the observations that the likelihood conditions on.
+
+    The data must resolve all the directions. The columns from `COMBINATION` on combine the plan's
+    rows of X into a square matrix, whose log determinant is the term.
     """
-    shapes = [data.type.shape[-2:], (1, design.type.shape[-2])]
-    return Kernel(_resolution).outputs(transition, design, cov, directions, data, shapes=shapes)
+    p, d = data.shape[1], directions.shape[0]
+    plan, mixes = np.zeros((d * (p + 1), COMBINATION + d)), identity(d)
+    count = resolve(a, directions, data[:presample], mixes, plan, 0)
+    for tier in range(p):
+        if count < d:
+            count = resolve(a, directions, _only(data, rules, tier, -1), mixes, plan, count)
+    for j in range(count):
+        plan[j, COMBINATION + j] = 1.0
+    if count == d:
+        return plan[:d]
+    # Each pooled series adds the observations that it would need if it were the only one.
+    rest, end = clean_times(mixes[count:], directions, UNSEEN), count
+    for i in range(p):
+        own = _only(data, rules, POOLED, i)
+        end += resolve(a, rest, own, identity(d - count), plan[end:], 0)
+    pool = plan[count:end]
+    spread = np.empty((last_date(pool) + 1, d - count, rest.shape[1]))
+    loadings, weighted = _loadings(a, rest, p, pool, spread), np.empty((d - count, end - count))
+    for row in range(end - count):
+        for j in range(d - count):
+            weighted[j, row] = loadings[row, j] * rules[WEIGHT, int(pool[row, SERIES])]
+    inverse = identity(d - count)
+    whiten(weighted, inverse, CANCELLED**2)
+    basis = times(inverse, False, weighted, False)
+    for row in range(end - count):
+        for j in range(d - count):
+            pool[row, COMBINATION + count + j] = (
+                basis[j, row] * rules[WEIGHT, int(pool[row, SERIES])]
+            )
+    return plan[:end]
+
+
+@Compiled
+def diffuse_term(
+    a: Matrix, directions: Matrix, p: int, plan: Matrix, weight: float, a_bar: Matrix,
+    directions_bar: Matrix,
+) -> float:  # fmt: skip
+    """Return the term of a plan, and add its gradients times ``weight``."""
+    (k, size), d = a.shape, directions.shape[0]
+    spread, inverse = np.empty((last_date(plan) + 1, d, size)), identity(d)
+    combination = block(plan, 0, plan.shape[0], COMBINATION, COMBINATION + d)
+    square = times(combination, True, _loadings(a, directions, p, plan, spread), False)
+    term = -whiten(square, inverse, 0.0)
+    if weight == 0.0:
+        return term
+    square_bar = times(inverse, True, times(inverse, False, square, False), False)
+    loadings_bar, states_bar = times(combination, False, square_bar, False), np.zeros((d, k))
+    for date in range(spread.shape[0] - 1, -1, -1):
+        bar = np.zeros((d, size))
+        for j in range(d):
+            for state in range(k):
+                bar[j, p + state] = states_bar[j, state]
+            for row in range(plan.shape[0]):
+                if plan[row, DATE] == date:
+                    bar[j, int(plan[row, SERIES])] += weight * loadings_bar[row, j]
+        if date:
+            gemm(1.0, block(spread[date - 1], 0, d, p, p + k), True, bar, False, 1.0, a_bar)
+            states_bar = times(bar, False, a, True)
+        else:
+            gemm(1.0, identity(d), False, bar, False, 1.0, directions_bar)
+    return term
+
+
+@Compiled
+def _product(left: Stack, right: Stack, tolerance: Stack, out: Stack) -> None:
+    for m in range(out.shape[0]):
+        assign(out[m], clean_times(member(left, m), member(right, m), tolerance[0, 0, 0]))
+
+
+@Compiled
+def _product_adjoint(
+    left: Stack, right: Stack, tolerance: Stack, out: Stack, out_bar: Stack, left_bar: Stack,
+    right_bar: Stack,
+) -> None:  # fmt: skip
+    for m in range(out.shape[0]):
+        gemm(1.0, out_bar[m], False, member(right, m), True, 0.0, left_bar[m])
+        gemm(1.0, member(left, m), True, out_bar[m], False, 0.0, right_bar[m])
+
+
+def clean_product(
+    left: TensorVariable, right: TensorVariable, tolerance: float = CANCELLED
+) -> TensorVariable:
+    """Multiply matrices, with an exact zero wherever the terms cancel to rounding."""
+    shape = (left.type.shape[-2], right.type.shape[-1])
+    return Kernel(_product, _product_adjoint)(left, right, np.array([[tolerance]]), shape=shape)

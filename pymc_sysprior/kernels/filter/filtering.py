@@ -1,24 +1,25 @@
-"""The Kalman filter for xₜ = c + Txₜ₋₁ + R Sₜ εₜ, yₜ = Zxₜ + noise, with an exact diffuse start.
+"""The augmented Kalman filter (de Jong 1991), and the pass backwards over its records.
 
-Sₜ is a diagonal scale. The filter follows the joint vector wₜ = Exₜ + noise of the observed
-variables and of the states sₜ that later ones read, so that wₜ = Ec + Asₜ₋₁ + ER Sₜ εₜ + noise.
-Conditioning on one observation is then one step of Gaussian elimination on the covariance of wₜ. A
-missing observation is a step left out, noise may be correlated or zero, and nothing is inverted.
+The filter follows a vector wₜ of the p observed variables and then the k states sₜ that later dates
+read. All vectors are rows:
 
-Both parts of wₜ are padded with zeros, and the states start at the offset ``padded(observed)``.
-The pass over the covariances leaves these records for the pass over the means, the adjoint and
-the smoother:
+    wₜ = meanₜ + sₜ₋₁A + εₜSₜB,    w₀ = mean₀ + N(0, cov) + ε₀S₀B + δD.
 
-- ``gains[date, i]``: the change of wₜ for each unit of surprise in observation i. Its entries up to
-  i are finite, but have no meaning.
-- ``variances[date, i]``: that of the surprise. It is 0 if the observation is missing or the earlier
-  ones determine it, and infinite if it resolves a diffuse direction.
-- ``covs[date]``: the covariance of sₜ given the data up to the date.
-- ``spread[date]``: the directions of wₜ that are still diffuse then, as rows.
-- ``steps[step]``: for each row of the plan, the observation's row of the covariance of wₜ, followed
-  by its loadings on the diffuse directions.
+The shocks ε are standard normal and include the observation noise, Sₜ is a diagonal scale, and δ
+has a flat prior. ``impact`` holds B and then D. The last row of ``means`` and of ``scale`` holds
+for all later dates.
 
-Unsigned indices need no test for wrapping around, which lets a loop be vectorised.
+A covariance loses small variances to rounding beside a huge one. So δ, and any shock far beyond the
+usual size, enters it at just that size. The rest becomes a column: a regressor that is filtered
+like the mean, and whose coefficient is estimated from all dates. Adding variance to δ changes
+nothing, as its prior is flat. The mean is the last of the c columns.
+
+The forward pass leaves two records for each date:
+
+- ``factors``, (p + k + c) × p: the triangular matrix that whitens the forecast errors, with a row
+  of zeros for an observation that is missing or that the earlier ones determine. Below it are the
+  whitened errors' covariance with each state, and each column's whitened forecast less the data.
+- ``states``, (k + c) × k: the covariance of sₜ given the data so far, and each column's mean of it.
 """
 
 import math
@@ -26,221 +27,288 @@ import math
 import numpy as np
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.filter.diffuse import DATE, DIRECTION, VARIABLE
-from pymc_sysprior.kernels.filter.padded import add_row, multiply, multiply_upper, padded, set_row
-from pymc_sysprior.kernels.linalg import CANCELLED, add, assign, copy, times
+from pymc_sysprior.kernels.filter.diffuse import (
+    DATE,
+    SERIES,
+    UNSEEN,
+    clean_times,
+    identity,
+    resolve,
+)
+from pymc_sysprior.kernels.filter.residuals import LOG_2PI
+from pymc_sysprior.kernels.linalg import CANCELLED, assign, block, gemm, times
 
+# A column's row in the table of columns has the `DATE` at which it enters, its row of ``impact``,
+# the precision of its prior, and the position among all observations from which on it is seen.
+SHOCK, PRECISION, SEEN = 1, 2, 3
+# A shock gets a column if it is so many times the usual size. A smaller one costs four digits.
+_WIDE = 100.0
 # The covariance has settled once it changes by no more than some fifty roundings. Were it to go on
 # drifting at this rate for a thousand dates, the log likelihood would be off by less than 1e-8.
 _SETTLED = 1e-14
 
 
 @Compiled
-def relevant_states(t: Matrix, z: Matrix, wanted: Vector) -> Vector:
-    """Return a 1 for each state that is wanted, or that later observations or such states read."""
-    n = t.shape[0]
-    kept, reached, pending, count = np.zeros(n), np.zeros(n), np.empty(n, np.int64), 0
-    for j in range(n):
-        kept[j] = reached[j] = wanted[j] != 0.0
-        for i in range(z.shape[0]):
-            if z[i, j] != 0.0:
-                reached[j] = 1.0
-        if reached[j]:
-            pending[count], count = j, count + 1
-    while count > 0:
-        count -= 1
-        i = pending[count]
-        for j in range(n):
-            if t[i, j] != 0.0:
-                if not reached[j]:
-                    pending[count], count = j, count + 1
-                kept[j] = reached[j] = 1.0
-    return kept
+def _add_flat(target: Matrix, keep: bool, source: Matrix) -> None:
+    """Copy a matrix, or with ``keep`` add it, in one loop. A loop for each short row is slower."""
+    left, right = target.ravel(), source.ravel()
+    for i in range(right.size):
+        left[i] = left[i] + right[i] if keep else right[i]
 
 
 @Compiled
-def joint_map(t: Matrix, z: Matrix, wanted: Vector) -> Matrix:
-    """Return E: the rows of Z, and then a row of the identity for each relevant state."""
-    kept, offset, count = relevant_states(t, z, wanted), padded(z.shape[0]), 0
-    for j in range(kept.size):
-        count += int(kept[j])
-    joint = np.zeros((offset + padded(count), kept.size))
-    assign(joint, z)
-    for j in range(kept.size):
-        if kept[j]:
-            joint[offset, j], offset = 1.0, offset + 1
-    return joint
+def magnitudes(a: Matrix, impact: Matrix, scale: Matrix, usual: Vector) -> Vector:
+    """Return how far each row of ``impact`` moves the series, in multiples of their usual size.
 
-
-@Compiled
-def joint_transition(t: Matrix, e: Matrix, observed: int) -> Matrix:
-    """Return A."""
-    return times(e, False, times(t, False, e[padded(observed) :], True), False)
-
-
-@Compiled
-def joint_impact(r: Matrix, e: Matrix) -> Matrix:
-    """Return (ER)', with a row for each shock."""
-    impact = np.zeros((padded(r.shape[1]), e.shape[0]))
-    assign(impact, times(r, True, e, True))
-    return impact
-
-
-@Compiled
-def first_spread(e: Matrix, directions: Matrix, plan: Matrix) -> Stack:
-    """Return room for the diffuse directions up to the plan's last date, with the first in it."""
-    dates = int(plan[-1, DATE]) + 1 if plan.shape[0] else 0
-    spread = np.zeros((dates, directions.shape[0], e.shape[0]))
-    if dates:
-        assign(spread[0], times(directions, False, e, True))
-    return spread
-
-
-@Compiled
-def scale_at(scale: Matrix, date: int, shock: int) -> float:
-    """Return an entry of Sₜ, which is 1 after the last date given."""
-    return scale[date, shock] if date < scale.shape[0] else 1.0
-
-
-@Compiled
-def _add_noise(joint: Matrix, noise: Matrix) -> None:
-    add(joint, 0.5, noise)
-    add(joint, 0.5, copy(noise, True))
-
-
-@Compiled
-def _fill_source(source: Matrix, impact: Matrix, noise: Matrix, scale: Matrix, date: int) -> None:
-    """Set the covariance that a date's shocks and noise add to wₜ."""
-    scaled = copy(impact, False)
-    for shock in range(scale.shape[1]):
-        factor = scale_at(scale, date, shock)
-        for c in range(impact.shape[1]):
-            scaled[shock, c] *= factor
-    multiply(source, 1.0, scaled, True, scaled, False)
-    _add_noise(source, noise)
-
-
-@Compiled
-def _resolve(joint: Matrix, spread: Matrix, i: int, pivot: int, gain: Vector, step: Vector) -> None:
-    """Condition on observation i, which fixes the diffuse direction ``pivot`` and nothing else."""
-    d, size = spread.shape
-    for j in range(d):
-        step[size + j] = spread[j, i]
-    for c in range(size):
-        step[c] = joint[i, c] if c >= i else 0.0
-        gain[c] = spread[pivot, c] / step[size + pivot] if c > i else 0.0
-        for j in range(d):
-            spread[j, c] -= gain[c] * step[size + j]
-        spread[pivot, c] = 0.0
-    for row in range(i + 1, size):
-        for c in range(row, size):
-            joint[row, c] += gain[row] * (step[i] * gain[c] - step[c]) - step[row] * gain[c]
-    # The filter applies this row to the states later, and that is done already.
-    joint[i] = 0.0
-
-
-@Compiled
-def _move_spread(spread: Stack, flipped: Matrix, date: int) -> None:
-    k, size = flipped.shape
-    for j in range(spread.shape[1]):
-        for state in range(k):
-            weight = spread[date - 1, j, size - k + state]
-            add_row(spread, (date, j, 0), weight, flipped, (state, 0), size)
-
-
-@Compiled
-def filter_covariances(
-    a: Matrix, impact: Matrix, noise: Matrix, first: Matrix, scale: Matrix, data: Matrix,
-    plan: Matrix, spread: Stack, steps: Matrix, gains: Stack, variances: Matrix, covs: Stack,
-) -> None:  # fmt: skip
-    """Fill the records. ``first`` is E P₀ E', and ``covs`` may have room for no date."""
-    (dates, observed), (size, k) = data.shape, a.shape
-    offset, flipped = size - k, copy(a, True)
-    joint, source, moved = copy(first, False), np.empty((size, size)), np.empty((size, k))
-    cov, gain, rows = np.zeros((k, k)), np.zeros((offset, size)), joint[:offset]
-    largest, before, step, settled = np.zeros(observed), np.empty(k), 0, False
-    _add_noise(joint, noise)
-    for date in range(dates):
-        changed = date == 1
-        if 1 < date <= scale.shape[0]:
-            for shock in range(scale.shape[1]):
-                changed |= scale_at(scale, date, shock) != scale[date - 1, shock]
-        if changed:
-            _fill_source(source, impact, noise, scale, date)
-        for i in range(observed if settled else 0):
-            changed |= math.isnan(data[date, i]) != math.isnan(data[date - 1, i])
-            variances[date, i] = variances[date - 1, i]
-
-        if changed or not settled:
-            if date > 0:
-                multiply(moved, 1.0, a, False, cov, False)
-                set_row(joint, (0, 0), 1.0, source, (0, 0), joint.size)
-                multiply_upper(joint, 1.0, moved, False, flipped, True, 0)
-            if 0 < date < spread.shape[0]:
-                _move_spread(spread, flipped, date)
-            for i in range(observed):
-                largest[i] = max(largest[i], joint[i, i])
-            for state in range(k):
-                before[state] = _SETTLED * abs(joint[offset + state, offset + state])
-            # Only the observations' rows are updated step by step. The states' follow at once.
-            for i in range(observed):
-                variance, precision = joint[i, i], 0.0
-                if step < plan.shape[0] and plan[step, DATE] == date and plan[step, VARIABLE] == i:
-                    _resolve(
-                        joint, spread[date], i, int(plan[step, DIRECTION]), gain[i], steps[step]
-                    )
-                    variances[date, i], step = math.inf, step + 1
-                    continue
-                if not math.isnan(data[date, i]) and CANCELLED * largest[i] < variance < math.inf:
-                    precision = 1.0 / variance
-                variances[date, i] = variance if precision else 0.0
-                set_row(gain, (i, 0), precision, joint, (i, 0), size)
-                for row in range(i + 1, observed):
-                    add_row(joint, (row, 0), -precision * joint[i, row], joint, (i, 0), size)
-            multiply_upper(joint, -1.0, gain, True, rows, True, offset)
-            settled = date >= max(1, spread.shape[0])
-            for i in range(np.uint64(k)):
-                for j in range(i, np.uint64(k)):
-                    value = joint[np.uint64(offset) + i, np.uint64(offset) + j]
-                    if settled:
-                        settled = (value - cov[i, j]) ** 2 <= before[i] * before[j]
-                    cov[i, j] = cov[j, i] = value
-        set_row(gains, (date, 0, 0), 1.0, gain, (0, 0), gain.size)
-        if date < covs.shape[0]:
-            set_row(covs, (date, 0, 0), 1.0, cov, (0, 0), cov.size)
-
-
-@Compiled
-def filter_means(
-    a: Matrix, data: Matrix, plan: Matrix, spread: Stack, steps: Matrix, gains: Stack,
-    variances: Matrix, covs: Stack, tilts: Matrix, pull: Vector, means: Matrix,
-) -> None:  # fmt: skip
-    """Turn the intercepts of wₜ in ``means`` into each date's surprises and filtered states.
-
-    The smoother's adjoint multiplies the density by exp(Σ tilts[t]·sₜ + pull·δ), with δ the weights
-    of the diffuse directions. Each entry of ``pull`` ends as the tilt that it puts on the
-    observation which resolves its direction. Without rows in ``tilts``, nothing is tilted.
+    That size is what the shocks at their last scale add within k dates. ``usual`` receives its
+    square.
     """
-    (dates, observed), (size, k) = data.shape, a.shape
-    offset, flipped, step = size - k, copy(a, True), 0
-    mean = np.empty(size)
+    k, p, count = a.shape[0], usual.size, impact.shape[0]
+    squares, sizes, response = np.zeros((count, p)), np.zeros(count), impact
+    for _ in range(k + 1):
+        for j in range(count):
+            for i in range(p):
+                squares[j, i] += response[j, i] * response[j, i]
+        response = times(block(response, 0, count, p, p + k), False, a, False)
+    for i in range(p):
+        usual[i] = 0.0
+        for j in range(scale.shape[1]):
+            usual[i] += squares[j, i] * scale[-1, j] * scale[-1, j]
+        for j in range(count):
+            sizes[j] += math.sqrt(squares[j, i] / (usual[i] if usual[i] > 0.0 else 1.0))
+    return sizes
+
+
+@Compiled
+def augment(
+    a: Matrix, impact: Matrix, scale: Matrix, data: Matrix, capped: Matrix, mixes: Matrix
+) -> Matrix:
+    """Return the table of columns, and fill in the scale at which each shock enters the covariance.
+
+    The directions in ``impact`` are overwritten by their ``mixes``. Those come in the order in
+    which the data resolve them, and any that the data never see come last and get no column.
+    ``capped`` and ``mixes`` must start as zeros.
+    """
+    (rows, q), (dates, p), d = scale.shape, data.shape, mixes.shape[0]
+    sizes, plan = magnitudes(a, impact, scale, np.empty(p)), np.empty((d, 2))
+    columns, count = np.zeros((rows * q + d, 4)), 0
+    assign(capped, scale)
+    for date in range(min(rows - 1, dates)):
+        for j in range(q):
+            size = abs(scale[date, j]) * sizes[j]
+            if size > _WIDE:
+                capped[date, j] /= size
+                columns[count, DATE], columns[count, SHOCK] = date, j
+                columns[count, PRECISION] = 1.0 / (size * size - 1.0)
+                count += 1
+    for j in range(d):
+        mixes[j, j] = 1.0 / sizes[q + j] if sizes[q + j] > 0.0 else 1.0
+    for j in range(resolve(a, impact[q:], data, mixes, plan, 0)):
+        columns[count, SHOCK], columns[count, SEEN] = q + j, plan[j, DATE] * p + plan[j, SERIES]
+        capped[0, q + j] = 1.0
+        count += 1
+    assign(impact[q:], clean_times(mixes, impact[q:], UNSEEN))
+    return columns[:count]
+
+
+@Compiled
+def _whitener(joint: Matrix, sizes: Vector, values: Vector, out: Matrix) -> None:
+    """Fill in the first rows of a date's ``factors``, which must be zeros.
+
+    ``sizes`` has the terms that went into each series' variance, which tell what is rounding error.
+    """
+    for i in range(values.size):
+        if math.isnan(values[i]):
+            continue
+        variance, terms, out[i, i] = joint[i, i], 0.0, 1.0
+        for j in range(i):
+            overlap = 0.0
+            for m in range(j + 1):
+                overlap += out[j, m] * joint[i, m]
+            variance -= overlap * overlap
+            for m in range(j + 1):
+                out[i, m] -= overlap * out[j, m]
+        for m in range(i + 1):
+            terms += out[i, m] * out[i, m] * (sizes[m] + joint[m, m])
+        factor = 1.0 / math.sqrt(variance) if variance > CANCELLED * terms else 0.0
+        for m in range(i + 1):
+            out[i, m] *= factor
+
+
+@Compiled
+def run_filter(
+    a: Matrix, impact: Matrix, cov: Matrix, means: Matrix, scale: Matrix, data: Matrix,
+    columns: Matrix, tilts: Matrix, factors: Stack, states: Stack,
+) -> None:  # fmt: skip
+    """Fill the records, of which ``factors`` must start as zeros.
+
+    The smoother's adjoint multiplies the density by exp(Σ tilts[t]·sₜ). Other callers pass no rows.
+    """
+    (k, size), (dates, p), height = a.shape, data.shape, states.shape[1]
+    joint, source, moved = np.empty((size, size)), np.empty((size, size)), np.zeros((height, size))
+    cross, scaled = np.empty((height, p)), np.empty((impact.shape[0], size))
+    sizes, before, settled = np.zeros(p), np.zeros(k), False
     for date in range(dates):
-        set_row(mean, (0,), 1.0, means, (date, 0), size)
-        for state in range(k if date > 0 else 0):
-            add_row(mean, (0,), means[date - 1, offset + state], flipped, (state, 0), size)
-        for i in range(observed):
-            error = data[date, i] - mean[i] if variances[date, i] > 0.0 else 0.0
-            means[date, i] = error
-            if variances[date, i] == math.inf:
-                pivot = int(plan[step, DIRECTION])
-                tilt = -pull[pivot] / steps[step, size + pivot]
-                for j in range(pull.size):
-                    pull[j] += tilt * steps[step, size + j]
-                add_row(mean, (0,), tilt, steps, (step, 0), size)
-                pull[pivot], error, step = tilt, error - tilt * steps[step, i], step + 1
-            add_row(mean, (0,), error, gains, (date, i, 0), size)
-        for state in range(k if date < tilts.shape[0] else 0):
-            add_row(mean, (offset,), tilts[date, state], covs, (date, state, 0), k)
-            for j in range(pull.size if date < spread.shape[0] else 0):
-                pull[j] += tilts[date, state] * spread[date, j, offset + state]
-        set_row(means, (date, offset), 1.0, mean, (offset,), k)
+        row, factor, state, last = (
+            min(date, scale.shape[0] - 1),
+            factors[date],
+            states[date],
+            date - 1,
+        )
+        changed = date == 0
+        for j in range(scale.shape[1] if date == row else 0):
+            changed |= scale[date, j] != scale[last, j]
+        if changed:
+            for j in range(scale.shape[1]):
+                for i in range(size):
+                    scaled[j, i] = scale[row, j] * impact[j, i]
+            gemm(1.0, scaled, True, scaled, False, 0.0, source)
+        for i in range(p):
+            changed |= math.isnan(data[date, i]) != math.isnan(data[last, i])
+        # Once the covariance has settled, only the rows from `top` on are computed.
+        top = k if settled and not changed else 0
+
+        if date:
+            gemm(1.0, states[last, top:], False, a, False, 0.0, moved[top:])
+        for i in range(size):
+            moved[height - 1, i] += means[min(date, means.shape[0] - 1), i]
+        for j in range(columns.shape[0]):
+            shock = int(columns[j, SHOCK])
+            for i in range(size if columns[j, DATE] == date else 0):
+                moved[k + j, i] += scale[row, shock] * impact[shock, i]
+        for j in range(k, height):
+            for i in range(p):
+                value = data[date, i] if j == height - 1 and not math.isnan(data[date, i]) else 0.0
+                cross[j, i] = moved[j, i] - value
+        if top:
+            _add_flat(factor, False, factors[last, :size])
+            _add_flat(state, False, states[last, :k])
+        else:
+            _add_flat(joint, False, source)
+            for j in range(0 if date else size):
+                for i in range(size):
+                    joint[j, i] += cov[j, i]
+            gemm(1.0, a, True, moved[:k], False, 1.0, joint)
+            for i in range(p):
+                sizes[i] = 0.0
+                for j in range(k):
+                    sizes[i] += a[j, i] * a[j, i] * before[j]
+                    cross[j, i] = joint[i, np.uint64(p + j)]
+            _whitener(joint, sizes, data[date], factor)
+        gemm(1.0, cross[top:], False, factor[:p], True, 0.0, factor[p + top :])
+        gemm(-1.0, factor[p + top :], False, factor[p:size], True, 0.0, state[top:])
+        for j in range(k, height):
+            for i in range(k):
+                state[j, i] += moved[j, np.uint64(p + i)]
+        if not top:
+            for j in range(k):
+                before[j] = abs(joint[p + j, p + j])
+                limit, own = _SETTLED**2 * before[j], joint[p + j, p:]
+                for i in range(j + 1):
+                    value = state[j, i] + own[i]
+                    state[j, i] = state[i, j] = 0.0 if value * value < limit * before[i] else value
+            settled = date > 0
+            for j in range(k):
+                for i in range(j + 1 if settled else 0):
+                    change = state[j, i] - states[last, j, i]
+                    settled &= change * change <= _SETTLED**2 * before[j] * before[i]
+        for j in range(k if date < tilts.shape[0] else 0):
+            for i in range(k):
+                state[height - 1, i] += tilts[date, j] * state[j, i]
+
+
+@Compiled
+def regress(factors: Stack, columns: Matrix, terms: Vector) -> Matrix:
+    """Estimate the columns' coefficients, one observation at a time, by Gentleman's rotations.
+
+    Each date's log density is added to ``terms``. What the observations that resolve a direction
+    add to the integral over δ goes to its last entry instead. The last row of the result is the
+    estimate followed by a 1, and the rows before it are a square root of its covariance.
+    """
+    (dates, height, p), m = factors.shape, columns.shape[0]
+    triangle, precisions, row = identity(m + 1), np.empty(m), np.empty(m + 1)
+    for j in range(m):
+        precisions[j] = columns[j, PRECISION]
+    for date in range(dates):
+        for i in range(p):
+            weight, root = 1.0, factors[date, i, i]
+            if root == 0.0:
+                continue
+            for j in range(m + 1):
+                row[j] = factors[date, height - m - 1 + j, i]
+            for j in range(m):
+                x, old = row[j], precisions[j]
+                if x == 0.0 or weight == 0.0 or date * p + i < columns[j, SEEN]:
+                    continue
+                if old == 0.0:
+                    terms[-1] += math.log(root / abs(x))
+                precisions[j] += weight * x * x
+                kept, taken = old / precisions[j], weight * x / precisions[j]
+                weight *= kept
+                for later in range(j + 1, m + 1):
+                    value = row[later]
+                    row[later] -= x * triangle[j, later]
+                    triangle[j, later] = kept * triangle[j, later] + taken * value
+            if weight != 0.0:
+                density = math.log(root * math.sqrt(weight)) - 0.5 * weight * row[m] * row[m]
+                terms[date] += density - 0.5 * LOG_2PI
+    out = np.zeros((m + 1, m + 1))
+    for j in range(m + 1):
+        out[j, j] = 1.0 if j == m else precisions[j] ** -0.5 if precisions[j] else 0.0
+        for i in range(j - 1, -1, -1):
+            for later in range(i + 1, j + 1):
+                out[j, i] -= triangle[i, later] * out[j, later]
+    return out
+
+
+@Compiled
+def run_back(
+    a: Matrix, factors: Stack, states: Stack, tilts: Matrix, paths: Stack, curvatures: Stack
+) -> Matrix:
+    """Fill in ``paths[column, date]``: the dual rₜ of wₜ, followed by the smoothed sₜ₋₁.
+
+    rₜ is the derivative of the log likelihood in the mean of wₜ, and −Nₜ the second derivative.
+    Unless ``curvatures`` is empty, each Nₜ is added to its entry for that date, or to its last.
+    The result is then the sum of NₜA'Pₜ₋₁, with P the filtered covariance.
+    """
+    (k, size), (dates, height), p = a.shape, (paths.shape[1], states.shape[1]), factors.shape[2]
+    # Each of these has rows for the covariance, which are skipped with `top`, and then the columns.
+    top, first = (0, 0) if curvatures.shape[0] else (k, size)
+    later, joint = np.zeros((height, k)), np.empty((p + height, size))
+    gains, pushed, corner = np.empty((p + height, p)), np.empty((p + height, p)), np.empty((p, p))
+    moved, total = np.empty((p + height, k)), np.zeros((p + height, k))
+    for date in range(dates - 1, -1, -1):
+        for i in range(k if date < tilts.shape[0] else 0):
+            later[height - 1, i] += tilts[date, i]
+        gemm(1.0, factors[date, p:], False, factors[date, :p], False, 0.0, gains[p:])
+        gemm(1.0, later[top:], False, gains[p:size], False, 0.0, pushed[p + top :])
+        for j in range(k, height):
+            for i in range(p):
+                joint[p + j, i] = -pushed[p + j, i] - gains[p + j, i]
+            for i in range(k):
+                joint[p + j, np.uint64(p + i)] = later[j, i]
+        _add_flat(total[size:], False, states[date - 1, k:] if date else np.zeros((height - k, k)))
+        if not top:
+            _add_flat(gains, False, factors[date, :p])
+            _add_flat(pushed, False, factors[date, :p])
+            gemm(1.0, gains[:size], True, pushed[:size], False, 0.0, corner)
+            assign(joint, corner)
+            for j in range(k):
+                for i in range(p):
+                    joint[p + j, i] = joint[i, p + j] = -pushed[p + j, i]
+                for i in range(j + 1):
+                    one, other = np.uint64(p + j), np.uint64(p + i)
+                    joint[one, other] = joint[other, one] = later[j, i]
+            _add_flat(curvatures[min(date, curvatures.shape[0] - 1)], True, joint[:size])
+        if date:
+            gemm(1.0, joint[first:], False, a, True, 0.0, moved[first:])
+            gemm(1.0, moved[first:], False, states[date - 1, :k], False, 1.0, total[first:])
+            if not top:
+                gemm(1.0, a, False, moved[:size], False, 0.0, later[:k])
+        for j in range(k, height):
+            for i in range(size):
+                paths[j - k, date, i] = joint[p + j, i]
+            for i in range(k):
+                paths[j - k, date, np.uint64(size + i)] = total[p + j, i]
+        _add_flat(later[k:], False, moved[size:])
+    return total[:size]

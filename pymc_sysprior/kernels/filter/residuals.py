@@ -1,11 +1,15 @@
-"""The residuals uₜ = yₜ − c − Σ Aᵢ yₜ₋ᵢ of an autoregression."""
+"""The residuals uₜ = yₜ − c − Σ Aᵢ yₜ₋ᵢ of an autoregression, and their log density."""
+
+import math
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.jit import Compiled, Stack
-from pymc_sysprior.kernels.linalg import all_zero, copy, gemm, member
+from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
+from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, all_zero, copy, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
+
+LOG_2PI = math.log(2 * math.pi)
 
 
 @Compiled
@@ -66,3 +70,91 @@ def residuals(
     """Return residuals ``(date, variable)``, zero at the dates that only serve as lags."""
     kernel = Kernel(_residuals, _residuals_adjoint)
     return kernel(lags, intercept[..., None, :], data, shape=data.type.shape[-2:])
+
+
+@Compiled
+def whiten(impact: Matrix, inverse: Matrix, tolerance: float) -> float:
+    """Fill in the triangular W with WRR'W' = I, and return its log determinant.
+
+    Orthogonalising the rows of R loses half as many digits as factoring RR' would. The result is
+    NaN if a row's square shrinks to the fraction ``tolerance``.
+    """
+    (n, shocks), rows, total = impact.shape, np.empty(impact.shape), 0.0
+    for i in range(n):
+        before = after = 0.0
+        for c in range(shocks):
+            rows[i, c], before = impact[i, c], before + impact[i, c] ** 2
+        for j in range(n):
+            inverse[i, j] = i == j
+        for j in range(i):
+            overlap = 0.0
+            for c in range(shocks):
+                overlap += rows[i, c] * rows[j, c]
+            for c in range(shocks):
+                rows[i, c] -= overlap * rows[j, c]
+            for c in range(j + 1):
+                inverse[i, c] -= overlap * inverse[j, c]
+        for c in range(shocks):
+            after += rows[i, c] ** 2
+        if not tolerance * before < after < math.inf:
+            return math.nan
+        factor = 1.0 / math.sqrt(after)
+        for c in range(shocks):
+            rows[i, c] *= factor
+        for c in range(i + 1):
+            inverse[i, c] *= factor
+        total += math.log(factor)
+    return total
+
+
+@Compiled
+def _white_noise(impact: Stack, errors: Stack, first: Stack, out: Stack) -> None:
+    dates, n = errors.shape[1:]
+    inverse, standard = np.empty((n, n)), np.empty((dates, n))
+    for m in range(out.shape[0]):
+        constant = whiten(member(impact, m), inverse, CANCELLED) - 0.5 * n * LOG_2PI
+        if math.isnan(constant) or not all_finite(member(errors, m)):
+            continue
+        gemm(1.0, member(errors, m), False, inverse, True, 0.0, standard)
+        for date in range(dates):
+            total = 0.0
+            for i in range(n):
+                total += standard[date, i] ** 2
+            out[m, date, 0] = constant - 0.5 * total if date >= first[0, 0, 0] else 0.0
+
+
+@Compiled
+def _white_noise_adjoint(
+    impact: Stack, errors: Stack, first: Stack, out: Stack, out_bar: Stack, impact_bar: Stack,
+    errors_bar: Stack,
+) -> None:  # fmt: skip
+    dates, n = errors.shape[1:]
+    inverse = np.empty((n, n))
+    for m in range(out.shape[0]):
+        if all_zero(out_bar[m]):
+            continue
+        whiten(member(impact, m), inverse, CANCELLED)
+        standard, total = times(member(errors, m), False, inverse, True), 0.0
+        weighted = np.empty((dates, n))
+        for date in range(dates):
+            weight = out_bar[m, date, 0] if date >= first[0, 0, 0] else 0.0
+            total += weight
+            for i in range(n):
+                weighted[date, i] = weight * standard[date, i]
+        gemm(-1.0, weighted, False, inverse, False, 0.0, errors_bar[m])
+        excess = times(weighted, True, standard, False)
+        for i in range(n):
+            excess[i, i] -= total
+        turned = times(excess, False, times(inverse, False, member(impact, m), False), False)
+        gemm(1.0, inverse, True, turned, False, 0.0, impact_bar[m])
+
+
+def white_noise_likelihood(
+    impact: TensorVariable, errors: TensorVariable, first: int, *, log_density: bool
+) -> TensorVariable:
+    """Return each date's log density, as a column; NaN throughout if RR' is singular.
+
+    The errors are Rεₜ. Dates before ``first`` get zero. A ``log_density`` is −inf in place of NaN.
+    """
+    kernel = Kernel(_white_noise, _white_noise_adjoint, log_density=log_density)
+    return kernel(impact, errors, np.array([[first]]), shape=(errors.type.shape[-2], 1))

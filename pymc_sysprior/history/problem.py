@@ -1,7 +1,7 @@
 """The arguments that statistics of data share: the data, the start, scales and conditions."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,13 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior._compat.dependence import generic_values
-from pymc_sysprior.kernels.factors import only_covariances
+from pymc_sysprior._compat.dependence import generic_values, possible
+from pymc_sysprior.history.data import Data, read_data
+from pymc_sysprior.history.kalman import Conditions, Filter, Matrices, Outline, stack, zeros
+from pymc_sysprior.kernels.factors import cholesky
 from pymc_sysprior.kernels.filter.start import stationary_start
-from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.marks import NamedAxis, ReadsData
 from pymc_sysprior.statistics.arguments import Selection, check_system, drop_axes
-from pymc_sysprior.statistics.data import Data, read_data
-from pymc_sysprior.statistics.kalman import Conditions, Filter, Matrices, Outline
 from pymc_sysprior.statistics.stationarity import (
     require_no_explosive_root,
     unit_root_count,
@@ -73,37 +72,27 @@ class Problem:
         self.system, self.dates, self.values = system, table.dates, _present_values(table)
         self.stationary = not (lags or any_roots) and initial_cov is None
         (transition, impact, design), n = system.companion, system.n_states
-        intercept, offset = (
-            _row(system.intercept, n),
-            _row(system.obs_intercept, design.type.shape[-2]),
-        )
-        mean, cov, directions, diffuse = _start(
-            system, intercept, initial_mean, initial_cov, any_roots
-        )
+        count, shocks = design.type.shape[-2], system.all_shocks
+        intercept, offset = _row(system.intercept, n), _row(system.obs_intercept, count)
+        if (trend := getattr(system, "obs_trend", None)) is not None:
+            offset = stack([offset, _row(trend, count)])
+        noise = zeros(count, 0) if system.obs_cov is None else cholesky(system.obs_cov)
+        start = _start(system, intercept, initial_mean, initial_cov, any_roots)
         blank, complete = _check_lags(table, self.values, system) if lags else (0, False)
-        scale = pt.constant(np.ones((blank + max(lags, 1), len(system.all_shocks))))
+        scale = zeros(0, len(shocks))
         if shock_scale is not None:
             dates = self.dates.append(labels.extend(self.dates, horizon))
-            scale = _as_scale(shock_scale, dates, system.all_shocks)
-            if self.stationary:
-                # The first date's shocks are part of the first state.
-                cov = cov + product(impact * (scale[:1] ** 2 - 1), impact.mT)
-        names = (
-            system.variables,
-            system.observed,
-            getattr(system, "states", ()),
-            system.all_shocks,
-        )
+            scale = _as_scale(shock_scale, dates, shocks)
+        names = (system.variables, system.observed, getattr(system, "states", ()), shocks)
+        followed = (tuple(range(n)),) * 2 if lags else _followed_states(system)
+        first_shocks = not lags and initial_cov is None
         self.filter = Filter(
-            Outline(*names, diffuse, lags, blank, complete),
-            Matrices(
-                transition, impact, design, system.noise, intercept, offset, mean, cov, directions,
-                scale,
-            ),
+            Outline(*names, *followed, first_shocks, lags, blank, complete),
+            Matrices(transition, impact, design, noise, intercept, offset, *start, scale),
             table.tensor,
-        )  # fmt: skip
+        )
 
-    def finish(self, value: TensorVariable, *axes: Selection) -> TensorVariable:
+    def finish(self, value: TensorVariable, *axes: Any) -> TensorVariable:
         """Select along the last axes of a statistic, and mark it with all that is known of it."""
         for position, selection in enumerate(axes, -len(axes)):
             value = selection.take(value, position)
@@ -111,6 +100,22 @@ class Problem:
         if self.stationary:
             value = require_no_explosive_root(self.system, value)
         return drop_axes(ReadsData()(value), *axes)
+
+
+def _followed_states(system: System) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the states that the next date can read, and those that can reach the data."""
+    transition, design = (
+        possible(x).reshape(-1, *x.type.shape[-2:]).any(axis=0) for x in system.companion[::2]
+    )
+    reached = design[[system.variables.index(name) for name in system.observed]].any(axis=0)
+    for _ in range(len(transition)):
+        reached |= transition[reached].any(axis=0)
+    # The kernels need at least one state.
+    lagged, relevant = (
+        tuple(np.flatnonzero(rows.any(axis=0)).tolist()) or (0,)
+        for rows in (transition, transition[reached])
+    )
+    return lagged, relevant
 
 
 def _present_values(table: Data) -> np.ndarray | None:
@@ -122,29 +127,28 @@ def _present_values(table: Data) -> np.ndarray | None:
 
 def _row(vector: TensorVariable | None, length: int) -> TensorVariable:
     if vector is None:
-        return pt.constant(np.zeros((1, length)))
+        return zeros(1, length)
     return pad(vector[..., None, :], length, -1)
 
 
 def _start(
     system: System, intercept: TensorVariable, mean: Any, cov: Any, any_roots: bool
-) -> tuple[TensorVariable, TensorVariable, TensorVariable, bool]:
-    """Return the first state's mean, covariance and diffuse directions, and if it can have any."""
+) -> tuple[TensorVariable, TensorVariable, TensorVariable, TensorVariable]:
+    """Return the first state's ``mean``, ``cov``, ``spread`` and ``directions``."""
     n, names = system.n_states, getattr(system, "states", ())
     state = axis_of(system, "state", names) if len(names) == n else labels.Axis("state", length=n)
-    zeros = pt.constant(np.zeros((1, n)))
     if mean is not None:
         mean = as_shaped(mean, "initial_mean", state)[..., None, :]
     if is_autoregression(system):
-        return zeros, pt.constant(np.zeros((n, n))), zeros, False
+        return zeros(1, n), zeros(n, n), zeros(n, 0), zeros(0, n)
     if cov is not None:
         if mean is None and system.intercept is not None:
             raise ValueError("The system has an intercept: pass `initial_mean` with `initial_cov`.")
-        cov = only_covariances(as_covariance(cov, "initial_cov", state))
-        return zeros if mean is None else mean, cov, zeros, False
+        spread = cholesky(as_covariance(cov, "initial_cov", state))
+        return zeros(1, n) if mean is None else mean, zeros(n, n), spread, zeros(0, n)
     most = n if any_roots else unit_root_count(system)
     centre, cov, directions = stationary_start(*system.companion[:2], intercept, system.roots, most)
-    return centre if mean is None else mean, cov, directions, most > 0
+    return centre if mean is None else mean, cov, zeros(n, 0), directions if most else zeros(0, n)
 
 
 def _check_lags(table: Data, values: np.ndarray | None, system: System) -> tuple[int, bool]:
@@ -214,16 +218,46 @@ def as_switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def time_axis(dates: pd.Index, date: Any) -> Selection:
-    """Resolve ``date=``. Without it all dates are kept, however many the data come to have."""
+class _MovingDates(NamedTuple):
+    """A `Selection` of dates that count from the end of data whose length can change."""
+
+    rows: Any
+    dropped: bool
+    axis = NamedAxis("time", None)
+
+    def take(self, tensor: TensorVariable, axis: int) -> TensorVariable:
+        taken = tensor[(..., self.rows, *[slice(None)] * (-axis - 1))]
+        shape = list(tensor.type.shape)
+        shape[axis] = None if isinstance(self.rows, slice) else len(self.rows)
+        return pt.specify_shape(taken, shape)
+
+
+def _is_negative(date: Any) -> bool:
+    return isinstance(date, numbers.Integral) and int(date) < 0
+
+
+def time_axis(dates: pd.Index, date: Any, data: TensorVariable | None = None) -> Any:
+    """Resolve ``date=``, which by default keeps all dates, however many the data come to have.
+
+    A negative position and the open end of a slice follow the end of ``data``, too.
+    """
     count = len(dates) or 1
     if date is None:
-        axis = NamedAxis("time", tuple(dates) or None)
-        return Selection(tuple(range(count)), count, False, axis)
+        return Selection(tuple(range(count)), count, False, NamedAxis("time", tuple(dates) or None))
     if not len(dates):
         raise ValueError("`date` needs data whose number of dates is known.")
     rows = labels.locate(dates, date)
-    positions = np.atleast_1d(rows).tolist()
-    axis = NamedAxis("time", tuple(dates[positions]))
-    # The length is one too many, so that even a selection of all dates is made.
-    return Selection(tuple(positions), count + 1, np.ndim(rows) == 0, axis)
+    positions, single = np.atleast_1d(rows).tolist(), np.ndim(rows) == 0
+    if data is not None and data.type.shape[-2] is None:
+        if isinstance(date, slice):
+            stop = date.stop if date.stop is None or _is_negative(date.stop) else positions[-1] + 1
+            if stop is None or stop < 0 or _is_negative(date.start):
+                first = date.start if _is_negative(date.start) else positions[0]
+                return _MovingDates(slice(first, stop, date.step), False)
+        elif any(map(_is_negative, entries := list(date) if np.ndim(date) else [date])):
+            parts = [x if _is_negative(x) else labels.locate(dates, x) for x in entries]
+            return _MovingDates(np.hstack(parts), single)
+    # A `Selection` of its whole length selects nothing, and would keep dates that are added later.
+    return Selection(
+        tuple(positions), count + 1, single, NamedAxis("time", tuple(dates[positions]))
+    )

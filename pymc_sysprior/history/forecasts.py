@@ -6,10 +6,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior.statistics import filter_checks
+from pymc_sysprior.history import checks
+from pymc_sysprior.history.paths import check_data, variable_or_state
+from pymc_sysprior.history.problem import Problem, as_conditions, time_axis
 from pymc_sysprior.statistics.arguments import Selector, as_horizon
-from pymc_sysprior.statistics.filter_arguments import Problem, as_conditions, time_axis
-from pymc_sysprior.statistics.history import check_data, variable_or_state
 from pymc_sysprior.systems.base import System
 
 
@@ -70,7 +70,7 @@ def forecast(
     time, fixed = time_axis(dates, date), as_conditions(conditions, dates, system.variables)
     check_data(problem)
     if fixed is not None and problem.values is not None:
-        filter_checks.check_conditions(problem.filter, dates, fixed)
+        checks.check_conditions(problem.filter, dates, fixed)
     history = problem.filter.history(horizon, fixed)
     values = history.signal + history.noise if state is None else history.states
     lengths = [None] * (values.ndim - 2) + [horizon, values.type.shape[-1]]

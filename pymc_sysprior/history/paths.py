@@ -6,26 +6,26 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.kernels.filter.residuals import residuals
-from pymc_sysprior.kernels.linalg import product, solve
-from pymc_sysprior.kernels.responses import propagate
-from pymc_sysprior.statistics import filter_checks
-from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes, whole_axis
-from pymc_sysprior.statistics.filter_arguments import (
+from pymc_sysprior.history import checks
+from pymc_sysprior.history.problem import (
     Problem,
     as_switch,
     is_autoregression,
     time_axis,
 )
+from pymc_sysprior.kernels.filter.residuals import residuals
+from pymc_sysprior.kernels.linalg import product, solve
+from pymc_sysprior.kernels.responses import propagate
+from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes, whole_axis
 from pymc_sysprior.systems.base import System
 
 
 def check_data(problem: Problem) -> None:
     """Refuse data that give no history at any parameter values."""
     if problem.values is not None:
-        filter_checks.check_series(problem.filter.outline, problem.values)
-        filter_checks.check_start(problem.filter, problem.values)
-        filter_checks.check_history(problem.filter)
+        checks.check_series(problem.filter.outline, problem.values)
+        checks.check_start(problem.filter, problem.values)
+        checks.check_history(problem.filter)
 
 
 def _shocks(problem: Problem, scaled: bool) -> TensorVariable:
@@ -107,7 +107,7 @@ def smoothed(
     """
     axis = variable_or_state(system, variable, state)
     problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
-    time, noise = time_axis(problem.dates, date), as_switch(noise, "noise")
+    time, noise = time_axis(problem.dates, date, problem.filter.data), as_switch(noise, "noise")
     check_data(problem)
     history = problem.filter.history()
     values = history.signal + history.noise if noise else history.signal
@@ -127,8 +127,9 @@ def structural_shocks(
     """The mean of each shock at each date, given all data, in standard deviations.
 
     A shock is dated when it first moves the variables. The shocks are zero at the dates that make
-    the initial condition: the first lags of an AR or VAR, and otherwise the first date. Under
-    ``shock_scale`` they stay in their usual standard deviations, so they are large where it is.
+    the initial condition: the first lags of an AR or VAR, and the first date under ``initial_cov``.
+    Under ``shock_scale`` they stay in their usual standard deviations, so they are large where it
+    is.
 
     Parameters
     ----------
@@ -155,7 +156,10 @@ def structural_shocks(
     """
     _, shocks = select_axes(system, None, shock)
     problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
-    sizes, time = _shocks(problem, shock_scale is not None), time_axis(problem.dates, date)
+    sizes, time = (
+        _shocks(problem, shock_scale is not None),
+        time_axis(problem.dates, date, problem.filter.data),
+    )
     if not problem.filter.outline.complete:
         check_data(problem)
     return problem.finish(sizes, time, shocks)
@@ -175,10 +179,9 @@ def shock_contributions(
     """Historical decomposition: what each shock has added to each variable at each date.
 
     The contribution at date t is Σₛ ψₜ₋ₛ εₛ, with ψ the impulse response and ε the
-    `structural_shocks`. For an AR or VAR the first ``lags`` dates are initial conditions, and
-    otherwise the state at the first date is. Contributions are zero at those dates. With the path
-    that the intercepts and the initial conditions give, and any observation noise, they add up to
-    the data.
+    `structural_shocks`. Contributions are zero at the dates that make the initial condition. With
+    the path that the intercepts and the initial conditions give, and any observation noise, they
+    add up to the data.
 
     The result is NaN if the impact matrix of a VAR is singular, or if no shocks can produce the
     data. A prior on it depends on the data.
@@ -214,4 +217,6 @@ def shock_contributions(
     impact, dates = shocks.take(system.impact, -1), problem.filter.data.type.shape[-2]
     paths = propagate(system.lags, impact, system.design, dates, sizes)
     chosen = whole_axis("shock", (system.shocks[i] for i in shocks.positions), shocks.dropped)
-    return problem.finish(paths, time_axis(problem.dates, date), variables, chosen)
+    return problem.finish(
+        paths, time_axis(problem.dates, date, problem.filter.data), variables, chosen
+    )

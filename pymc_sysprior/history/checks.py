@@ -10,31 +10,16 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
-from pymc_sysprior._compat.dependence import generic_values, possible
-from pymc_sysprior.kernels.filter.filtering import relevant_states
+from pymc_sysprior._compat.dependence import generic_values
+from pymc_sysprior.history.kalman import Conditions, Counting, Filter, Outline
 from pymc_sysprior.statistics.guards import finite
-from pymc_sysprior.statistics.kalman import Conditions, Filter, Outline
 
 
 def _where_defined(subject: Filter, *tensors: TensorVariable) -> list[list[np.ndarray]]:
     """Return the tensors' values at the generic points at which the system and its start exist."""
     defined = pt.all([finite(x).all() for x in subject.matrices])
-    return [
-        values for _, *values in generic_values([defined, *tensors], where=lambda x: bool(x[0]))
-    ]
-
-
-def states_that_matter(subject: Filter) -> tuple[int, ...]:
-    """Return the states that the observed variables read, at any parameter values and data."""
-    n = subject.matrices.transition.type.shape[-1]
-    if subject.outline.lags:
-        return tuple(range(n))
-    transition, design = (
-        possible(x).reshape(-1, *x.type.shape[-2:]).any(axis=0) * 1.0
-        for x in (subject.matrices.transition, subject.matrices.design)
-    )
-    relevant = relevant_states(transition, design[subject.outline.rows], np.zeros(n))
-    return tuple(map(int, np.flatnonzero(relevant)))
+    points = generic_values([defined, *tensors], where=lambda x: bool(x[0]))
+    return [values for _, *values in points]
 
 
 def check_series(outline: Outline, values: np.ndarray) -> None:
@@ -49,12 +34,14 @@ def check_series(outline: Outline, values: np.ndarray) -> None:
 
 def check_start(subject: Filter, values: np.ndarray, counted_from: int | None = None) -> None:
     """Refuse data that do not resolve the diffuse start, or leave nothing to count after it."""
-    outline, resolving = subject.outline, np.zeros(values.shape, bool)
-    points = _where_defined(subject, *subject.resolution()) if outline.diffuse else []
+    outline, resolving, points = subject.outline, np.zeros(values.shape, bool), []
+    if subject.diffuse:
+        joint = subject.joint(outline.rows, subject.data, outline.relevant)
+        points = _where_defined(subject, *joint.resolution(Counting()))
     if points:
         loose = np.all([x.reshape(-1, x.shape[-1]).any(axis=0) for _, x in points], axis=0)
-        resolving = np.all([x > 0 for x, _ in points], axis=0)
-        if names := [outline.variables[row] for row in outline.rows if loose[row]]:
+        resolving = np.all([x for x, _ in points], axis=0)
+        if names := [name for name, stays in zip(outline.observed, loose, strict=False) if stays]:
             raise ValueError(
                 "`data` has too few observations to resolve the start. The system has "
                 f"{subject.matrices.directions.type.shape[-2]} unit roots, the data fix "
@@ -73,7 +60,7 @@ def check_density(subject: Filter, log_densities: TensorVariable) -> None:
     points = _where_defined(subject, log_densities, subject.matrices.noise)
     if points and all(np.isnan(terms).any() for terms, _ in points):
         outline = subject.outline
-        noisy = np.diagonal(points[0][1], axis1=-2, axis2=-1)[..., outline.rows] > 0
+        noisy = points[0][1][..., outline.rows, :].any(axis=-1)
         series, shocks, noises = len(outline.rows), len(outline.shocks), noisy.sum(axis=-1).min()
         cause = (
             f"it has more observed series ({series}) than shocks ({shocks}) and noises ({noises})"

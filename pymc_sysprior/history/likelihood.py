@@ -4,21 +4,26 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior.statistics import filter_checks
-from pymc_sysprior.statistics.filter_arguments import Problem, as_presample
+from pymc_sysprior.history import checks
+from pymc_sysprior.history.kalman import Counting
+from pymc_sysprior.history.problem import Problem, as_presample
+from pymc_sysprior.history.tiers import counting_of
 from pymc_sysprior.systems.base import System
 
 
-def checked_likelihood(problem: Problem, presample: Any) -> tuple[tuple[int, ...], int]:
-    """Refuse a likelihood that never exists; return the states that matter, and the presample."""
-    subject, presample = problem.filter, as_presample(presample, problem.dates)
-    relevant = filter_checks.states_that_matter(subject)
-    if problem.values is not None:
-        given = max(presample, subject.outline.blank + subject.outline.lags)
-        filter_checks.check_series(subject.outline, problem.values)
-        filter_checks.check_start(subject, problem.values, given)
-        filter_checks.check_density(subject, subject.log_densities(relevant, presample))
-    return relevant, presample
+def checked_likelihood(problem: Problem, presample: Any) -> Counting:
+    """Refuse a likelihood that never exists, and return what it conditions on."""
+    subject, values = problem.filter, problem.values
+    first = max(
+        as_presample(presample, problem.dates), subject.outline.blank + subject.outline.lags
+    )
+    if values is not None:
+        checks.check_series(subject.outline, values)
+        checks.check_start(subject, values, first)
+    counting = counting_of(problem.system, subject, values, first)
+    if values is not None:
+        checks.check_density(subject, subject.log_densities(counting))
+    return counting
 
 
 def log_likelihood(
@@ -34,10 +39,11 @@ def log_likelihood(
 
     An AR or VAR conditions on its first lags. Every other system uses the Kalman filter, whose
     first state is stationary along the roots that die out and exactly diffuse along the unit roots.
-    An observation that meets a diffuse direction is conditioned on and adds nothing; within a date
-    they are taken in the order of the observed variables. The result therefore does not depend on
-    the basis or the units of the states. Only roots that are 1 in modulus at all parameter values
-    count as unit roots, so nothing jumps when an estimated root nears 1.
+    For each unit root the likelihood conditions on one observation, which adds nothing: the first
+    whose loading on it is free of parameters. If no series has such a loading, it takes the term of
+    Francke, Koopman and de Vos over the first observations of all. The posterior therefore does not
+    depend on the order or the units of the series, or on the basis of the states. Only roots that
+    are 1 in modulus by construction are unit roots, so nothing jumps as an estimated root nears 1.
 
     The result is NaN where the system has no unique stable solution, where another root is on or
     outside the unit circle and the start is not given, or where the likelihood is singular.
@@ -76,7 +82,9 @@ def log_likelihood(
 
     References
     ----------
-    Durbin and Koopman (2012), Time Series Analysis by State Space Methods, sections 5.2 and 6.4.
+    de Jong (1991), The diffuse Kalman filter, Annals of Statistics 19. Francke, Koopman and de Vos
+    (2010), Likelihood functions for state space models with diffuse initial conditions, Journal of
+    Time Series Analysis 31.
 
     Examples
     --------
@@ -85,5 +93,5 @@ def log_likelihood(
     np.float64(-1.4189)
     """
     problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
-    terms = problem.filter.log_densities(*checked_likelihood(problem, presample))
+    terms = problem.filter.log_densities(checked_likelihood(problem, presample))
     return problem.finish(terms.sum(axis=-1))

@@ -35,6 +35,9 @@ def observations(dates, variables, gaps=True):
 
 def by_statsmodels(t, r, z, h, data, initialization, c=None, d=None):
     """Return the contributions, and the rest of the smoothed data."""
+    # Its first state has no shocks, so unless that state is given it must lie a date earlier.
+    early = int(getattr(initialization, "initialization_type", None) != "known")
+    data = np.vstack([np.full((early, len(z)), np.nan), data])
     smoother = KalmanSmoother(len(z), len(t), r.shape[1], tolerance=0)
     smoother.bind(np.ascontiguousarray(data))
     smoother["transition"], smoother["selection"], smoother["design"] = t, r, z
@@ -48,7 +51,7 @@ def by_statsmodels(t, r, z, h, data, initialization, c=None, d=None):
         paths.append(t @ paths[-1] + r * shocks)
         baseline.append(t @ baseline[-1] + smoother["state_intercept"])
     rest = baseline @ z.T + smoother["obs_intercept"] + result.smoothed_measurement_disturbance.T
-    return z @ np.array(paths), rest
+    return z @ np.array(paths)[early:], rest[early:]
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -108,7 +111,8 @@ def test_a_var_and_its_state_space_agree():
     expected = value(sysprior.shock_contributions(sysprior.VAR(coefs, impact), data))
     # The lagged states are observed too, which is redundant after the first date.
     stacked = sysprior.StateSpace(companion(coefs), np.eye(4, 2) @ impact)
-    result = value(sysprior.shock_contributions(stacked, np.hstack([data[1:], data[:-1]])))
+    both, start = np.hstack([data[1:], data[:-1]]), {"initial_cov": np.eye(4)}
+    result = value(sysprior.shock_contributions(stacked, both, **start))
     assert_allclose(result[:, :2], expected[1:], atol=1e-9)
     contradictory = np.hstack([data[1:], data[:-1] + 0.01])
     assert np.isnan(value(sysprior.shock_contributions(stacked, contradictory))).all()

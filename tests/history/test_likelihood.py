@@ -242,7 +242,7 @@ def test_states_that_do_not_matter_are_dropped_without_effect():
     r, z, data = np.eye(4), np.array([[1.0, 1, 0, 0]]), noisy_data(30, 1)
     with pm.Model():
         y = sysprior.likelihood("y", sysprior.StateSpace(t, r, z), data)
-    assert y.owner.op.settings.relevant == (0,)
+    assert y.owner.op.settings.outline.relevant == (0,)
     expected = by_statsmodels(t, r, z, np.zeros((1, 1)), data).llf_obs
     assert_allclose(value(pm.logp(y, data)), expected, atol=1e-12)
 
@@ -313,7 +313,9 @@ def test_variables_that_are_not_observed_are_left_out_of_the_data():
     system = noisy_state_space(t, r, z, factor, observed=["y2", "y0"])
     h = factor[rows] @ factor[rows].T
     expected = by_statsmodels(t, r, z[rows], h, data.to_numpy()[:, rows])
-    assert_allclose(value(sysprior.log_likelihood(system, data)), expected.llf)
+    with pytest.warns(sysprior.InputWarning, match="'y1'.* are not used"):
+        assert_allclose(value(sysprior.log_likelihood(system, data)), expected.llf)
+    data = data[["y0", "y2"]]
     assert_allclose(value(sysprior.smoothed(system, data)), (z @ expected.smoothed_state).T)
     with pytest.raises(ValueError, match="must name some of the variables"):
         noisy_state_space(t, r, z, factor, observed=["gdp"])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import pymc_sysprior as sysprior
+from tests.history.test_likelihood import by_statsmodels, noisy_data, trend_cycle
 from tests.statistics.dense import CASES, mixing, series
 from tests.statistics.support import (
     check_gradient,
@@ -17,7 +18,6 @@ from tests.statistics.support import (
     random_matrices,
     value,
 )
-from tests.statistics.test_likelihood import by_statsmodels, noisy_data, trend_cycle
 
 
 def statistics(system, data, horizon=4, conditions=None, **options):
@@ -44,7 +44,7 @@ def test_statsmodels_agrees_also_on_a_long_explosive_sample(radius):
     assert_allclose(states, expected.smoothed_state.T[:300], atol=1e-10)
     assert_allclose(variables, expected.smoothed_state.T[:300] @ z.T + d, atol=1e-10)
     assert_allclose(shocks[1:], expected.smoothed_state_disturbance.T[:299], atol=1e-10)
-    assert not shocks[0].any()
+    assert shocks[0].any() == (radius < 1)
     assert_allclose(forecast, expected.forecasts.T[300:], atol=1e-10)
 
 
@@ -62,8 +62,8 @@ def test_diffuse_starts_and_conditions_match_the_dense_formula(name):
         system, options = case.system(basis), {"shock_scale": scale[:40]}
         noisy = sysprior.smoothed(system, data, noise=True, **options)
         results = value([*statistics(system, data, 4, future, **options), noisy])
-        results[0], results[2] = results[0] @ np.linalg.inv(basis).T, results[2][1:]
-        expected = [states, states @ case.z.T, shocks[1:], conditional, variables]
+        results[0] = results[0] @ np.linalg.inv(basis).T
+        expected = [states, states @ case.z.T, shocks, conditional, variables]
         for result, answer in zip(results, expected, strict=True):
             assert_allclose(result, answer, rtol=0, atol=1e-8)
 
@@ -130,6 +130,15 @@ def test_a_batch_and_data_that_change_their_length():
     ]
     for result, answer in zip(value(outputs), expected, strict=True):
         assert_allclose(result[1], answer)
+
+
+def test_negative_dates_follow_the_end_of_new_data():
+    with pm.Model():
+        held, system = pm.Data("held", np.arange(5.0)), sysprior.StateSpace([[1.0]], [[1.0]])
+        picks = [sysprior.smoothed(system, held, date=x) for x in (-1, [1, -2], slice(-2, None))]
+        pm.set_data({"held": np.arange(8.0)})
+    for result, expected in zip(value(picks), ([7], [1, 6], [6, 7]), strict=True):
+        assert_allclose(result.ravel(), expected)
 
 
 def joined(tensors):

@@ -1,0 +1,1 @@
+"""A system with its data: the likelihood, its history, forecasts and scenarios."""
