@@ -26,10 +26,10 @@ def expected(last, intercept, slope):
 def recession_length(intercept, slope, sigma, nu):
     """Return the mean length of a run of quarters in which output falls."""
     # Bailey's (1994) polar method turns two uniform numbers into a Student-t one.
-    shocks = np.cos(2 * np.pi * UNIFORMS[0]) * pt.sqrt(nu * (UNIFORMS[1] ** (-2 / nu) - 1))
+    shocks = sigma * np.cos(2 * np.pi * UNIFORMS[0]) * pt.sqrt(nu * (UNIFORMS[1] ** (-2 / nu) - 1))
     path = [np.full(UNIFORMS.shape[-1], 3.0)]
-    for shock in sigma * shocks:
-        path.append(expected(path[-1], intercept, slope) + shock)
+    for quarter in range(UNIFORMS.shape[1]):
+        path.append(expected(path[-1], intercept, slope) + shocks[quarter])
     falling = pt.stack(path[BURN_IN:]) < 0
     return falling[1:].sum() / (falling[1:] & ~falling[:-1]).sum()
 
