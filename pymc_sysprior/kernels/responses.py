@@ -46,14 +46,14 @@ def advance(lags: Matrix, design: Matrix, history: Vector, path: Matrix) -> None
             for j in range(lags.shape[1]):
                 # An unsigned index needs no test for wrapping around, so the loop is vectorised.
                 total += lags[i, j] * history[np.uint64(now + n + j)]
-            if terms[i] >= 0.0:
+            if total != 0.0 and terms[i] >= 0.0:
                 total = _unless_cancelled(total, lags[i], history[now + n :], terms, i)
             history[now + i] = total
         for i in range(design.shape[0]):
             total = 0.0
             for j in range(design.shape[1]):
                 total += design[i, j] * history[np.uint64(now + j)]
-            if terms[n + i] >= 0.0:
+            if total != 0.0 and terms[n + i] >= 0.0:
                 total = _unless_cancelled(total, design[i], history[now:], terms, n + i)
             path[t, i] = total
 
