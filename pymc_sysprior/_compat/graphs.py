@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,73 +10,15 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node, clone_replace
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.rewriting.basic import register_specialize
 
 _WIDER = {"int8": "int64", "int16": "int64", "float16": "float64", "float32": "float64"}
-
-
-class Identity(TypeCastingOp):
-    """An identity that every back end runs, and whose gradient a subclass may alter.
-
-    It is not a ViewOp, because PyMC removes those when it clones a model. It outlives the rewrites
-    that PyMC applies before differentiating, and is removed before code is generated.
-    """
-
-    __props__ = ()
-
-    def make_node(self, value: Variable) -> Apply:
-        return Apply(self, [value], [value.type()])
-
-    def infer_shape(self, *arguments: Any) -> Any:
-        # PyTensor 2 passes the function graph first.
-        return arguments[-1]
-
-    def gradient(self, cotangent: Variable) -> Variable:
-        """Return the cotangent of the input."""
-        return cotangent
-
-    def _pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Variable]) -> list:
-        return [self.gradient(cotangents[0])]
-
-    if hasattr(Op, "pullback"):
-        pullback = _pullback
-    else:
-        L_op = _pullback
-
-
-class Opaque(Identity):
-    """Keeps PyTensor's algebraic rewrites from looking into a value, or into its gradient.
-
-    They merge nested products and try to distribute each factor over each sum, which takes many
-    seconds on the gradient of a long formula.
-    """
-
-    __props__ = ()
-
-    def gradient(self, cotangent: Variable) -> Variable:
-        return self(cotangent)
-
-
-@_vectorize_node.register(Identity)
-def _vectorize(op: Identity, node: Apply, value: Variable) -> Apply:
-    return op.make_node(value)
-
-
-@node_rewriter([Identity])
-def _remove_identity(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
-    return [node.inputs[0]]
-
-
-register_specialize(_remove_identity, name="sysprior_remove_identity")
 
 
 def substitute(
@@ -84,19 +26,21 @@ def substitute(
     replacements: Mapping[Variable, Variable],
     *,
     skip: tuple[type[Op], ...] = (),
+    rule: Callable[[Apply, list[Variable]], Sequence[Variable]] | None = None,
 ) -> list[Variable]:
     """Rebuild what depends on the replaced variables, and leave the original graph as it is.
 
-    Ops of the types in ``skip`` give way to their first input.
+    Ops of the types in ``skip`` give way to their first input. ``rule`` is given each other node
+    with its new inputs, and returns what replaces the node's outputs, or nothing.
     """
     new = dict(replacements)
     for node in toposort(outputs, blockers=list(replacements)):
         inputs = [new.get(x, x) for x in node.inputs]
-        if isinstance(node.op, skip):
-            new[node.outputs[0]] = inputs[0]
-        elif any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
-            for old, rebuilt in zip(node.outputs, rebuild(node, inputs).outputs, strict=True):
-                new.setdefault(old, rebuilt)
+        results = inputs[:1] if isinstance(node.op, skip) else rule(node, inputs) if rule else ()
+        if not results and inputs != list(node.inputs):
+            results = rebuild(node, inputs).outputs
+        for old, result in zip(node.outputs, results, strict=False):
+            new.setdefault(old, result)
     return [new.get(x, x) for x in outputs]
 
 
@@ -104,14 +48,13 @@ def rebuild(node: Apply, inputs: Sequence[Variable]) -> Apply:
     """Copy a node onto inputs of the same dtypes and numbers of axes."""
     pairs = list(zip(node.inputs, inputs, strict=True))
     if type(node.op) in (Elemwise, DimShuffle) and all(old.type == x.type for old, x in pairs):
-        return _retyped(node, inputs, [x.type for x in node.outputs])
+        return _same_types(node, inputs)
     return node.clone_with_new_inputs([old.type.filter_variable(x) for old, x in pairs])
 
 
-def _retyped(node: Apply, inputs: Sequence[Variable], types: Sequence[Any]) -> Apply:
-    """Apply a node's Op to other inputs. `make_node` is slow to infer the types."""
-    pairs = zip(types, node.outputs, strict=True)
-    return Apply(node.op, inputs, [kind.make_variable(x.name) for kind, x in pairs])
+def _same_types(node: Apply, inputs: Sequence[Variable]) -> Apply:
+    """Apply a node's Op to other inputs. `make_node` would be slow to infer the results' types."""
+    return Apply(node.op, inputs, [x.type.make_variable(x.name) for x in node.outputs])
 
 
 def widen_constants(
@@ -122,31 +65,22 @@ def widen_constants(
     PyTensor 2 stores 100 and 50 as int8, so their sum overflows and ``pm.Beta.dist(100, 50)`` has
     an infinite log density. It also takes logarithms of such literals in single precision.
     """
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs, blockers=list(blockers)):
-        if isinstance(node.op, Elemwise | DimShuffle):
-            inputs = [new[x] if x in new else _widened(x) for x in node.inputs]
-            if all(a is b for a, b in zip(inputs, node.inputs, strict=True)):
-                continue
-            types = [x.type for x in node.outputs]
-            # Wider inputs cannot make these any wider.
-            settled = all(x.dtype in ("float64", "bool") for x in types)
-            wider = _retyped(node, inputs, types) if settled else node.op.make_node(*inputs)
-            new.update(zip(node.outputs, wider.outputs, strict=True))
-        elif any(x in new for x in node.inputs):
-            inputs = [_cast_like(new[x], x) if x in new else x for x in node.inputs]
-            new.update(zip(node.outputs, rebuild(node, inputs).outputs, strict=True))
-    return [new.get(x, x) for x in outputs]
+    return substitute(outputs, {x: x for x in blockers}, rule=_widen)
 
 
-def _widened(x: Variable) -> Variable:
-    if isinstance(x, Constant) and x.type.dtype in _WIDER:
-        return pt.constant(x.data, dtype=_WIDER[x.type.dtype])
-    return x
-
-
-def _cast_like(new: Variable, old: Variable) -> Variable:
-    return new if new.type == old.type else new.astype(old.type.dtype)
+def _widen(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    if not isinstance(node.op, Elemwise | DimShuffle):
+        pairs = zip(inputs, node.inputs, strict=True)
+        cast = [x if x.type == old.type else x.astype(old.type.dtype) for x, old in pairs]
+        return () if inputs == list(node.inputs) else rebuild(node, cast).outputs
+    for i, x in enumerate(inputs):
+        if isinstance(x, Constant) and x.type.dtype in _WIDER:
+            inputs[i] = pt.constant(x.data, dtype=_WIDER[x.type.dtype])
+    if inputs == list(node.inputs):
+        return ()
+    # Wider inputs cannot make these results any wider.
+    settled = all(x.dtype in ("float64", "bool") for x in node.outputs)
+    return (_same_types(node, inputs) if settled else node.op.make_node(*inputs)).outputs
 
 
 def rewritten(outputs: Sequence[Variable], include: Sequence[str]) -> list[Variable]:
@@ -190,17 +124,15 @@ def inner_graph(op: Op, inputs: Sequence[Variable]) -> list[Variable]:
 
 def inline(outputs: Sequence[Variable]) -> list[Variable]:
     """Replace every OpFromGraph by the graph inside it."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs = [new.get(x, x) for x in node.inputs]
-        if isinstance(node.op, OpFromGraph):
-            stand_ins = [x.type() for x in inputs]
-            inner = inline(inner_graph(node.op, stand_ins))
-            results = substitute(inner, dict(zip(stand_ins, inputs, strict=True)))
-            new.update(zip(node.outputs, results, strict=True))
-        elif any(x in new for x in node.inputs):
-            new.update(zip(node.outputs, rebuild(node, inputs).outputs, strict=True))
-    return [new.get(x, x) for x in outputs]
+    return substitute(outputs, {}, rule=_inline)
+
+
+def _inline(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    if not isinstance(node.op, OpFromGraph):
+        return ()
+    stand_ins = [x.type() for x in inputs]
+    inner = inline(inner_graph(node.op, stand_ins))
+    return substitute(inner, dict(zip(stand_ins, inputs, strict=True)))
 
 
 @dataclass(frozen=True)

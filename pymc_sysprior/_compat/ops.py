@@ -1,4 +1,4 @@
-"""What a custom Op needs from PyTensor 2 and 3: gradients, shapes, vectorisation, back ends."""
+"""Defining Ops of our own and evaluating any Op, the same way on PyTensor 2 and 3."""
 
 import contextlib
 import copy
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.compile import SharedVariable, optdb
+from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph, Op
@@ -21,11 +22,11 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Switch
 from pytensor.tensor import TensorType, subtensor
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.rewriting.basic import register_canonicalize
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.functions import MOST_OPERANDS, PyTensorFunction
-from pymc_sysprior._compat.graphs import fold_shapes, rebuild, without_dims
+from pymc_sysprior._compat.graphs import fold_shapes, rewritten, substitute, without_dims
 
 # Its module moved in PyTensor 3.
 IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
@@ -75,14 +76,35 @@ def _vectorize(op: BatchedOp, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 
 
+class Identity(BatchedOp, TypeCastingOp):
+    """An identity that every back end runs, and whose gradient a subclass may alter.
+
+    It is not a ViewOp, because PyMC removes those when it clones a model. It outlives the rewrites
+    that PyMC applies before differentiating, and is removed before code is generated.
+    """
+
+    __props__ = ()
+
+    def make_node(self, value: Variable) -> Apply:
+        return Apply(self, [value], [value.type()])
+
+    def output_shapes(self, node: Apply, input_shapes: Sequence[tuple]) -> list[tuple]:
+        return list(input_shapes)
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Sequence[Variable]) -> list:
+        return list(cotangents)
+
+
+def _first_input(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    return [node.inputs[0]]
+
+
+register_specialize(node_rewriter([Identity])(_first_input), name="sysprior_remove_identity")
+
+
 def remove_when_compiling(op_type: type[Op]) -> None:
     """Have every back end replace an Op by its first input."""
-
-    @node_rewriter([op_type])
-    def remove(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
-        return [node.inputs[0]]
-
-    name = f"sysprior_remove_{op_type.__name__}"
+    remove, name = node_rewriter([op_type])(_first_input), f"sysprior_remove_{op_type.__name__}"
     register_canonicalize(remove, name=name)
     tags = ("fast_run", "fast_compile", "minimum_compile", "numba", "jax")
     optdb.register(f"{name}_first", in2out(remove), *tags, position=0.05)
@@ -172,34 +194,45 @@ def fold_constants(outputs: Sequence[Variable]) -> list[Variable]:
 
     PyTensor's rewrites do the same, but take ten times as long.
     """
-    known: dict[Variable, Any] = {}
-    new: dict[Variable, Variable] = {}
+    return substitute(outputs, {}, rule=_fold)
 
-    def graph(x: Variable) -> Variable:
-        if x in known and x not in new:
-            new[x] = x.type.make_constant(known[x])
-        return new.get(x, x)
 
+def _fold(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+    is_known = [isinstance(x, Constant) for x in inputs]
+    values = [x.data for x in inputs if isinstance(x, Constant)]
+    if all(is_known) and not isinstance(node.op, HasInnerGraph):
+        # An error is raised again if the value turns out to be needed.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            results = zip(node.outputs, perform(node, values), strict=True)
+            return [x.type.make_constant(value) for x, value in results]
+    if isinstance(getattr(node.op, "scalar_op", None), Switch) and is_known[0]:
+        chosen = inputs[1 if values[0].any() else 2]
+        if values[0].size == 1 and chosen.type == node.outputs[0].type:
+            return [chosen]
+    holds = isinstance(node.op, CheckAndRaise) and all(is_known[1:])
+    return inputs[:1] if holds and all(x.data for x in inputs[1:]) else ()
+
+
+# The Ops whose logarithms, ratios or complements PyTensor has stable forms for.
+_OVERFLOWING = {"Exp", "Sigmoid", "Softmax", "LogSumExp", "Erf", "Erfc", "Gamma", "Det", "Prod"}
+
+
+def stabilized(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a graph with formulas such as ``log(1 + exp(x))`` in the stable forms that PyMC uses.
+
+    That is slow, so it is done only if a value that may overflow enters a formula, other than as a
+    plain factor. No rewrite sees through a kernel.
+    """
+    reached: set[Variable] = set()
     for node in toposort(outputs):
-        values = [known.get(x, getattr(x, "data", None)) for x in node.inputs]
-        is_known = [x in known or isinstance(x, Constant) for x in node.inputs]
-        if all(is_known) and not isinstance(node.op, HasInnerGraph):
-            # An error is raised again if the value turns out to be needed.
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                known.update(zip(node.outputs, perform(node, values), strict=True))
-                continue
-        result = node.outputs[0]
-        if isinstance(getattr(node.op, "scalar_op", None), Switch) and is_known[0]:
-            chosen = node.inputs[1 if values[0].any() else 2]
-            if values[0].size == 1 and chosen.type == result.type:
-                new[result] = graph(chosen)
-                continue
-        if isinstance(node.op, CheckAndRaise) and all(is_known[1:]) and all(values[1:]):
-            new[result] = graph(node.inputs[0])
-        elif any(x in known or x in new for x in node.inputs):
-            rebuilt = rebuild(node, [*map(graph, node.inputs)])
-            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
-    return [graph(x) for x in outputs]
+        op = getattr(node.op, "core_op", node.op)
+        name = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+        count = sum(x in reached for x in node.inputs)
+        if isinstance(op, Elemwise) and count > (name == "Mul"):
+            return rewritten(outputs, ("merge", "canonicalize", "stabilize"))
+        if name in _OVERFLOWING or (count and not isinstance(op, BatchedOp)):
+            reached.update(node.outputs)
+    return list(outputs)
 
 
 def constant_index(node: Apply) -> list[Any] | None:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_sysprior._compat.diagnostics import scaled_log_weights, sensitivity_index
 from pymc_sysprior._compat.models import current_model
-from pymc_sysprior._compat.power_scaling import scaled_log_weights, sensitivity_index
 from pymc_sysprior.draws import Draws, element_labels, read_draws
 from pymc_sysprior.evidence.estimates import weight_problems
 from pymc_sysprior.evidence.expectations import weighted_moments

@@ -12,14 +12,12 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_sysprior._compat.functions import PyTensorFunction
 from pymc_sysprior._compat.graphs import (
-    Identity,
     fold_shapes,
     substitute,
     widen_constants,
     without_dims,
 )
-from pymc_sysprior._compat.ops import evaluate, fold_constants
-from pymc_sysprior._compat.rewrites import stabilized
+from pymc_sysprior._compat.ops import Identity, evaluate, fold_constants, stabilized
 from pymc_sysprior.kernels.runner.program import Program
 from pymc_sysprior.kernels.runner.tracing import trace
 from pymc_sysprior.marks import Mark

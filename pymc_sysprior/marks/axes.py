@@ -11,8 +11,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_sysprior._compat.graphs import Identity
-from pymc_sysprior._compat.ops import INDEXING_OPS, constant_index
+from pymc_sysprior._compat.ops import INDEXING_OPS, Identity, constant_index
 from pymc_sysprior.marks.base import Mark
 
 

@@ -12,8 +12,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_sysprior._compat.graphs import Identity
-from pymc_sysprior._compat.ops import INDEXING_OPS, evaluate
+from pymc_sysprior._compat.ops import INDEXING_OPS, Identity, evaluate
 from pymc_sysprior.marks.base import Mark, Requirement, Requires
 
 _KEEP_NAN = (

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sysprior._compat.graphs import Identity
+from pymc_sysprior._compat.ops import Identity
 from pymc_sysprior.draws import Draws, element_labels, flat, optional_model
 from pymc_sysprior.draws.expressions import graph_of
 from pymc_sysprior.evidence.smoothing import density_in

@@ -1,14 +1,15 @@
 """The marks that say what a Potential is, and the guards of its gradient."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.graphs import Identity, substitute
+from pymc_sysprior._compat.graphs import substitute
+from pymc_sysprior._compat.ops import Identity
 from pymc_sysprior.marks import Mark
 
 
@@ -78,8 +79,8 @@ class FiniteGradient(Identity):
 
     __props__ = ()
 
-    def gradient(self, cotangent: Variable) -> Variable:
-        return pt.switch(pt.abs(cotangent) < np.inf, cotangent, 0)
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Sequence[Variable]) -> list:
+        return [pt.switch(pt.abs(x) < np.inf, x, 0) for x in cotangents]
 
 
 def nearest(graphs: Sequence[Variable], named: Iterable[Variable]) -> list[Variable]:

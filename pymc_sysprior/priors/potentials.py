@@ -9,8 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.graphs import Identity, substitute, widen_constants
+from pymc_sysprior._compat.graphs import substitute, widen_constants
 from pymc_sysprior._compat.models import current_model
+from pymc_sysprior._compat.ops import Identity
 from pymc_sysprior.priors import densities
 from pymc_sysprior.priors.constancy import flag_constant
 from pymc_sysprior.priors.marks import FiniteGradient, PriorGraphs, SystemPriorMark, guard_gradients

@@ -19,7 +19,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Join, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import CAReduce, DimShuffle
 
-from pymc_sysprior._compat.graphs import Identity
+from pymc_sysprior._compat.ops import Identity
 from pymc_sysprior.evaluation import Evaluator, PointFunction
 from pymc_sysprior.marks import Mark, Requires, implied_requirements
 from pymc_sysprior.priors.operands import fixed_value

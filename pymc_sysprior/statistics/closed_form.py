@@ -5,12 +5,13 @@ positive. Inputs are replaced where a result is NaN, so that gradients are zero 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior._compat.graphs import Opaque
+from pymc_sysprior._compat.ops import Identity
 from pymc_sysprior.kernels.linalg import CANCELLED
 from pymc_sysprior.kernels.solve.roots import FAINTEST_CYCLE, REAL_ROOT_ANGLE
 from pymc_sysprior.statistics.guards import NAN, finite, square_root
@@ -20,6 +21,21 @@ from pymc_sysprior.systems.univariate import ARMA
 # Below this, four terms of the series of `_arctanh_ratio` are exact to rounding.
 _SERIES_RANGE = np.float64(1e-4)
 _BELOW_ONE = np.nextafter(1.0, 0.0)
+
+
+class Opaque(Identity):
+    """Keeps PyTensor's algebraic rewrites from looking into a value, or into its gradient.
+
+    They merge nested products and try to distribute each factor over each sum, which takes many
+    seconds on the gradient of a long formula.
+    """
+
+    __props__ = ()
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list:
+        return [self(x) for x in cotangents]
+
+
 _opaque = Opaque()
 
 

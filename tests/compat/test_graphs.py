@@ -11,6 +11,7 @@ from scipy import stats
 from pymc_sysprior._compat import graphs
 from pymc_sysprior._compat.ops import fold_constants
 from pymc_sysprior.priors.marks import FiniteGradient
+from pymc_sysprior.statistics.closed_form import Opaque
 
 x = pt.dscalar("x")
 
@@ -61,13 +62,13 @@ def test_loop_layout():
 
 
 def test_an_opaque_value_is_not_rewritten_and_keeps_its_gradient():
-    plain, opaque = (wrap(x * pt.sin(x)) / x for wrap in (lambda value: value, graphs.Opaque()))
+    plain, opaque = (wrap(x * pt.sin(x)) / x for wrap in (lambda value: value, Opaque()))
     assert pm.pytensorf.rewrite_pregrad(plain).owner.inputs == [x]
     kept = pm.pytensorf.rewrite_pregrad(opaque)
-    assert any(v.owner and isinstance(v.owner.op, graphs.Opaque) for v in ancestors([kept]))
+    assert any(v.owner and isinstance(v.owner.op, Opaque) for v in ancestors([kept]))
     function = pytensor.function([x], [kept, pt.grad(kept, x)], mode=Mode("py", "fast_run"))
     np.testing.assert_allclose(function(2.0), [np.sin(2), np.cos(2)])
-    assert not any(isinstance(n.op, graphs.Opaque) for n in function.maker.fgraph.apply_nodes)
+    assert not any(isinstance(n.op, Opaque) for n in function.maker.fgraph.apply_nodes)
 
 
 def test_folding_keeps_the_value_and_only_what_reads_an_input():

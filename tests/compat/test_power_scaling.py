@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pymc_sysprior._compat.power_scaling import scaled_log_weights, sensitivity_index
+from pymc_sysprior._compat.diagnostics import scaled_log_weights, sensitivity_index
 from pymc_sysprior._compat.results import PYMC_6, make_result
 
 X = np.random.default_rng(0).normal(size=(2, 10_000))

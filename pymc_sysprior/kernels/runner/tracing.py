@@ -21,8 +21,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
 
 from pymc_sysprior._compat.graphs import LoopLayout, inner_graph
-from pymc_sysprior._compat.ops import perform
-from pymc_sysprior._compat.rewrites import stabilized
+from pymc_sysprior._compat.ops import perform, stabilized
 from pymc_sysprior.kernels.runner.elementwise import elementwise
 from pymc_sysprior.kernels.runner.fallback import Fallback, operation_name
 from pymc_sysprior.kernels.runner.program import Program
