@@ -6,13 +6,14 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, copy, member
+from pymc_sysprior.kernels.linalg import all_finite, member
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.responses import advance, advance_adjoint, start_history
+from pymc_sysprior.kernels.responses import advance, advance_adjoint
 from pymc_sysprior.kernels.solve.roots import TINY
 
 # Rows of the result. The crossing is the last date at which a response exceeds half its peak.
-PEAK, HALF_LIFE, _PEAK_DATE, _CROSSING = 0, 1, 2, 3
+# The three slopes are those of the half-life in the response at its peak, at the crossing and next.
+PEAK, HALF_LIFE, _PEAK_DATE, _CROSSING, _SLOPES = range(5)
 # Thirty thousand years of quarters, and a megabyte for each variable.
 MAX_STEPS = 2**17
 # A response is followed for at least this many time constants of the slowest root that dies out.
@@ -24,22 +25,6 @@ _SETTLED = 1e-7
 _SAFETY = 0.25
 # When time runs out, a response within this share of its peak from its limit is taken to reach it.
 _NEAR_LIMIT = 0.1
-
-
-@Compiled
-def _responses(
-    lags: Matrix, design: Matrix, impact: Vector, offset: Vector, cumulative: bool, path: Matrix
-) -> Vector:
-    """Write the responses to an impulse, or to a shock that stays, and return their history."""
-    sizes = np.empty(path.shape[0] if cumulative else 1)
-    for t in range(sizes.size):
-        sizes[t] = 1.0
-    history = start_history(lags, design, impact, sizes, path.shape[0])
-    advance(lags, design, history, path)
-    for t in range(path.shape[0]):
-        for i in range(path.shape[1]):
-            path[t, i] += offset[i]
-    return history
 
 
 @Compiled
@@ -68,30 +53,25 @@ def _measure(
             crossing = t
     if settled and peak > noise and crossing < path.size - 1:
         above, below = abs(path[crossing]), abs(path[crossing + 1])
-        out[HALF_LIFE, column] = crossing + (above - 0.5 * peak) / (above - below)
-        out[_CROSSING, column] = crossing
+        fraction = (above - 0.5 * peak) / (above - below)
+        out[HALF_LIFE, column], out[_CROSSING, column] = crossing + fraction, crossing
+        for j, t in enumerate((date, crossing, crossing + 1)):
+            weight = (-0.5, 1.0 - fraction, fraction)[j]
+            out[_SLOPES + j, column] = weight * math.copysign(1.0, path[t]) / (above - below)
     return settled
 
 
 @Compiled
 def _peaks(
-    lags: Stack,
-    impact: Stack,
-    design: Stack,
-    offset: Stack,
-    limit: Stack,
-    noise: Stack,
-    radius: Stack,
-    options: Stack,
-    out: Stack,
-) -> None:
+    lags: Stack, impact: Stack, design: Stack, offset: Stack, limit: Stack, noise: Stack,
+    radius: Stack, options: Stack, out: Stack,
+) -> None:  # fmt: skip
     variables, shocks = design.shape[1], impact.shape[2]
     all_horizons, cumulative = options[0, 0, 0] < 0, options[0, 0, 1] > 0
     for m in range(out.shape[0]):
-        a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
+        a, b, z = member(lags, m), member(impact, m), member(design, m)
         if not (all_finite(a) and all_finite(b) and all_finite(z)):
             continue
-        offsets = copy(member(offset, m), True)
         first, limits = options[0, 0, 0] + 1, member(limit, m)
         if all_horizons:
             dying = -_TIME_CONSTANTS / math.log(max(member(radius, m)[0, 0], TINY))
@@ -102,75 +82,45 @@ def _peaks(
             for i in range(variables):
                 pending |= math.isfinite(limits[i, s])
             while pending:
-                path, pending = np.empty((steps, variables)), False
-                _responses(a, z, b[s], offsets[s], cumulative, path)
-                path = copy(path, True)
+                paths, pending = np.empty((steps, variables)), False
+                advance(a, b, z, np.ones((steps if cumulative else 1, 1)), s, paths)
                 for i in range(variables):
                     if math.isfinite(limits[i, s]) and math.isnan(out[m, PEAK, i * shocks + s]):
+                        path = paths[:, i] + member(offset, m)[i, s]
                         # Rounding errors add up in a cumulative response.
                         floor = member(noise, m)[i, s] * (steps if cumulative else 1)
                         pending |= not _measure(
-                            path[i], limits[i, s], floor, all_horizons, out[m], i * shocks + s
+                            path, limits[i, s], floor, all_horizons, out[m], i * shocks + s
                         )
                 pending &= steps < MAX_STEPS
                 steps = min(2 * steps, MAX_STEPS)
 
 
 @Compiled
-def _measure_adjoint(path: Matrix, out: Vector, out_bar: Vector, i: int, path_bar: Matrix) -> None:
-    date = int(out[_PEAK_DATE])
-    path_bar[date, i] += out_bar[PEAK]
-    if out_bar[HALF_LIFE] != 0.0:
-        t = int(out[_CROSSING])
-        fraction = out[HALF_LIFE] - t
-        slope = out_bar[HALF_LIFE] / (abs(path[t, i]) - abs(path[t + 1, i]))
-        path_bar[date, i] -= 0.5 * slope * math.copysign(1.0, path[date, i])
-        path_bar[t, i] += (1.0 - fraction) * slope * math.copysign(1.0, path[t, i])
-        path_bar[t + 1, i] += fraction * slope * math.copysign(1.0, path[t + 1, i])
-
-
-@Compiled
 def _peaks_adjoint(
-    lags: Stack,
-    impact: Stack,
-    design: Stack,
-    offset: Stack,
-    limit: Stack,
-    noise: Stack,
-    radius: Stack,
-    options: Stack,
-    out: Stack,
-    out_bar: Stack,
-    lags_bar: Stack,
-    impact_bar: Stack,
-    design_bar: Stack,
-    offset_bar: Stack,
-) -> None:
-    n, variables, shocks = lags.shape[1], design.shape[1], impact.shape[2]
-    cumulative = options[0, 0, 1] > 0
+    lags: Stack, impact: Stack, design: Stack, offset: Stack, limit: Stack, noise: Stack,
+    radius: Stack, options: Stack, out: Stack, out_bar: Stack,
+    lags_bar: Stack, impact_bar: Stack, design_bar: Stack, offset_bar: Stack,
+) -> None:  # fmt: skip
     for m in range(out.shape[0]):
-        if all_zero(out_bar[m]):
-            continue
-        a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
-        offsets = copy(member(offset, m), True)
-        found, bar = copy(out[m], True), copy(out_bar[m], True)
-        for s in range(shocks):
-            steps = 0
-            for column in range(s, variables * shocks, shocks):
-                for row in range(_PEAK_DATE, _CROSSING + 1):
-                    if math.isfinite(found[column, row]):
-                        steps = max(steps, int(found[column, row]) + 2)
-            path, path_bar = np.empty((steps, variables)), np.zeros((steps, variables))
-            history = _responses(a, z, b[s], offsets[s], cumulative, path)
-            for i in range(variables):
-                if math.isfinite(found[i * shocks + s, PEAK]):
-                    _measure_adjoint(path, found[i * shocks + s], bar[i * shocks + s], i, path_bar)
-                    for t in range(steps):
-                        offset_bar[m, i, s] += path_bar[t, i]
-            history_bar = advance_adjoint(a, z, history, path_bar, lags_bar[m], design_bar[m])
-            for t in range(steps if cumulative else min(steps, 1)):
-                for i in range(n):
-                    impact_bar[m, i, s] += history_bar[(steps - 1 - t) * n + i]
+        for k in range(out.shape[2]):
+            bar, (i, s) = out_bar[m, HALF_LIFE, k], divmod(k, impact.shape[2])
+            if bar == 0.0 and out_bar[m, PEAK, k] == 0.0:
+                continue
+            date, last = (
+                int(out[m, _PEAK_DATE, k]),
+                int(out[m, _CROSSING if bar else _PEAK_DATE, k]),
+            )
+            path_bar, sizes = np.zeros((last + 2, 1)), np.ones((last + 2, 1))
+            path_bar[date, 0] = offset_bar[m, i, s] = out_bar[m, PEAK, k]
+            for j in range(3 if bar else 0):
+                path_bar[(date, last, last + 1)[j], 0] += bar * out[m, _SLOPES + j, k]
+                offset_bar[m, i, s] += bar * out[m, _SLOPES + j, k]
+            advance_adjoint(
+                member(lags, m), member(impact, m), member(design, m)[i : i + 1],
+                sizes if options[0, 0, 1] else sizes[:1], s, path_bar,
+                lags_bar[m], impact_bar[m], design_bar[m, i : i + 1], np.zeros(sizes.shape),
+            )  # fmt: skip
 
 
 def peaks(
@@ -196,4 +146,4 @@ def peaks(
     options = [[horizon, int(cumulative)]]
     offset = np.zeros(shape) if offset is None else offset
     inputs = (lags, impact, design, offset, limit, noise, radius[..., None, None], options)
-    return Kernel(_peaks, _peaks_adjoint)(*inputs, shape=(4, *shape))
+    return Kernel(_peaks, _peaks_adjoint)(*inputs, shape=(_SLOPES + 3, *shape))

@@ -36,13 +36,20 @@ def _unless_cancelled(total: float, row: Vector, values: Vector, terms: Vector, 
 
 
 @Compiled
-def advance(lags: Matrix, design: Matrix, history: Vector, path: Matrix) -> None:
-    """Turn a history that holds B εₜ into w, and write y into ``path`` (date, variable)."""
-    n, steps, terms = lags.shape[0], path.shape[0], np.zeros(len(lags) + len(design))
+def advance(
+    lags: Matrix, impact: Matrix, design: Matrix, shocks: Matrix, column: int, path: Matrix
+) -> Vector:
+    """Write the y that one column of B causes into ``path``, and return the history of w.
+
+    ``shocks`` is zero after its last row. It and ``path`` hold either all columns or just this one.
+    """
+    n, steps, width = lags.shape[0], path.shape[0], path.shape[1] // design.shape[0]
+    history = np.zeros(steps * n + max(lags.shape[1], design.shape[1]))
+    terms, own, place = np.zeros(n + design.shape[0]), column % shocks.shape[1], column % width
     for t in range(steps):
-        now = (steps - 1 - t) * n
+        now, size = (steps - 1 - t) * n, shocks[t, own] if t < shocks.shape[0] else 0.0
         for i in range(n):
-            total = history[now + i]
+            total = impact[i, column] * size
             for j in range(lags.shape[1]):
                 # An unsigned index needs no test for wrapping around, so the loop is vectorised.
                 total += lags[i, j] * history[np.uint64(now + n + j)]
@@ -55,25 +62,28 @@ def advance(lags: Matrix, design: Matrix, history: Vector, path: Matrix) -> None
                 total += design[i, j] * history[np.uint64(now + j)]
             if total != 0.0 and terms[n + i] >= 0.0:
                 total = _unless_cancelled(total, design[i], history[now:], terms, n + i)
-            path[t, i] = total
+            path[t, i * width + place] = total
+    return history
 
 
 @Compiled
 def advance_adjoint(
-    lags: Matrix,
-    design: Matrix,
-    history: Vector,
-    path_bar: Matrix,
-    lags_bar: Matrix,
-    design_bar: Matrix,
-) -> Vector:
-    """Reverse `advance`, and return the cotangent of the history that it was given."""
-    n, steps = lags.shape[0], path_bar.shape[0]
+    lags: Matrix, impact: Matrix, design: Matrix, shocks: Matrix, column: int, path_bar: Matrix,
+    lags_bar: Matrix, impact_bar: Matrix, design_bar: Matrix, shocks_bar: Matrix,
+) -> None:  # fmt: skip
+    """Add the gradients of `advance`."""
+    n, steps, width = lags.shape[0], 0, path_bar.shape[1] // design.shape[0]
+    own, place = column % shocks.shape[1], column % width
+    # Nothing after the last date with a cotangent matters.
+    for t in range(path_bar.shape[0]):
+        for i in range(design.shape[0]):
+            steps = t + 1 if path_bar[t, i * width + place] != 0.0 else steps
+    history = advance(lags, impact, design, shocks, column, np.empty((steps, design.shape[0])))
     history_bar = np.zeros(history.size)
     for t in range(steps - 1, -1, -1):
         now = (steps - 1 - t) * n
         for i in range(design.shape[0]):
-            bar = path_bar[t, i]
+            bar = path_bar[t, i * width + place]
             # Skipping zeros also keeps an overflow at an unused date out of the gradient.
             if bar != 0.0:
                 for j in range(design.shape[1]):
@@ -85,75 +95,32 @@ def advance_adjoint(
                 for j in range(lags.shape[1]):
                     lags_bar[i, j] += bar * history[np.uint64(now + n + j)]
                     history_bar[np.uint64(now + n + j)] += bar * lags[i, j]
-    return history_bar
-
-
-@Compiled
-def start_history(
-    lags: Matrix, design: Matrix, impact: Vector, sizes: Vector, steps: int
-) -> Vector:
-    """Return a history that holds B εₜ for one shock, which is zero after the last of ``sizes``."""
-    n = lags.shape[0]
-    history = np.zeros(steps * n + max(lags.shape[1], design.shape[1]))
-    for t in range(min(steps, sizes.size)):
-        for i in range(n):
-            history[(steps - 1 - t) * n + i] = impact[i] * sizes[t]
-    return history
+                if t < shocks.shape[0]:
+                    impact_bar[i, column] += bar * shocks[t, own]
+                    shocks_bar[t, own] += bar * impact[i, column]
 
 
 @Compiled
 def _propagate(lags: Stack, impact: Stack, design: Stack, shocks: Stack, out: Stack) -> None:
-    steps, variables, columns = out.shape[1], design.shape[1], impact.shape[2]
-    path = np.empty((steps, variables))
     for m in range(out.shape[0]):
-        a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
-        e = copy(member(shocks, m), True)
-        if not (all_finite(a) and all_finite(b) and all_finite(z) and all_finite(e)):
-            continue
-        for column in range(columns):
-            advance(a, z, start_history(a, z, b[column], e[column], steps), path)
-            for t in range(steps):
-                for i in range(variables):
-                    out[m, t, i * columns + column] = path[t, i]
+        a, b, z, e = member(lags, m), member(impact, m), member(design, m), member(shocks, m)
+        if all_finite(a) and all_finite(b) and all_finite(z) and all_finite(e):
+            for column in range(b.shape[1]):
+                advance(a, b, z, e, column, out[m])
 
 
 @Compiled
 def _propagate_adjoint(
-    lags: Stack,
-    impact: Stack,
-    design: Stack,
-    shocks: Stack,
-    out: Stack,
-    out_bar: Stack,
-    lags_bar: Stack,
-    impact_bar: Stack,
-    design_bar: Stack,
-    shocks_bar: Stack,
-) -> None:
-    n, steps, variables, columns = lags.shape[1], out.shape[1], design.shape[1], impact.shape[2]
-    path, path_bar = np.empty((steps, variables)), np.empty((steps, variables))
+    lags: Stack, impact: Stack, design: Stack, shocks: Stack, out: Stack, out_bar: Stack,
+    lags_bar: Stack, impact_bar: Stack, design_bar: Stack, shocks_bar: Stack,
+) -> None:  # fmt: skip
     for m in range(out.shape[0]):
-        a, b, z = member(lags, m), copy(member(impact, m), True), member(design, m)
-        e = copy(member(shocks, m), True)
-        for column in range(columns):
-            # Nothing after the last date with a cotangent matters.
-            used = 0
-            for t in range(steps):
-                for i in range(variables):
-                    path_bar[t, i] = out_bar[m, t, i * columns + column]
-                    used = t + 1 if path_bar[t, i] != 0.0 else used
-            if not used:
-                continue
-            history = start_history(a, z, b[column], e[column], used)
-            advance(a, z, history, path[:used])
-            history_bar = advance_adjoint(
-                a, z, history, path_bar[:used], lags_bar[m], design_bar[m]
-            )
-            for t in range(min(used, e.shape[1])):
-                for i in range(n):
-                    bar = history_bar[(used - 1 - t) * n + i]
-                    impact_bar[m, i, column] += bar * e[column, t]
-                    shocks_bar[m, t, column] += bar * b[column, i]
+        a, b, z, e = member(lags, m), member(impact, m), member(design, m), member(shocks, m)
+        for column in range(b.shape[1]):
+            advance_adjoint(
+                a, b, z, e, column, out_bar[m], lags_bar[m], impact_bar[m], design_bar[m],
+                shocks_bar[m],
+            )  # fmt: skip
 
 
 def propagate(

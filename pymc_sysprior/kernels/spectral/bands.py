@@ -12,13 +12,15 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import all_finite, all_zero, balance, member
+from pymc_sysprior.kernels.linalg import all_finite, all_zero, assign, balance, member
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.solve.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS, TINY
 from pymc_sysprior.kernels.spectral.complex_lu import CHUNK
-from pymc_sysprior.kernels.spectral.transfer import powers, respond, respond_adjoint
+from pymc_sysprior.kernels.spectral.transfer import respond, respond_adjoint
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(CHUNK)
+# For a panel from 0 to 1. The weights serve the real and the imaginary parts, and include 1/π.
+_NODES, _WEIGHTS = (1 + _NODES) / 2, np.tile(_WEIGHTS, 2) / (2 * math.pi)
 # The major axis of the ellipse over the width of the panel. It gives an error of 1.7⁻⁶⁴ = 2e-15.
 _ELLIPSE = (1.7 + 1 / 1.7) / 2
 # Radians of the fastest oscillation that fit in one panel, for roots at or near zero.
@@ -29,63 +31,17 @@ INSIDE, OUTSIDE = 0, 1
 
 
 @Compiled
-def _panel_width(roots: Matrix, removed: Vector, start: float) -> float:
-    """Return the widest panel from ``start`` whose ellipse holds no pole."""
-    width = math.inf
+def _panel_end(lags: Matrix, design: Matrix, roots: Matrix, edges: Vector, start: float) -> float:
+    """Return the end of the widest panel that crosses no edge, and whose ellipse holds no pole."""
+    width = _OSCILLATION / (lags.shape[1] + design.shape[1] // lags.shape[0])
     for i in range(FIRST_ROOT, roots.shape[0]):
-        if roots[i, MODULUS] == 1.0 and removed[0] <= roots[i, ANGLE] <= removed[1]:
+        if roots[i, MODULUS] == 1.0 and edges[4] <= roots[i, ANGLE] <= edges[5]:
             continue
         along, across = roots[i, ANGLE] - start, math.log(max(roots[i, MODULUS], TINY))
         distance = math.sqrt(along * along + across * across)
         width = min(width, 2.0 * (_ELLIPSE * distance - along) / (_ELLIPSE * _ELLIPSE - 1.0))
-    return max(width, _NARROWEST)
-
-
-@Compiled
-def _integrate(
-    lags: Matrix,
-    impact: Matrix,
-    design: Matrix,
-    roots: Matrix,
-    edges: Vector,
-    values: Matrix,
-    backward: bool,
-    lags_bar: Matrix,
-    impact_bar: Matrix,
-    design_bar: Matrix,
-) -> None:
-    """Add the variances to ``values`` or, going backward, read their cotangents from there."""
-    n, variables, shocks = lags.shape[0], design.shape[0], impact.shape[1]
-    lu, pivots, scale = np.empty((n, n, 2 * CHUNK)), np.empty((n, CHUNK)), balance(lags)
-    x, h = np.empty((variables, n, 2 * CHUNK)), np.empty((variables, shocks, 2 * CHUNK))
-    omega, weights = np.empty(CHUNK), np.empty(2 * CHUNK)
-    widest = _OSCILLATION / (lags.shape[1] + design.shape[1] // n)
-    for section in range(3):
-        start, row = edges[section], INSIDE if section == 1 else OUTSIDE
-        if backward and all_zero(values[row : row + 1]):
-            continue
-        while start < edges[section + 1]:
-            end = min(
-                start + min(widest, _panel_width(roots, edges[4:], start)), edges[section + 1]
-            )
-            for k in range(CHUNK):
-                omega[k] = start + 0.5 * (end - start) * (1.0 + _NODES[k])
-                weights[k] = weights[CHUNK + k] = 0.5 * (end - start) * _WEIGHTS[k] / math.pi
-            z = powers(lags, design, omega)
-            respond(lags, impact, design, scale, z, lu, pivots, x, h)
-            for v in range(variables):
-                for s in range(shocks):
-                    value = values[row, v * shocks + s]
-                    if backward:
-                        for k in range(h.shape[2]):
-                            h[v, s, k] *= 2.0 * value * weights[k]
-                    else:
-                        for k in range(h.shape[2]):
-                            value += weights[k] * h[v, s, k] * h[v, s, k]
-                        values[row, v * shocks + s] = value
-            if backward:
-                respond_adjoint(impact, z, lu, pivots, x, h, lags_bar, impact_bar, design_bar)
-            start = end
+    edge = edges[1 if start < edges[1] else 2 if start < edges[2] else 3]
+    return min(start + max(width, _NARROWEST), edge)
 
 
 @Compiled
@@ -94,32 +50,40 @@ def _bands(
 ) -> None:
     for m in range(out.shape[0]):
         a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
-        if table[ESTIMATED, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
-            for j in range(out.shape[2]):
-                out[m, INSIDE, j] = out[m, OUTSIDE, j] = 0.0
-            _integrate(a, b, z, table, edges[0, 0], out[m], False, a, b, z)
+        if not (table[ESTIMATED, MODULUS] < 1.0 and all_finite(b) and all_finite(z)):
+            continue
+        assign(out[m], np.zeros(out.shape[1:]))
+        scale, limits, start = balance(a), edges[0, 0], edges[0, 0, 0]
+        while start < limits[3]:
+            end = _panel_end(a, z, table, limits, start)
+            row, width = INSIDE if limits[1] <= start < limits[2] else OUTSIDE, end - start
+            h = respond(a, b, z, scale, start + width * _NODES)
+            for j in range(h.shape[0]):
+                total = 0.0
+                for k in range(h.shape[1]):
+                    total += _WEIGHTS[k] * h[j, k] * h[j, k]
+                out[m, row, j] += width * total
+            start = end
 
 
 @Compiled
 def _bands_adjoint(
-    lags: Stack,
-    impact: Stack,
-    design: Stack,
-    roots: Stack,
-    edges: Stack,
-    out: Stack,
-    out_bar: Stack,
-    lags_bar: Stack,
-    impact_bar: Stack,
-    design_bar: Stack,
-) -> None:
+    lags: Stack, impact: Stack, design: Stack, roots: Stack, edges: Stack, out: Stack,
+    out_bar: Stack, lags_bar: Stack, impact_bar: Stack, design_bar: Stack,
+) -> None:  # fmt: skip
     for m in range(out.shape[0]):
-        if not all_zero(out_bar[m]):
-            a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
-            _integrate(
-                a, b, z, table, edges[0, 0], out_bar[m], True,
-                lags_bar[m], impact_bar[m], design_bar[m],
-            )  # fmt: skip
+        if all_zero(out_bar[m]):
+            continue
+        a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
+        scale, limits, start = balance(a), edges[0, 0], edges[0, 0, 0]
+        while start < limits[3]:
+            end = _panel_end(a, z, table, limits, start)
+            row, width = INSIDE if limits[1] <= start < limits[2] else OUTSIDE, end - start
+            omega, bar = start + width * _NODES, np.outer(out_bar[m, row], 2 * width * _WEIGHTS)
+            respond_adjoint(
+                a, b, z, scale, omega, bar, True, lags_bar[m], impact_bar[m], design_bar[m]
+            )
+            start = end
 
 
 def band_variances(

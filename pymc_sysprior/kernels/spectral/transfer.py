@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Exact, Matrix, Stack, Vector
-from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, balance, gemm, member
+from pymc_sysprior.kernels.linalg import add, all_finite, all_zero, balance, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.solve.roots import ANGLE, ESTIMATED, FIRST_ROOT, MODULUS
 from pymc_sysprior.kernels.spectral.complex_lu import CHUNK, lu_factor, lu_solve
@@ -26,7 +26,7 @@ _REGULAR = math.sqrt(2)
 
 
 @Compiled
-def powers(lags: Matrix, design: Matrix, omega: Vector) -> Matrix:
+def _powers(lags: Matrix, design: Matrix, omega: Vector) -> Matrix:
     """Return z⁰, z¹, … up to the highest power that the system needs."""
     z = np.zeros((max(lags.shape[1], design.shape[1]) // lags.shape[0] + 1, 2 * CHUNK))
     for k in range(omega.size):
@@ -95,18 +95,11 @@ def _residual(lags: Matrix, design: Vector, z: Matrix, x: Matrix, out: Matrix) -
 
 
 @Compiled
-def respond(
-    lags: Matrix,
-    impact: Matrix,
-    design: Matrix,
-    scale: Vector,
-    z: Matrix,
-    lu: Stack,
-    pivots: Matrix,
-    x: Stack,
-    h: Stack,
-) -> None:
-    """Fill in the factors of M(z), then X and H."""
+def _solve(
+    lags: Matrix, design: Matrix, scale: Vector, z: Matrix, lu: Stack, pivots: Matrix
+) -> Stack:
+    """Fill in the factors of M(z), and return X."""
+    x = np.empty((design.shape[0], lags.shape[0], 2 * CHUNK))
     _polynomial(lags, z, 1, lu)
     _polynomial(design, z, 0, x)
     refinements = _REFINEMENTS if lu_factor(lu, pivots, scale) < _SMALL_PIVOT else 0
@@ -117,29 +110,41 @@ def respond(
             _residual(lags, design[v], z, x[v], correction)
             lu_solve(lu, pivots, correction, True)
             add(x[v], 1.0, correction)
-        gemm(1.0, impact, True, x[v], False, 0.0, h[v])
+    return x
+
+
+@Compiled
+def respond(lags: Matrix, impact: Matrix, design: Matrix, scale: Vector, omega: Vector) -> Matrix:
+    """Return H at a chunk of frequencies, with a row for each variable and shock."""
+    (n, shocks), z = impact.shape, _powers(lags, design, omega)
+    x = _solve(lags, design, scale, z, np.empty((n, n, 2 * CHUNK)), np.empty((n, CHUNK)))
+    h = np.empty((x.shape[0] * shocks, 2 * CHUNK))
+    for v in range(x.shape[0]):
+        gemm(1.0, impact, True, x[v], False, 0.0, h[v * shocks : (v + 1) * shocks])
+    return h
 
 
 @Compiled
 def respond_adjoint(
-    impact: Matrix,
-    z: Matrix,
-    lu: Stack,
-    pivots: Matrix,
-    x: Stack,
-    h_bar: Stack,
-    lags_bar: Matrix,
-    impact_bar: Matrix,
-    design_bar: Matrix,
-) -> None:
-    """Add to the gradients, by dH = (dZ − X dM) M⁻¹B + X dB."""
-    n, chunk = pivots.shape
+    lags: Matrix, impact: Matrix, design: Matrix, scale: Vector, omega: Vector, h_bar: Matrix,
+    times_h: bool, lags_bar: Matrix, impact_bar: Matrix, design_bar: Matrix,
+) -> None:  # fmt: skip
+    """Add to the gradients, by dH = (dZ − X dM) M⁻¹B + X dB.
+
+    With ``times_h`` the cotangent is ``h_bar`` times H, as for a weighted sum of squares.
+    """
+    (n, shocks), z = impact.shape, _powers(lags, design, omega)
+    lu, pivots = np.empty((n, n, 2 * CHUNK)), np.empty((n, CHUNK))
+    x, chunk = _solve(lags, design, scale, z, lu, pivots), omega.size
     y, shifted = np.empty((n, 2 * chunk)), np.empty((lags_bar.shape[1], 2 * chunk))
     for v in range(x.shape[0]):
-        if all_zero(h_bar[v]):
+        bar = h_bar[v * shocks : (v + 1) * shocks]
+        if all_zero(bar):
             continue
-        gemm(1.0, x[v], False, h_bar[v], True, 1.0, impact_bar)
-        gemm(1.0, impact, False, h_bar[v], False, 0.0, y)
+        if times_h:
+            bar *= times(impact, True, x[v], False)
+        gemm(1.0, x[v], False, bar, True, 1.0, impact_bar)
+        gemm(1.0, impact, False, bar, False, 0.0, y)
         for j in range(n):
             for k in range(chunk):
                 y[j, CHUNK + k] = -y[j, CHUNK + k]
@@ -161,89 +166,57 @@ def respond_adjoint(
 
 
 @Compiled
-def _at_unit_root(roots: Matrix, resolution: float, omega: float) -> bool:
-    found = False
-    for i in range(FIRST_ROOT, roots.shape[0]):
-        found |= roots[i, MODULUS] == 1.0 and abs(roots[i, ANGLE] - abs(omega)) <= resolution
-    return found
-
-
-@Compiled
-def _sweep(
-    lags: Matrix,
-    impact: Matrix,
-    design: Matrix,
-    roots: Matrix,
-    resolution: float,
-    frequencies: Vector,
-    values: Matrix,
-    backward: bool,
-    lags_bar: Matrix,
-    impact_bar: Matrix,
-    design_bar: Matrix,
-) -> None:
-    """Write H into ``values`` or, going backward, read its cotangent from there."""
-    n, variables, shocks = lags.shape[0], design.shape[0], impact.shape[1]
-    lu, pivots, scale = np.empty((n, n, 2 * CHUNK)), np.empty((n, CHUNK)), balance(lags)
-    x, h = np.empty((variables, n, 2 * CHUNK)), np.empty((variables, shocks, 2 * CHUNK))
-    omega, wanted = np.empty(CHUNK), np.zeros(CHUNK, np.bool_)
-    for start in range(0, frequencies.size, CHUNK):
-        count = min(CHUNK, frequencies.size - start)
-        for k in range(CHUNK):
-            omega[k] = frequencies[start + min(k, count - 1)]
-            singular = _at_unit_root(roots, resolution, omega[k])
-            omega[k], wanted[k] = _REGULAR if singular else omega[k], k < count and not singular
-        z = powers(lags, design, omega)
-        respond(lags, impact, design, scale, z, lu, pivots, x, h)
-        for k in range(CHUNK):
-            for entry in range(2 * variables * shocks):
-                part = entry // (variables * shocks)
-                v, s = entry // shocks % variables, entry % shocks
-                if backward:
-                    h[v, s, part * CHUNK + k] = values[start + k, entry] if wanted[k] else 0.0
-                elif wanted[k]:
-                    values[start + k, entry] = h[v, s, part * CHUNK + k]
-        if backward:
-            respond_adjoint(impact, z, lu, pivots, x, h, lags_bar, impact_bar, design_bar)
+def _chunk(roots: Matrix, resolution: float, frequencies: Vector) -> Vector:
+    """Return a chunk of the first frequencies, with a regular one in place of a unit root's."""
+    omega = np.full(CHUNK, _REGULAR)
+    for k in range(min(CHUNK, frequencies.size)):
+        omega[k] = frequencies[k]
+        for i in range(FIRST_ROOT, roots.shape[0]):
+            if (
+                roots[i, MODULUS] == 1.0
+                and abs(roots[i, ANGLE] - abs(frequencies[k])) <= resolution
+            ):
+                omega[k] = _REGULAR
+    return omega
 
 
 @Compiled
 def _transfer(
-    lags: Stack,
-    impact: Stack,
-    design: Stack,
-    roots: Stack,
-    frequencies: Stack,
-    resolution: Stack,
+    lags: Stack, impact: Stack, design: Stack, roots: Stack, frequencies: Stack, resolution: Stack,
     out: Stack,
-) -> None:
+) -> None:  # fmt: skip
     for m in range(out.shape[0]):
         a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
-        if table[ESTIMATED, MODULUS] < 1.0 and all_finite(b) and all_finite(z):
-            _sweep(a, b, z, table, resolution[0, 0, 0], frequencies[0, 0], out[m], False, a, b, z)
+        if not (table[ESTIMATED, MODULUS] < 1.0 and all_finite(b) and all_finite(z)):
+            continue
+        scale, given = balance(a), frequencies[0, 0]
+        for start in range(0, given.size, CHUNK):
+            omega = _chunk(table, resolution[0, 0, 0], given[start:])
+            h = respond(a, b, z, scale, omega)
+            for k in range(min(CHUNK, given.size - start)):
+                for j in range(len(h) if omega[k] == given[start + k] else 0):
+                    out[m, start + k, j], out[m, start + k, len(h) + j] = h[j, k], h[j, CHUNK + k]
 
 
 @Compiled
 def _transfer_adjoint(
-    lags: Stack,
-    impact: Stack,
-    design: Stack,
-    roots: Stack,
-    frequencies: Stack,
-    resolution: Stack,
-    out: Stack,
-    out_bar: Stack,
-    lags_bar: Stack,
-    impact_bar: Stack,
-    design_bar: Stack,
-) -> None:
+    lags: Stack, impact: Stack, design: Stack, roots: Stack, frequencies: Stack, resolution: Stack,
+    out: Stack, out_bar: Stack, lags_bar: Stack, impact_bar: Stack, design_bar: Stack,
+) -> None:  # fmt: skip
     for m in range(out.shape[0]):
-        if not all_zero(out_bar[m]):
-            a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
-            _sweep(
-                a, b, z, table, resolution[0, 0, 0], frequencies[0, 0], out_bar[m], True,
-                lags_bar[m], impact_bar[m], design_bar[m],
-            )  # fmt: skip
+        if all_zero(out_bar[m]):
+            continue
+        a, b, z, table = member(lags, m), member(impact, m), member(design, m), member(roots, m)
+        scale, given, count = balance(a), frequencies[0, 0], out.shape[2] // 2
+        for start in range(0, given.size, CHUNK):
+            omega = _chunk(table, resolution[0, 0, 0], given[start:])
+            h_bar, bar = np.zeros((count, 2 * CHUNK)), out_bar[m, start : start + CHUNK]
+            for k in range(len(bar)):
+                for j in range(count):
+                    h_bar[j, k], h_bar[j, CHUNK + k] = bar[k, j], bar[k, count + j]
+            respond_adjoint(
+                a, b, z, scale, omega, h_bar, False, lags_bar[m], impact_bar[m], design_bar[m]
+            )
 
 
 def transfer(

@@ -11,110 +11,65 @@ solved in real numbers, with the real parts of (x, r, u) above the imaginary par
 import math
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
 from pymc_sysprior.kernels.linalg import (
     all_finite,
     all_zero,
-    assign,
     copy,
     eliminate,
-    gemm,
     member,
+    product,
     times,
 )
 from pymc_sysprior.kernels.op import Kernel
 
 
 @Compiled
-def _couple(
-    matrix: Matrix, part: Matrix, row: int, column: int, re: float, im: float, backward: bool
-) -> None:
-    """Add (re + i·im) times a part to one block, or going backward, add to the part's cotangent."""
-    size = matrix.shape[0] // 2
-    for i in range(part.shape[0]):
-        for j in range(part.shape[1]):
-            for down in range(2):
-                for across in range(2):
-                    a, b = down * size + row + i, across * size + column + j
-                    weight = re if down == across else im * (down - across)
-                    if backward:
-                        part[i, j] += weight * (matrix[a, b] + matrix[b, a])
-                    else:
-                        matrix[a, b] += weight * part[i, j]
-                        matrix[b, a] += weight * part[i, j]
+def _equations(fixed: Matrix, turning: Matrix, omega: float) -> Matrix:
+    """Return F + Gz plus its conjugate transpose, in real numbers."""
+    size, cos, sin = fixed.shape[0], math.cos(omega), math.sin(omega)
+    out = np.empty((2 * size, 2 * size))
+    for i in range(size):
+        for j in range(size):
+            re = fixed[i, j] + fixed[j, i] + cos * (turning[i, j] + turning[j, i])
+            out[i, j] = out[size + i, size + j] = re
+            out[size + i, j] = out[j, size + i] = sin * (turning[j, i] - turning[i, j])
+    return out
 
 
 @Compiled
-def _assemble(
-    matrix: Matrix, t: Matrix, q: Matrix, z: Matrix, h: Matrix, omega: float, backward: bool
-) -> None:
-    n = t.shape[0]
-    _couple(matrix, t, n, 0, math.cos(omega), -math.sin(omega), backward)
-    _couple(matrix, q, n, n, 0.5, 0.0, backward)
-    _couple(matrix, z, 2 * n, 0, 1.0, 0.0, backward)
-    _couple(matrix, h, 2 * n, 2 * n, 0.5, 0.0, backward)
-
-
-@Compiled
-def _equations(t: Matrix, r: Matrix, z: Matrix, h: Matrix, omega: float) -> Matrix:
-    variables, n = z.shape
-    size = 2 * (2 * n + variables)
-    matrix, identity = np.zeros((size, size)), np.zeros((n, n))
-    for i in range(n):
-        identity[i, i] = 1.0
-    _couple(matrix, identity, n, 0, -1.0, 0.0, False)
-    _assemble(matrix, t, times(r, False, r, True), z, h, omega, False)
-    return matrix
-
-
-@Compiled
-def _unit_data(n: int, variables: int) -> Matrix:
-    right = np.zeros((2 * (2 * n + variables), variables))
-    for i in range(variables):
-        right[2 * n + i, i] = 1.0
-    return right
-
-
-@Compiled
-def _wiener(
-    transition: Stack, impact: Stack, design: Stack, noise: Stack, frequencies: Stack, out: Stack
-) -> None:
-    variables, n = design.shape[1:]
+def _wiener(fixed: Stack, turning: Stack, right: Stack, frequencies: Stack, out: Stack) -> None:
     for m in range(out.shape[0]):
-        t, r, z, h = member(transition, m), member(impact, m), member(design, m), member(noise, m)
         for f in range(out.shape[1]):
-            matrix, right = _equations(t, r, z, h, frequencies[0, 0, f]), _unit_data(n, variables)
-            if all_finite(matrix) and eliminate(matrix, right):
-                parts = out[m, f].reshape((2, n, variables))
-                assign(parts[0], right[:n])
-                assign(parts[1], right[2 * n + variables : 3 * n + variables])
+            matrix = _equations(member(fixed, m), member(turning, m), frequencies[0, 0, f])
+            x, width = copy(right[0], False), right.shape[2]
+            if all_finite(matrix) and eliminate(matrix, x):
+                for k in range(x.size):
+                    out[m, f, k] = x[k // width, k % width]
 
 
 @Compiled
 def _wiener_adjoint(
-    transition: Stack, impact: Stack, design: Stack, noise: Stack, frequencies: Stack, out: Stack,
-    out_bar: Stack, transition_bar: Stack, impact_bar: Stack, design_bar: Stack, noise_bar: Stack,
+    fixed: Stack, turning: Stack, right: Stack, frequencies: Stack, out: Stack, out_bar: Stack,
+    fixed_bar: Stack, turning_bar: Stack,
 ) -> None:  # fmt: skip
-    variables, n = design.shape[1:]
+    size, shape = fixed.shape[1], (right.shape[1], right.shape[2])
     for m in range(out.shape[0]):
-        if all_zero(out_bar[m]):
-            continue
-        t, r, z, h = member(transition, m), member(impact, m), member(design, m), member(noise, m)
-        q_bar = np.zeros((n, n))
         for f in range(out.shape[1]):
-            omega, right = frequencies[0, 0, f], _unit_data(n, variables)
-            matrix, dual = _equations(t, r, z, h, omega), np.zeros(right.shape)
-            parts = out_bar[m, f].reshape((2, n, variables))
-            assign(dual, parts[0])
-            assign(dual[2 * n + variables :], parts[1])
-            if eliminate(copy(matrix, False), dual) and eliminate(matrix, right):
-                gemm(-1.0, dual, False, right, True, 0.0, matrix)
-                _assemble(
-                    matrix, transition_bar[m], q_bar, design_bar[m], noise_bar[m], omega, True
-                )
-        gemm(2.0, q_bar, False, r, False, 0.0, impact_bar[m])
+            omega, dual = frequencies[0, 0, f], out_bar[m, f].reshape(shape)
+            if all_zero(dual):
+                continue
+            eliminate(_equations(member(fixed, m), member(turning, m), omega), dual)
+            bar = times(dual, False, out[m, f].reshape(shape), True)
+            for i in range(size):
+                for j in range(size):
+                    re = bar[i, j] + bar[j, i] + bar[size + i, size + j] + bar[size + j, size + i]
+                    im = bar[size + j, i] + bar[i, size + j] - bar[size + i, j] - bar[j, size + i]
+                    fixed_bar[m, i, j] -= re
+                    turning_bar[m, i, j] -= math.cos(omega) * re + math.sin(omega) * im
 
 
 def smoother_response(
@@ -123,7 +78,16 @@ def smoother_response(
     frequencies: np.ndarray,
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the real and imaginary parts of W for T, R and Z, ``(frequency, state, variable)``."""
-    variables, n = system[2].type.shape[-2:]
-    shape = (len(frequencies), 2, n, variables)
-    parts = Kernel(_wiener, _wiener_adjoint)(*system, noise, frequencies[None], shape=shape)
-    return parts[..., 0, :, :], parts[..., 1, :, :]
+    (transition, impact, design), (variables, n) = system, system[2].type.shape[-2:]
+    size = 2 * n + variables
+    # Each of these picks the entries of one unknown, or its equations.
+    x, r, u = np.split(np.eye(size), [n, 2 * n])
+
+    def placed(part: TensorVariable, rows: np.ndarray, columns: np.ndarray) -> TensorVariable:
+        return product(product(pt.constant(rows.T), part), pt.constant(columns))
+
+    covariances = placed(product(impact, impact.mT), r, r) + placed(noise, u, u)
+    fixed, right = covariances / 2 + placed(design, u, x) - r.T @ x, np.vstack([u.T, 0 * u.T])
+    inputs = fixed, placed(transition, r, x), right, frequencies[None]
+    parts = Kernel(_wiener, _wiener_adjoint)(*inputs, shape=(len(frequencies), 2, size, variables))
+    return parts[..., 0, :n, :], parts[..., 1, :n, :]
