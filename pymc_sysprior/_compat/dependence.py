@@ -24,8 +24,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_sysprior._compat.graphs import inline, substitute
-from pymc_sysprior._compat.models import is_random, moved_support_point
+from pymc_sysprior._compat.graphs import inline, op_name, substitute
+from pymc_sysprior._compat.models import has_point_mass, is_random, moved_support_point
 from pymc_sysprior._compat.ops import BatchedOp, evaluate
 
 # How far the generic points are from the centres of the priors, in unconstrained units.
@@ -42,9 +42,11 @@ _LINEAR = {
     **dict.fromkeys(("MakeVector", "Join", "BlockDiagonal"), None),
 }
 _PRODUCTS = ("Dot", "_product")
+# Operations that can hold a result constant over a whole region. A user's function may do so too.
 _PIECEWISE = {
-    "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Max", "Min", "Clip", "Abs",
-    "Sign", "Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod",
+    "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Max", "Min", "Clip", "Abs", "Sign",
+    "Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod",
+    "SortOp", "Blackbox", "FromFunctionOp",
 }  # fmt: skip
 # The layers of the stack of flags that is carried through a graph for each tensor.
 _NONZERO, _PARAMETERS, _DATA, _ABRUPT = range(4)
@@ -142,7 +144,7 @@ class Dependence(NamedTuple):
     parameters, data : ndarray
         Whether it reads a random variable or a bare input, and whether it reads shared data.
     abrupt : ndarray
-        Whether it reads a discrete variable, or a parameter through a switch or a kink.
+        Whether it reads a discrete or censored variable, or a parameter through a switch or a kink.
     """
 
     values: list[np.ndarray]
@@ -172,7 +174,7 @@ def dependence(tensor: Variable) -> Dependence:
     flags = {x: _fixed(value) for x, value in values.items()}
     for x, source in zip(inputs, sources, strict=True):
         flags[x][[_NONZERO, _DATA if isinstance(source, SharedVariable) else _PARAMETERS]] = True
-        flags[x][_ABRUPT] = flags[x][_PARAMETERS] & (not _is_real(x))
+        flags[x][_ABRUPT] = flags[x][_PARAMETERS] & (not _is_real(x) or has_point_mass(source))
     guards = _guards(nodes, values)
     for node in nodes:
         if any(flags[x][_PARAMETERS:].any() for x in node.inputs):
@@ -226,7 +228,7 @@ def _guards(nodes: list[Apply], values: dict) -> dict[Variable, int]:
 def _follow(node: Apply, values: dict, flags: dict, guards: dict[Variable, int]) -> None:
     """Set the flags of a node's results, some of whose inputs vary."""
     op, given = getattr(node.op, "core_op", node.op), [flags[x] for x in node.inputs]
-    name = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+    name = op_name(node)
     count = _LINEAR.get(name, 0)
     if isinstance(op, Shape | Shape_i):
         return
@@ -254,10 +256,12 @@ def _follow(node: Apply, values: dict, flags: dict, guards: dict[Variable, int])
     else:
         result = np.any([x.reshape(4, -1).any(axis=1) for x in given], axis=0)
         result[_NONZERO] = True
+    # A solver's loop takes absolute values only to see whether it has converged.
+    inside = {op_name(x) for x in toposort(getattr(op, "inner_outputs", []))} - {"Abs", "Max"}
     for x in node.outputs:
         own = flags[x]
         np.moveaxis(own, 0, -1)[...] = np.moveaxis(result, 0, -1)
-        if name in _PIECEWISE or not _is_real(x):
+        if {name, *inside} & _PIECEWISE or "Switch" in inside or not _is_real(x):
             own[_ABRUPT] |= own[_PARAMETERS]
 
 

@@ -21,6 +21,12 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 _WIDER = {"int8": "int64", "int16": "int64", "float16": "float64", "float32": "float64"}
 
 
+def op_name(node: Apply) -> str:
+    """Return the name of the class of what a node does to each element or member of a batch."""
+    op = getattr(node.op, "core_op", node.op)
+    return type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+
+
 def substitute(
     outputs: Sequence[Variable],
     replacements: Mapping[Variable, Variable],

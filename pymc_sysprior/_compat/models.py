@@ -146,13 +146,13 @@ def is_improper(variable: Variable) -> bool:
     return isinstance(variable.owner.op, (pm.Flat, pm.HalfFlat, ICARRV, SupportOnlyRV))
 
 
-def components(rv: Variable, model: pm.Model) -> list[Variable]:
+def components(rv: Variable, model: pm.Model | None = None) -> list[Variable]:
     """Return a variable and the unnamed distributions that it is built from."""
-    others = set(model.basic_RVs) - {rv}
+    others = {x for x in (model.basic_RVs if model else ancestors([rv])) if x.name} - {rv}
     return [x for x in ancestors([rv], others) if is_random(x) and x not in others]
 
 
-def has_point_mass(rv: Variable, model: pm.Model) -> bool:
+def has_point_mass(rv: Variable, model: pm.Model | None = None) -> bool:
     """Tell whether a real variable is censored, or mixed with a constant as a hurdle is."""
     if not rv.dtype.startswith("float"):
         return False

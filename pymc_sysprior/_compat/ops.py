@@ -26,7 +26,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_spec
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.functions import MOST_OPERANDS, PyTensorFunction
-from pymc_sysprior._compat.graphs import fold_shapes, rewritten, substitute, without_dims
+from pymc_sysprior._compat.graphs import fold_shapes, op_name, rewritten, substitute, without_dims
 
 # Its module moved in PyTensor 3.
 IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
@@ -225,9 +225,7 @@ def stabilized(outputs: Sequence[Variable]) -> list[Variable]:
     """
     reached: set[Variable] = set()
     for node in toposort(outputs):
-        op = getattr(node.op, "core_op", node.op)
-        name = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
-        count = sum(x in reached for x in node.inputs)
+        op, name, count = node.op, op_name(node), sum(x in reached for x in node.inputs)
         if isinstance(op, Elemwise) and count > (name == "Mul"):
             return rewritten(outputs, ("merge", "canonicalize", "stabilize"))
         if name in _OVERFLOWING or (count and not isinstance(op, BatchedOp)):

@@ -2,11 +2,10 @@
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
-from pymc_sysprior._compat.dependence import generic_values
-from pymc_sysprior._compat.models import is_random
+from pymc_sysprior._compat.dependence import free_inputs, generic_values
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.priors.blackboxes import Blackbox
 
@@ -19,18 +18,13 @@ _ROUNDING = 1e-13
 
 def _can_evaluate(statistic: Variable) -> bool:
     """Tell whether a statistic reads real parameters, through no loop or code of the user's."""
-    random = [x for x in ancestors([statistic]) if is_random(x)]
-    ops = [
-        x.owner.op for x in ancestors([statistic], blockers=random) if x.owner and x not in random
-    ]
-    ops = [getattr(op, "core_op", op) for op in ops]
-    known = all(
-        type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_sysprior.")) for op in ops
+    sources = free_inputs([statistic])
+    ops = [getattr(x.op, "core_op", x.op) for x in toposort([statistic], blockers=sources)]
+    return all(x.dtype.startswith("float") for x in (statistic, *sources) if x.owner) and all(
+        type(op).__module__.startswith(("pytensor.", "pymc.", "pymc_sysprior."))
+        and not (isinstance(op, Blackbox | Scan) or getattr(op, "itypes", None))
+        for op in ops
     )
-    opaque = any(
-        isinstance(op, Blackbox | Scan) or (hasattr(op, "itypes") and op.itypes) for op in ops
-    )
-    return known and not opaque and all(x.dtype.startswith("float") for x in (statistic, *random))
 
 
 def _finite_values(statistic: Variable, spreads: tuple[float, ...]) -> list[np.ndarray]:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -123,13 +122,3 @@ def _check_parameters(log_density: Variable, named: set[Variable]) -> None:
             values = [fixed_value(condition) for condition in node.inputs[1:]]
             if any(value is not None and not np.all(value) for value in values):
                 raise ValueError(f"`density` has invalid parameters. It needs {node.op.msg}.")
-
-
-def log_indicator(argument: Variable, lower: Variable, upper: Variable) -> Variable:
-    """Return 0 for elements within the bounds, which are inclusive, and −inf for the rest."""
-    return pt.switch((argument >= lower) & (argument <= upper), np.float64(0), -np.inf)
-
-
-def log_soft_edge(distance: Variable, bound: Variable, softness: Variable) -> Variable:
-    """Return the log of a logistic edge: 1/2 at the bound, and tending to 1 inside it."""
-    return pt.switch(pt.isinf(bound), 0.0, -pt.softplus(-distance / softness))

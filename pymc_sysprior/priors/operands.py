@@ -9,8 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors
 
+from pymc_sysprior._compat.dependence import free_inputs
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.ops import evaluate
@@ -55,11 +56,7 @@ def shape_of(tensor: Variable) -> tuple[int, ...]:
 
 def fixed_value(tensor: Variable) -> np.ndarray | None:
     """Return the present value of a tensor that depends on data alone, and otherwise None."""
-    if isinstance(tensor, Constant):
-        return np.asarray(tensor.data)
-    if any(is_random(x) for x in ancestors([tensor])):
-        return None
-    if all(isinstance(x, Constant | SharedVariable) for x in graph_inputs([tensor])):
+    if all(isinstance(x, SharedVariable) for x in free_inputs([tensor])):
         return np.asarray(evaluate([tensor])[0])
     return None
 

@@ -155,10 +155,8 @@ def _check_shape(shape: tuple[int, ...], dims: Any, model: pm.Model) -> None:
             f"The statistic has shape {shape}, so `dims` {dims} needs {len(shape)} names."
         )
     for dim, length in zip(dims, shape, strict=True):
-        if (
-            dim is not None
-            and (expected := shape_of(pt.zeros((model.dim_lengths[dim],)))[0]) != length
-        ):
+        expected = length if dim is None else shape_of(pt.zeros((model.dim_lengths[dim],)))[0]
+        if expected != length:
             raise ValueError(
                 f"Dimension {dim!r} has length {expected}, but the statistic has shape {shape}."
             )
@@ -192,7 +190,7 @@ def _build(
     if softness is not None:
         smooth.append(_soft_edges(value, low, high, softness, shape))
     elif bounded:
-        hard.append(densities.log_indicator(value, low, high))
+        hard.append(pt.switch((value >= low) & (value <= high), np.float64(0), -np.inf))
         support = [low, high]
     if density is not None:
         stated = densities.stated_density(density, value, shape, model)
@@ -234,8 +232,9 @@ def _soft_edges(
         raise ValueError(
             f"`softness` must be positive and finite, not {fixed}. Leave it out for hard bounds."
         )
-    edge = densities.log_soft_edge
-    return edge(value - low, low, width) + edge(high - value, high, width)
+    # The log of a logistic edge, which is 1/2 at the bound and tends to 1 inside it.
+    below = pt.switch(pt.isinf(low), 0.0, -pt.softplus(-(value - low) / width))
+    return below + pt.switch(pt.isinf(high), 0.0, -pt.softplus(-(high - value) / width))
 
 
 def _power(weight: Any, shape: tuple[int, ...], parts: list[Variable]) -> Variable:

@@ -238,7 +238,8 @@ class Infeasibility:
             return (
                 f"Found no starting point at which the density of {violated} is positive, together "
                 f"with {context}, {search}. Look for NaN in the data, run `model.debug()`, or pass "
-                "`initvals`."
+                "`initvals`. If `pm.set_data` or `pm.do` has given a system a unit root, build it "
+                "again with `unit_roots=`."
             )
         advice = (
             f" If {vague} are merely hard to meet, state them as `lower` and `upper` bounds, which "

@@ -226,10 +226,7 @@ def variance_share(
     variables, shocks = summed_axes(system, variable, shock)
     band = as_band(periods)
     if (phi := closed_form.short_ar(system)) is not None:
-        share = closed_form.variance_share(phi, *band)
-        if variables.dropped:
-            return finish(system, share)
-        return finish(system, share[..., None], variables)
+        return finish(system, closed_form.variance_share(phi, *band)[..., None], variables)
     share = ratio(*_split_variance(system, (0, *band, math.pi), variables, shocks, shock is None))
     if system.unit_roots:
         share = pt.switch(is_transitory(system, variables, None), share, NAN)

@@ -15,7 +15,7 @@ from scipy.special import comb
 
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.kernels.limits import free_of_roots
-from pymc_sysprior.kernels.linalg import product
+from pymc_sysprior.kernels.linalg import CANCELLED, product
 from pymc_sysprior.kernels.solve.roots import DOMINANT, ESTIMATED, MODULUS, roots
 from pymc_sysprior.kernels.solve.schur import persistent_projector
 from pymc_sysprior.marks import Condition, Parameterization, Requires
@@ -61,14 +61,22 @@ class PartialAutocorrelations(Parameterization):
 
 @dataclass(frozen=True)
 class Stationarity(Condition):
-    """All roots of ``[A₁ … Aₚ]``, the operand, lie inside the unit circle."""
+    """The roots of ``[A₁ … Aₚ]``, the operand, lie inside the circle, but for some unit roots.
 
-    adjective = "stationary"
+    ``count`` and ``precision`` are those of a system's structure.
+    """
+
+    count: int = 0
+    precision: float = CANCELLED
     core_ndim = 2
+
+    @property
+    def adjective(self) -> str:  # type: ignore[override]
+        return "stationary apart from its unit roots" if self.count else "stationary"
 
     def margin(self, *operands: TensorVariable) -> TensorVariable:
         lags = with_core_shape(operands[0], "coefficients", ("variable", "state"))
-        return 1 - roots(lags)[..., DOMINANT, MODULUS]
+        return 1 - roots(lags, self.count, self.precision)[..., ESTIMATED, MODULUS]
 
 
 @dataclass(frozen=True)
@@ -83,23 +91,6 @@ class ARStationarity(Stationarity):
         if phi.type.shape[-1] <= 2:
             return 1 - closed_form.spectral_radius(phi)
         return super().margin(pt.expand_dims(phi, -2))
-
-
-@dataclass(frozen=True)
-class NoExplosiveRoot(Condition):
-    """The roots of ``[A₁ … Aₚ]`` lie inside the circle, but for its unit roots by construction.
-
-    ``count`` and ``precision`` are those of the system's structure.
-    """
-
-    count: int
-    precision: float
-    adjective = "stationary apart from its unit roots"
-    core_ndim = 2
-
-    def margin(self, *operands: TensorVariable) -> TensorVariable:
-        lags = with_core_shape(operands[0], "coefficients", ("variable", "state"))
-        return 1 - roots(lags, self.count, self.precision)[..., ESTIMATED, MODULUS]
 
 
 def stable(system: System) -> TensorVariable:
@@ -127,30 +118,22 @@ def unit_root_count(system: System) -> int:
     return system.unit_roots
 
 
-def require_stationarity(system: System, value: TensorVariable) -> TensorVariable:
-    """Mark a value that is NaN or False unless the system is stationary."""
-    if system.ar_coefficients is not None:
+def require_stationarity(
+    system: System, value: TensorVariable, condition: Stationarity | None = None
+) -> TensorVariable:
+    """Mark a value that is NaN or False unless the system is stationary, or meets the condition."""
+    if system.ar_coefficients is not None and condition is None:
         return Requires(ARStationarity())(value, system.ar_coefficients)
-    return Requires(Stationarity())(_require_stationary_blocks(system, value), system.lags)
+    # A sampler can meet these narrower conditions by a change of parameters.
+    for phi in [] if system.univariate else system.autoregressions:
+        value = Requires(ARStationarity())(value, phi)
+    return Requires(condition or Stationarity())(value, system.lags)
 
 
 def require_no_explosive_root(system: System, value: TensorVariable) -> TensorVariable:
-    """Mark a value that is NaN or False unless `not_explosive`.
-
-    Without unit roots by construction, that is stationarity.
-    """
-    if not system.unit_roots:
-        return require_stationarity(system, value)
-    value = _require_stationary_blocks(system, value)
-    condition = NoExplosiveRoot(system.unit_roots, system.structure.precision)
-    return Requires(condition)(value, system.lags)
-
-
-def _require_stationary_blocks(system: System, value: TensorVariable) -> TensorVariable:
-    """Add the narrower conditions, which a sampler can meet by a change of parameters."""
-    for phi in [] if system.univariate else system.autoregressions:
-        value = Requires(ARStationarity())(value, phi)
-    return value
+    """Mark a value that is NaN or False unless `not_explosive`."""
+    condition = Stationarity(system.unit_roots, system.structure.precision)
+    return require_stationarity(system, value, condition if system.unit_roots else None)
 
 
 def has_no_explosive_root(system: System) -> TensorVariable:

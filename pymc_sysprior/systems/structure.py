@@ -1,8 +1,8 @@
 """The record of a system's structure: its unit roots, and the ARs among its blocks.
 
 A block is a set of states that feed back into each other, so its roots are roots of the whole. Its
-unit roots can be counted once and for all unless it reads a switch or a discrete variable. The
-count is only ever an upper bound: `kernels.solve.roots` confirms each unit root at each point.
+unit roots can be counted once and for all unless it reads a switch or a discrete variable, or only
+data. The count is an upper bound: `kernels.solve.roots` confirms each unit root at each point.
 """
 
 import numbers
@@ -47,6 +47,8 @@ class Structure:
         How far rounding may move a computed frequency.
     doubt : str
         Why the unit roots could not be counted, if they could not and were not stated.
+    spare : int
+        How many of the ``unit_roots`` only other data would put on the circle.
     """
 
     unit_roots: int = 0
@@ -54,11 +56,13 @@ class Structure:
     frequencies: tuple[float, ...] = ()
     resolution: float = 0.0
     doubt: str = ""
+    spare: int = 0
 
     def __str__(self) -> str:
         if self.doubt:
             return f"Unit roots: unknown, as {self.doubt}. State them with `unit_roots=`."
-        return f"Unit roots: {self.unit_roots}"
+        more = f", and up to {self.unit_roots} with other data" if self.spare else ""
+        return f"Unit roots: {self.unit_roots - self.spare}{more}"
 
 
 def _stacked(lags: TensorVariable) -> Dependence:
@@ -116,14 +120,16 @@ def read_structure(lags: TensorVariable, solved: bool, stated: int | None) -> St
         most, doubt = (size, doubt) if stated is None else (stated, "")
         return Structure(most, _ELSEWHERE * _COMPUTED, (0.0,), _FINEST, doubt)
 
-    # Blocks that read something abrupt are left out, and each of their roots may be a unit root.
-    unknown, varies = 0, (parameters | data).any()
+    # Each root of a block that reads something abrupt, or only data, may be a unit root.
+    unknown, settable, varies, fixed = 0, 0, (parameters | data).any(), np.ones((n, size))
     for block in _blocks(np.vstack([possible, np.eye(size - n, size, dtype=bool)])):
         inner = np.ix_(block[block < n], block)
         if abrupt[inner].any():
             unknown += len(block)
             for x in points:
                 x[(slice(None), *inner)] *= 0
+        elif data[inner].any() and not parameters[inner].any():
+            settable, fixed[inner] = settable + len(block), 0
     precision = _COMPUTED if solved or varies else CANCELLED
     roots = _common_unit_roots(points, precision)
     if stated is not None and stated > _count(roots) and not varies:
@@ -139,7 +145,11 @@ def read_structure(lags: TensorVariable, solved: bool, stated: int | None) -> St
             )
     if stated is not None:
         _compare(stated, _count(roots), varies, bool(unknown or data.any()))
-    count = _count(roots) + unknown if stated is None else stated
+    spare = 0
+    if settable and stated is None:
+        others = _common_unit_roots([x * fixed for x in points], precision)
+        spare = max(_count(others) + settable - _count(roots), 0)
+    count = _count(roots) + unknown + spare if stated is None else stated
     if not count:
         return Structure()
     doubt = "a root depends on a switch or a discrete variable" * (stated is None and unknown > 0)
@@ -148,7 +158,7 @@ def read_structure(lags: TensorVariable, solved: bool, stated: int | None) -> St
     angles = np.sort(np.abs(np.angle(np.concatenate([*roots, [1] * (count > _count(roots))]))))
     frequencies = tuple(angles[np.diff(angles, prepend=-np.inf) > resolution].tolist())
     precision = max(precision, _ELSEWHERE * _COMPUTED * varies)
-    return Structure(count, precision, frequencies, resolution, doubt)
+    return Structure(count, precision, frequencies, resolution, doubt, spare)
 
 
 def _near(roots: np.ndarray) -> np.ndarray:

@@ -176,7 +176,7 @@ BAD = {
     "'taken_potential' already": lambda m: sysprior.potential("taken", m["x"], lower=0),
     "'lag' already exists": lambda m: sysprior.potential("lag", m["x"], lower=0),
     "cannot hold a name": lambda m: sysprior.potential("K/Y", m["x"], lower=0),
-    "prior's name": lambda m: sysprior.potential(m["x"], pm.Normal.dist()),
+    "is a name": lambda m: sysprior.potential(m["x"], pm.Normal.dist()),
     "says nothing": lambda m: sysprior.potential("r", m["x"]),
     "takes no bounds": lambda m: sysprior.potential("r", m["x"] > 0, lower=0),
     "smooths the edge": lambda m: sysprior.potential("r", m["x"] > 0, softness=1),

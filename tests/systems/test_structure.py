@@ -44,6 +44,43 @@ def test_a_root_behind_a_choice_is_not_guessed(choice):
     assert_allclose(function(1, 0.6), [after_the_first(1)] * 2 + [np.nan])
 
 
+PLATEAUS = {
+    "censored": lambda a: pm.Censored("root", pm.Normal.dist(a, 0.3), upper=1),
+    "sorted": lambda a: pt.sort(pt.stack([a, 1.0]))[0],
+    "black box": lambda a: sysprior.blackbox(lambda x: min(x, 1.0), a),
+    "loop": lambda a: pytensor.scan(lambda x: pt.minimum(x, 1.0), a[None], return_updates=False)[0],
+}
+
+
+@pytest.mark.parametrize("plateau", PLATEAUS)
+def test_a_root_that_can_rest_at_one_is_not_counted_from_the_centre_of_its_prior(plateau):
+    with pm.Model():
+        system = sysprior.AR([PLATEAUS[plateau](pm.Uniform("a", 0, 1.1))])
+    assert "Unit roots: unknown" in str(system)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda root: sysprior.StateSpace([[root, 0], [0.3, 0.5]], np.eye(2), [[1, 1]]),
+        lambda root: sysprior.from_equations(
+            "x = root*x(-1) + e;", variables="x", shocks="e", parameters={"root": root}
+        ),
+    ],
+)
+def test_data_that_put_a_root_on_the_circle_give_what_a_new_system_does(build):
+    def statistics(system):
+        return [sysprior.log_likelihood(system, WALK), sysprior.band_variance(system)]
+
+    with pm.Model() as model:
+        system = build(pm.Data("root", 0.9))
+    assert str(system).endswith("Unit roots: 0, and up to 1 with other data")
+    outputs = statistics(system)
+    for root in (0.9, 1.0):
+        pm.set_data({"root": root}, model)
+        assert_allclose(np.hstack(value(outputs)), np.hstack(value(statistics(build(root)))))
+
+
 def test_a_unit_root_that_is_moved_afterwards_is_one_no_longer():
     with pm.Model() as model:
         system = sysprior.StateSpace([[pm.Data("root", 1.0)]], [[1.0]])
@@ -186,3 +223,13 @@ def test_a_variable_that_cancels_is_exactly_zero(rule):
     for found in value(zeros):
         assert_array_equal(found, 0)
     assert [np.isnan(found).all() for found in value(ratios)] == [True] * 5
+
+
+def test_a_condition_on_a_variable_that_cancels_says_nothing():
+    text = FLEXIBLE.replace("z = z(-1)", "z = 0.5*z(-1)") + "i = rn + 1.5*pi + 0.125*x"
+    names = {"variables": "x pi i rn y a z f", "shocks": "ea ez", "observed": "y"}
+    system = sysprior.from_equations(text, parameters={"s": 1.3, "rho": 0.9}, **names)
+    free, held = value(
+        [sysprior.forecast(system, WALK, 2, conditions=x) for x in (None, {"pi": [0, 0]})]
+    )
+    assert_allclose(held, free, atol=1e-12)
