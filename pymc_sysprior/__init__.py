@@ -2,6 +2,7 @@
 
 from pymc_sysprior.checks import Summary, calibrate, sensitivity, summary
 from pymc_sysprior.estimation.bayesian_var import bvar
+from pymc_sysprior.estimation.files import from_dynare, from_iris
 from pymc_sysprior.estimation.narratives import narrative
 from pymc_sysprior.estimation.observed import likelihood
 from pymc_sysprior.estimation.paths import sample_paths
@@ -104,7 +105,9 @@ __all__ = [
     "filter_gain",
     "find_mode",
     "forecast",
+    "from_dynare",
     "from_equations",
+    "from_iris",
     "from_statespace",
     "gain",
     "half_life",

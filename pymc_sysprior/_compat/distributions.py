@@ -7,9 +7,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sysprior._compat.models import SupportOnlyRV
 
@@ -90,3 +91,36 @@ def standard_normal(rng: Variable, shape: Sequence[Any]) -> list[Variable]:
     """Return the next generator and the draws. How to ask for both differs between releases."""
     zero, one = pt.constant(0.0, dtype="float64"), pt.constant(1.0, dtype="float64")
     return type(pt.random.normal)(dtype="float64").make_node(rng, tuple(shape), zero, one).outputs
+
+
+class BoundedRV(RandomVariable):
+    """A scalar whose distribution is cut to an interval, while its density is left as it was.
+
+    Its parameters are numbers: an initial value, the interval's ends, and then its family's own.
+    """
+
+    def log_density(self, value: Variable, inputs: Sequence[Variable]) -> Variable:
+        """Return the log density of a value."""
+        raise NotImplementedError
+
+    def log_mass(self, rv: Variable) -> float:
+        """Return the log of what the density integrates to."""
+        raise NotImplementedError
+
+    def centre(self, inputs: Sequence[Variable]) -> Variable:
+        """Return the initial value."""
+        return inputs[2]
+
+    def transform(self, rv: Variable) -> Any:
+        """Return PyMC's transform for the interval."""
+        ends = [float(x.data) for x in rv.owner.inputs[3:5]]
+        return (
+            Interval(*(x if np.isfinite(x) else None for x in ends))
+            if np.isfinite(ends).any()
+            else None
+        )
+
+
+_logprob.register(BoundedRV)(_log_density)
+_support_point.register(BoundedRV)(_centre)
+_default_transform.register(BoundedRV)(_transform)

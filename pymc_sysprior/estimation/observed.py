@@ -16,6 +16,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from pymc_sysprior import labels
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation.distribution import system_rv
+from pymc_sysprior.estimation.files import file_data
 from pymc_sysprior.exceptions import InputWarning, warn
 from pymc_sysprior.history.checks import check_series
 from pymc_sysprior.history.likelihood import checked_likelihood
@@ -27,6 +28,8 @@ from pymc_sysprior.statistics.stationarity import has_no_explosive_root
 from pymc_sysprior.systems.base import System
 
 DATA_SUFFIX = "_data"
+# A presample of 0 that can be told from one which the user has passed.
+_NOT_GIVEN = type("NotGiven", (int,), {})(0)
 
 
 class Observations(TensorSharedVariable):
@@ -63,9 +66,9 @@ class Observations(TensorSharedVariable):
 def likelihood(
     name: str,
     system: System,
-    data: Any,
+    data: Any = None,
     *,
-    presample: int = 0,
+    presample: int = _NOT_GIVEN,
     initial_mean: Any = None,
     initial_cov: Any = None,
     shock_scale: Any = None,
@@ -89,7 +92,8 @@ def likelihood(
     system, data, presample, initial_mean, initial_cov, shock_scale
         As for `log_likelihood`. Unless ``data`` is a ``pm.Data``, it goes into the container
         ``<name>_data``, for ``pm.set_data``. That reads columns in the order of the observed
-        variables.
+        variables. Without ``data``, a system of `from_dynare` takes its file's ``datafile``, and
+        the file's presample and start unless they are given here.
     dims : tuple of str, optional
         Names of the data's axes. By default those of a ``pm.Data``, or else ``"time"`` and
         ``"<name>_variable"``, which are added to the model with the dates and names as coords.
@@ -118,6 +122,11 @@ def likelihood(
     check_name(
         name, ("", CONDITION_SUFFIX, CONDITION_SUFFIX + POTENTIAL_SUFFIX), model, "likelihood"
     )
+    if data is None:
+        data, skipped, variance = file_data(system)
+        presample = skipped if presample is _NOT_GIVEN else presample
+        if variance and initial_cov is None:
+            initial_cov = variance * np.eye(system.n_states)
     with model:
         problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
     subject, values = problem.filter, problem.values

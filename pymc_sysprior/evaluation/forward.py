@@ -13,7 +13,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.distributions import MapOfNormals
+from pymc_sysprior._compat.distributions import BoundedRV, MapOfNormals
 from pymc_sysprior._compat.functions import RandomFunction, has_loop
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior._compat.models import (
@@ -212,7 +212,7 @@ def _plan(
     # Some of PyMC's own distributions fail on a leading axis. If the fault is the model's, the
     # last way raises it again.
     with contextlib.suppress(Exception):
-        if len(ops) == 1 and is_plain_distribution(own.owner.op):
+        if len(ops) == 1 and (is_plain_distribution(op) or isinstance(op, BoundedRV)):
             return tried(_Direct.of(own, own.owner.op.rng_fn, inputs, values, expected.shape[1:]))
         if not parents and all(map(is_builtin, ops)):
             return tried(_ByPyMC(own, inputs, resize=True))

@@ -8,7 +8,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.distributions import MapOfNormals
+from pymc_sysprior._compat.distributions import BoundedRV, MapOfNormals
 from pymc_sysprior._compat.models import components, is_improper
 from pymc_sysprior.draws.proposals import CannotFitError, mismatch
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
@@ -51,7 +51,7 @@ def refuse_improper(model: pm.Model) -> None:
 
 def is_standard(rv: Variable, model: pm.Model) -> bool:
     """Tell whether a variable's log density and Jacobian are known to carry their constants."""
-    if isinstance(rv.owner.op, MapOfNormals):
+    if isinstance(rv.owner.op, MapOfNormals | BoundedRV):
         return True
     transform = model.rvs_to_transforms[rv]
     steps = getattr(transform, "transform_list", [transform])
@@ -75,12 +75,14 @@ def sampler_of(evaluator: Evaluator) -> MarginalSampler:
 def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate:
     """Estimate the log of the ratio of PyMC's marginal prior density to that of its own draws.
 
-    It is zero for standard distributions. For others, such as the LKJ of PyMC 5, whose constant
-    is inverted, it is found by bridge sampling, which also tests that the ratio is a constant.
+    It is zero for standard distributions, and known for a model file's. For others, such as the LKJ
+    of PyMC 5, whose constant is inverted, it is found by bridge sampling, which also tests that the
+    ratio is a constant.
     """
     doubtful = [rv for rv in model.free_RVs if not is_standard(rv, model)]
+    cut = [rv for rv in model.free_RVs if isinstance(rv.owner.op, BoundedRV)]
     if not doubtful:
-        return Estimate(0, 0)
+        return Estimate(sum(rv.owner.op.log_mass(rv) for rv in cut), 0)
     evaluator = Evaluator(submodel(model, doubtful))
     points = sampler_of(evaluator)(_DRAWS, rng)
     logs = evaluator.composite(points)
@@ -96,7 +98,10 @@ def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate
             f"of them ({problem}), so the prior cannot be normalised. Make `logp`, `random` and "
             "the transform agree, or write the prior with standard distributions."
         )
-    return overlap.bridge() - log_mean(np.where(admitted, 0.0, -np.inf)[None])
+    # A parent of a doubtful variable has been integrated along with it.
+    others = sum(x.owner.op.log_mass(x) for x in cut if x.name not in evaluator.layout.names)
+    found = overlap.bridge() - log_mean(np.where(admitted, 0.0, -np.inf)[None])
+    return Estimate(found.value + others, found.nse)
 
 
 def priors_on_data(model: pm.Model) -> list[str]:

@@ -1,7 +1,7 @@
 """Bare equations, in the notation of Dynare's ``model`` block or of IRIS."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from pymc_sysprior.languages.description import Assignment, Description
 from pymc_sysprior.languages.expressions import Parser
@@ -14,9 +14,8 @@ from pymc_sysprior.languages.source import (
     token_pattern,
 )
 
-_ELSEWHERE = "gEconpy or Dynare"
 _SKIP = r"/\*.*?\*/ | (?://|%(?!\{)|\.\.\.)[^\n]* | !(?:transition[_-]|measurement[_-])?equations\b"
-_DIRECTIVE = r"(?P<directive>@[\#{] | !! | ![A-Za-z] | &(?=\w) | /\*)"
+_DIRECTIVE = r"(?P<directive>@[\#{] | ![A-Za-z] | /\*) | (?P<steady>!!)"
 # To IRIS `%{` starts a comment that ends at `%}`, and to Dynare one that ends with the line.
 _IRIS = token_pattern(_SKIP, rf"(?P<block>%\{{) | {_DIRECTIVE}")
 _DYNARE = token_pattern(rf"{_SKIP} | %[^\n]*", _DIRECTIVE)
@@ -30,12 +29,17 @@ _SWITCHING_TAGS = frozenset(("mcp", "bind", "relax", "static"))
 
 
 def read_equations(
-    text: str, variables: tuple[str, ...], shocks: tuple[str, ...], parameters: list[str]
+    text: str,
+    variables: tuple[str, ...],
+    shocks: tuple[str, ...],
+    parameters: list[str],
+    steady_state: str = "",
 ) -> Description:
-    """Read equations in these names."""
+    """Read equations in these names, and any formulas for their steady state."""
     source = Source(text)
     names = dict.fromkeys(variables, "variable") | dict.fromkeys(shocks, "shock")
     names |= {x: "parameter" for x in parameters if x not in names}
+    formulas = read_formulas(Source(steady_state).tokens(_DYNARE), names)
     blocks: list[Token] = []
     tokens = list(_without_blocks(source, blocks))
     description = _describe(tokens, names)
@@ -50,7 +54,22 @@ def read_equations(
                 "IRIS ends this comment at `%}` and Dynare at the end of the line, which gives "
                 "two different models. Write `/* … */` for the first, or `//` for the second."
             )
+    description.steady_state = formulas
     return description
+
+
+def read_formulas(
+    tokens: Iterable[Token], names: dict[str, str], lenient: bool = False
+) -> list[Assignment]:
+    """Read assignments of a steady state. Any new name is added to ``names``, as a parameter."""
+    parser, formulas = Parser(names, lenient), []
+    for statement in statements(tokens):
+        if statement[0].text in ("steady_state_model", "end") and len(statement) == 1:
+            continue
+        formulas.append(parser.assignment(statement))
+        if names.setdefault(statement[0].text, "parameter") == "shock":
+            raise statement[0].error("The steady state of a shock cannot be assigned here.")
+    return formulas
 
 
 def _without_blocks(source: Source, blocks: list[Token]) -> Iterator[Token]:
@@ -94,8 +113,8 @@ def _describe(tokens: list[Token], names: Mapping[str, str]) -> Description:
         if is_command and head.text in _COMMANDS:
             raise head.error(
                 f"`{head.text}` is a command of a .mod file. Paste only the equations of its "
-                "`model(linear)` block, and pass the names as `variables` and `shocks`. For a "
-                f"whole file use {_ELSEWHERE}."
+                "`model` block, and pass the names as `variables` and `shocks`. For a whole file "
+                "use `from_dynare`."
             )
         if is_command and head.text in ("model", "end"):
             continue
@@ -122,7 +141,7 @@ def _untagged(tokens: list[Token]) -> list[Token]:
         if in_tag and token.text in _SWITCHING_TAGS:
             raise token.error(
                 f"The tag `{token.text}` makes an equation hold only at times or in the steady "
-                f"state, which a linear model cannot. Remove it, or use {_ELSEWHERE}."
+                "state. Remove it, or read the whole file with `from_dynare`."
             )
         if not (in_tag or token.text == "[" or token.kind == "label"):
             return tokens[position:]
@@ -144,13 +163,7 @@ def _is_command(tokens: list[Token]) -> bool:
 def _refusal(directive: str) -> str:
     if directive == "/*":
         return "This comment is never closed."
-    if directive in ("!!", "&"):
-        return (
-            f"`{directive}` refers to a steady state, which is not solved for. Write it as a "
-            f"parameter or leave it out, or use {_ELSEWHERE}."
-        )
     return (
-        "Macro directives and the sections of a whole model file are not read. Paste only the "
-        "equations, and write loops in Python or have Dynare expand them (`savemacro`). For a "
-        f"whole file use {_ELSEWHERE}."
+        "Macro directives and the sections of a whole model file are not read here. Paste only the "
+        "equations, or read the file with `from_dynare` or `from_iris`."
     )

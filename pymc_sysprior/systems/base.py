@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ class System:
         ``[Z₀ Z₁ …]``, side by side.
     intercept, obs_intercept, obs_cov : TensorVariable or None
         c, d and the covariance of the noise.
+    obs_trend : TensorVariable or None
+        What is added to d at each date of the data, from the first on.
+    long_names, tex_names : mapping
+        What a model file calls some variables, shocks and parameters, in words and in TeX.
     ar_coefficients : TensorVariable or None
         ``phi`` of an `AR` or `ARMA`, as it was given.
     requirements : tuple of Requirement
@@ -64,6 +69,9 @@ class System:
     intercept: TensorVariable | None = None
     obs_intercept: TensorVariable | None = None
     obs_cov: TensorVariable | None = None
+    obs_trend: TensorVariable | None = None
+    long_names: Mapping[str, str] = MappingProxyType({})
+    tex_names: Mapping[str, str] = MappingProxyType({})
     ar_coefficients: TensorVariable | None = None
     requirements: tuple[Requirement, ...] = ()
     _observed: tuple[str, ...] | None = None

@@ -26,6 +26,13 @@ class Determinacy(Condition):
         return operands[0]
 
 
+@dataclasses.dataclass(frozen=True)
+class LocalDeterminacy(Determinacy):
+    """A steady state exists, and one stable solution around it. Without one the margin is NaN."""
+
+    adjective = "determinate around a steady state"
+
+
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 

@@ -1,7 +1,6 @@
 """Whether equations can determine their variables, and their form with one lead and one lag."""
 
 import graphlib
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,8 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from pymc_sysprior.exceptions import ModelWarning, warn
-from pymc_sysprior.kernels import formulas as op
-from pymc_sysprior.kernels.formulas import DIVIDE, SUBTRACT
-from pymc_sysprior.languages.source import EquationError
+from pymc_sysprior.kernels.runner.arithmetic import DIVIDE, MULTIPLY
+from pymc_sysprior.languages.source import EquationError, listing
 from pymc_sysprior.systems.base import MAX_STATES
 from pymc_sysprior.systems.equations.formulas import PRIME, Formulas
 from pymc_sysprior.systems.equations.linearization import CONSTANT, Equation, Term
@@ -33,49 +31,47 @@ class Layout(NamedTuple):
     has_constants: bool
 
 
-def _listing(items: Sequence[object], quote: str = "`") -> str:
-    shown = ", ".join(f"{quote}{x}{quote}" for x in items[:12])
-    return shown + (f" and {len(items) - 12} more" if len(items) > 12 else "")
-
-
 def check_counts(
-    equations: list[Equation], variables: tuple[str, ...], shocks: tuple[str, ...]
+    equations: list[Equation],
+    hidden: dict[str, Equation],
+    variables: tuple[str, ...],
+    shocks: tuple[str, ...],
 ) -> None:
     """Refuse equations that are not one for each variable."""
     if not equations:
         raise EquationError("The text holds no equations. Write one for each variable.")
-    declared = set(variables)
+    declared = {*variables, *hidden}
     for equation in equations:
         if not any(name in declared for name, _ in equation.terms):
             raise equation.start.error(
                 "This equation holds no variable. Give a parameter its value in `parameters`, or "
                 "with `# name = expression;`.",
             )
-    used = {name for equation in equations for name, _ in equation.terms}
+    used = {name for equation in (*equations, *hidden.values()) for name, _ in equation.terms}
     absent = [name for name in variables if name not in used]
-    unused = f"The variable {_listing(absent)} appears in no equation. " if absent else ""
+    unused = f"The variable {listing(absent)} appears in no equation. " if absent else ""
     count = f"equations: {len(equations)} for {len(variables)} variables. {unused}"
     if len(equations) > len(variables):
         raise equations[len(variables)].start.error(
-            f"There are too many {count}Remove an equation, or add a name to `variables`.",
+            f"There are too many {count}Remove an equation, or declare another variable.",
         )
     if len(equations) < len(variables):
         raise equations[-1].start.error(
             f"This is the last equation, but there are too few {count}Add an equation, or remove "
-            "a name from `variables`.",
+            "a variable.",
         )
     if absent:
         raise equations[-1].start.error(
-            f"This is the last equation. {unused}Use it in one, or remove it from `variables` "
+            f"This is the last equation. {unused}Use it in one, or remove it "
             "along with an equation.",
         )
     if idle := [name for name in shocks if name not in used]:
         warn(
-            f"The shock {_listing(idle)} appears in no equation, so it has no effect.", ModelWarning
+            f"The shock {listing(idle)} appears in no equation, so it has no effect.", ModelWarning
         )
 
 
-def _blocks(pattern: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def blocks(pattern: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Split into blocks of rows and columns, each before those that it depends on."""
     rows = csgraph.maximum_bipartite_matching(scipy.sparse.csr_array(pattern), perm_type="row")
     if (rows < 0).any():
@@ -91,20 +87,25 @@ def _blocks(pattern: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(rows[labels == label], np.flatnonzero(labels == label)) for label in ordered]
 
 
-def _dependent_rows(matrix: np.ndarray) -> np.ndarray:
-    """Return rows of which a combination vanishes modulo `PRIME`, by Gaussian elimination."""
-    n = len(matrix)
-    rows = np.hstack([matrix, np.eye(n, dtype=np.int64)])
+def echelon(rows: np.ndarray, width: int | None = None) -> np.ndarray:
+    """Eliminate modulo `PRIME` in place; return each row's pivot in the first columns, or −1."""
+    pivots = np.full(len(rows), -1)
     for i, row in enumerate(rows):
         used = np.flatnonzero(row)
-        pivot = used[0]
-        if pivot >= n:
-            return used - n
-        below = i + 1 + np.flatnonzero(rows[i + 1 :, pivot])
-        factors = rows[below, pivot] * pow(int(row[pivot]), -1, PRIME) % PRIME
-        changed = np.ix_(below, used)
-        rows[changed] = (rows[changed] - np.outer(factors, row[used])) % PRIME
-    return np.arange(0)
+        if used.size and used[0] < (width or len(row)):
+            pivot = pivots[i] = used[0]
+            below = i + 1 + np.flatnonzero(rows[i + 1 :, pivot])
+            factors = rows[below, pivot] * pow(int(row[pivot]), -1, PRIME) % PRIME
+            changed = np.ix_(below, used)
+            rows[changed] = (rows[changed] - np.outer(factors, row[used])) % PRIME
+    return pivots
+
+
+def _dependent_rows(matrix: np.ndarray) -> np.ndarray:
+    """Return rows of which a combination vanishes modulo `PRIME`."""
+    n = len(matrix)
+    rows = np.hstack([matrix, np.eye(n, dtype=np.int64)])
+    return np.flatnonzero(rows[echelon(rows, n) < 0, n:][:1])
 
 
 def check_independence(
@@ -115,20 +116,20 @@ def check_independence(
     # A second round makes the chance of a false alarm negligible.
     for _ in range(2):
         # A lead multiplies by z, which is one more unknown.
-        values, z = formulas.residues(rng), int(rng.integers(2, PRIME))
+        values, z = formulas.residues(rng, {}), int(rng.integers(2, PRIME))
         matrix = np.zeros((len(columns),) * 2, np.int64)
         for row, equation in zip(matrix, equations, strict=True):
             for (name, shift), register in equation.terms.items():
                 if name in columns:
                     row[columns[name]] += values[register] * pow(z, shift, PRIME) % PRIME
         matrix %= PRIME
-        found = (rows[_dependent_rows(matrix[np.ix_(rows, x)])] for rows, x in _blocks(matrix != 0))
+        found = (rows[_dependent_rows(matrix[np.ix_(rows, x)])] for rows, x in blocks(matrix != 0))
         dependent = sorted(next((rows for rows in found if rows.size), []))
         if not dependent:
             return
     lines = list(dict.fromkeys(equations[i].start.line for i in dependent))
     raise equations[dependent[-1]].start.error(
-        f"The equations in line{'s' * (len(lines) > 1)} {_listing(lines, '')} are dependent: one "
+        f"The equations in line{'s' * (len(lines) > 1)} {listing(lines, '')} are dependent: one "
         "repeats or contradicts what the others say, so they leave a variable undetermined. "
         "Replace one of them.",
     )
@@ -147,7 +148,7 @@ def exogenous_autoregressions(
         shifts = {shift: value for (_, shift), value in terms.items()}
         single = len({name for name, _ in terms}) == 1
         if single and max(shifts) == 0 and min(shifts) < -1 and shifts[0] != formulas.zero:
-            divisor = formulas.apply(SUBTRACT, formulas.zero, shifts[0])
+            divisor = formulas.negative(shifts[0])
             lags = (shifts.get(-k, formulas.zero) for k in range(1, 1 - min(shifts)))
             found.append([formulas.apply(DIVIDE, lag, divisor) for lag in lags])
     return found
@@ -205,10 +206,10 @@ def lay_out(
     for number, row in enumerate(rows):
         for (matrix, i), register in row.items():
             if matrix == "D":
-                register = formulas.apply(op.MULTIPLY, register, sizes[i])
+                register = formulas.apply(MULTIPLY, register, sizes[i])
             elif matrix != "k":
                 pattern[number, i] = True
             entries.append((number, columns[matrix, i], register))
-    order = np.concatenate([block for _, block in _blocks(pattern)])
+    order = np.concatenate([block for _, block in blocks(pattern)])
     arrays = np.array(lagged), np.array(led), order
     return Layout(np.array(entries), (n, len(columns)), *arrays, n - len(future), has_constants)

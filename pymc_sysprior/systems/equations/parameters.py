@@ -14,15 +14,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.graphs import tensor_of
 from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
-from pymc_sysprior.kernels.formulas import NUMBER, PARAMETER
 from pymc_sysprior.labels import unpack
 from pymc_sysprior.labels.dates import are_dates
+from pymc_sysprior.languages.description import Value, needed
 from pymc_sysprior.languages.source import Token, declared_twice, nearest_name
 from pymc_sysprior.systems.inputs import as_tensor, with_core_shape
 
 
 class Parameters:
-    """The values given by name, then those of a model, and which of them the equations use."""
+    """The values given by name, then a model's, then a file's, and which of them are used."""
 
     def __init__(self, given: Any, model: pm.Model | None) -> None:
         if not (given is None or hasattr(given, "keys")):
@@ -34,7 +34,9 @@ class Parameters:
         self.given = {} if given is None else {name: given[name] for name in given.keys()}  # noqa: SIM118
         if others := [name for name in self.given if not isinstance(name, str)]:
             raise TypeError(f"The keys of `parameters` must be names, got {others[0]!r}.")
-        self.model = model
+        self.model = pm.Model.get_context(error_if_none=False) if model is None else model
+        self.defaults: dict[str, Value] = {}
+        self._numbers: dict[Hashable, float] = {}
         # Each value that is used, with the number of its axes that are indexed.
         self.used: dict[str, tuple[TensorVariable, int]] = {}
 
@@ -68,6 +70,9 @@ class Parameters:
 
         An index that does not fit raises an IndexError.
         """
+        if name not in self.used and name not in self:
+            self._numbers[name, 0] = needed(self.defaults[name], name)
+            return name, 0
         if name not in self.used:
             value = self.given[name] if name in self.given else self.model[name]  # type: ignore[index]
             if index and isinstance(value, pd.Series) and _is_numbered_otherwise(value):
@@ -115,8 +120,8 @@ class Parameters:
                     InputWarning,
                 )
 
-    def gather(self) -> tuple[TensorVariable, dict[Hashable, tuple[int, float]]]:
-        """Return the values along one last axis, and for each key the step that loads it."""
+    def gather(self) -> tuple[TensorVariable, dict[Hashable, int], dict[Hashable, float]]:
+        """Return the values along a last axis, each key's position there, and the plain numbers."""
         scalars = {name: x for name, (x, _) in self.used.items() if x.ndim == 0}
         numbers = {name: float(x.data) for name, x in scalars.items() if isinstance(x, Constant)}
         keys = [(name, 0) for name in scalars if name not in numbers]
@@ -130,11 +135,9 @@ class Parameters:
             batch = sum(batched[1:], batched[0])
             parts = [x + batch for x in parts]
         values = pt.concatenate(parts, axis=-1) if parts else pt.constant(np.zeros(1))
-        loads: dict[Hashable, tuple[int, float]] = {
-            key: (PARAMETER, i) for i, key in enumerate(keys)
-        }
-        loads |= {(name, 0): (NUMBER, number) for name, number in numbers.items()}
-        return with_core_shape(values, "parameters", ("parameter",)), loads
+        positions: dict[Hashable, int] = {key: i for i, key in enumerate(keys)}
+        fixed = self._numbers | {(name, 0): number for name, number in numbers.items()}
+        return with_core_shape(values, "parameters", ("parameter",)), positions, fixed
 
 
 def _warn_of_dates(name: str, value: Any, batch_ndim: int) -> None:

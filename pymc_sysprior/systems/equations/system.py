@@ -1,13 +1,10 @@
-"""The solved system of linear equations with expectations."""
+"""The solved system of a model's description."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
@@ -15,15 +12,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior.kernels.factors import cholesky
-from pymc_sysprior.kernels.formulas import fill
+from pymc_sysprior.kernels.formulas import run
 from pymc_sysprior.kernels.linalg import product, solve
+from pymc_sysprior.kernels.runner.arithmetic import ADD, MULTIPLY
 from pymc_sysprior.kernels.solve.expectations import solve_equations
 from pymc_sysprior.languages.description import Description
-from pymc_sysprior.languages.equations import read_equations
-from pymc_sysprior.languages.source import NAME, EquationError, nearest_name
+from pymc_sysprior.languages.source import EquationError, listing
 from pymc_sysprior.marks import Requirement
-from pymc_sysprior.systems.base import MAX_STATES, System
-from pymc_sysprior.systems.equations.determinacy import Determinacy, describe
+from pymc_sysprior.systems.base import System
+from pymc_sysprior.systems.equations.determinacy import Determinacy, LocalDeterminacy, describe
 from pymc_sysprior.systems.equations.formulas import FormulaError, Formulas
 from pymc_sysprior.systems.equations.layout import (
     check_counts,
@@ -31,61 +28,67 @@ from pymc_sysprior.systems.equations.layout import (
     exogenous_autoregressions,
     lay_out,
 )
-from pymc_sysprior.systems.equations.linearization import linearize
+from pymc_sysprior.systems.equations.linearization import Expansion, NotLinearError
 from pymc_sysprior.systems.equations.parameters import Parameters
-from pymc_sysprior.systems.inputs import as_covariance, as_tensor
+from pymc_sysprior.systems.equations.steady_state import SteadyState
 from pymc_sysprior.systems.structure import find_autoregressions
 
 
 class Equations(System):
-    """What `from_equations` returns. Its state is the variables, followed by their further lags.
+    """What `from_equations`, `from_dynare` and `from_iris` return.
+
+    Its state is the variables, followed by past expectations and further lags. If the model has
+    been linearised, the state is the deviation from the steady state, which is ``obs_intercept``.
 
     Attributes
     ----------
+    description : Description
+        The model as its text states it.
     lagged : tuple of int
         The states that appear with a lag. All other columns of the transition matrix are zero.
     solution : Solution
         The solver's results, which all statistics share.
+    separate_impact : TensorVariable
+        ``impact`` as it would be if the shocks were not correlated.
+    sizes : TensorVariable
+        The shocks' standard deviations.
     """
+
+    sizes: Any
 
     def __init__(
         self,
         description: Description,
-        shocks: dict[str, Any],
-        observed: tuple[str, ...],
         parameters: Parameters,
-        shock_cov: TensorVariable | None,
+        shock_cov: TensorVariable | None = None,
         unit_roots: int | None = None,
     ) -> None:
-        self.variables = self.states = variables = description.variables
-        self.shocks, self._observed = tuple(shocks), observed
-        formulas = Formulas()
-        equations = linearize(description, parameters, formulas)
-        check_counts(equations, variables, self.shocks)
-        scales = {
-            name: formulas.one
-            if sd is None
-            else formulas.parameter(parameters.add(f"shocks[{name!r}]", sd))
-            for name, sd in shocks.items()
-        }
+        self.description, self.shocks = description, description.shocks
+        self.variables = self.states = description.variables
+        self._observed = description.observed or None
+        self.long_names, self.tex_names = description.long_names, description.tex_names
+        for definition in description.definitions.values():
+            parameters.check_definition(definition.name)
         try:
-            layout = self._layout = lay_out(equations, variables, scales, formulas)
-            self._processes = exogenous_autoregressions(equations, variables, formulas)
+            matrices = self._coefficients(parameters, shock_cov)
         except FormulaError as error:
             raise EquationError(str(error)) from None
-        check_independence(equations, variables, formulas)
-        parameters.warn_of_slips()
-
+        layout = self._layout
         n, self.lagged = layout.n_states, tuple(layout.lagged.tolist())
-        self.design = pt.constant(np.eye(len(variables), n))
-        self._check_batches(parameters.used | {"shock_cov": (shock_cov, 2)})
-        values, loads = parameters.gather()
-        self._fill = partial(fill, values, formulas.steps(loads))
-        matrices = self._fill(layout.entries, layout.shape)
+        self.design = pt.constant(np.eye(len(self.variables), n))
+        self.obs_intercept, self.obs_trend, self.obs_cov, self.sizes = map(
+            self.part, ("levels", "trends", "noise", "sizes")
+        )
+        shock_cov = self.part("correlations") if shock_cov is None else shock_cov
         self.solution = solve_equations(matrices, layout.lagged, layout.led, layout.order)
         continuation, margin = self.solution[:2]
-        self.requirements = (Requirement(Determinacy(), (margin,)),)
-        ends = np.cumsum([0, len(layout.lagged), len(layout.led), len(shocks), 1]).tolist()
+        # Correlations that are estimated one by one need not fit together.
+        for cov in (shock_cov, self.obs_cov) if description.correlations else ():
+            if cov is not None:
+                margin = pt.switch(pt.isnan(cholesky(cov)[..., 0, 0]), np.float64(np.nan), margin)
+        condition = LocalDeterminacy() if self._is_linearised else Determinacy()
+        self.requirements = (Requirement(condition, (margin,)),)
+        ends = np.cumsum([0, len(layout.lagged), len(layout.led), len(self.shocks), 1]).tolist()
         # Slicing comes first. PyTensor would move it there in some copies of the graph and not in
         # others, and then find the roots twice.
         parts = [continuation[..., start:end] for start, end in pairwise(ends)]
@@ -95,10 +98,63 @@ class Equations(System):
         )
         self._full_impact = impact if shock_cov is None else product(impact, cholesky(shock_cov))
         self.lags = product(past, pt.constant(np.eye(n)[layout.lagged]))
-        self.impact = self._full_impact[..., :n, :]
+        self.impact, self.separate_impact = self._full_impact[..., :n, :], impact[..., :n, :]
         if layout.has_constants:
             self.intercept = self._with_expected_constants(constant)[..., :n, 0]
         self._check(unit_roots, parameters=(matrices, 2), shock_cov=(shock_cov, 2))
+
+    def _coefficients(
+        self, parameters: Parameters, shock_cov: TensorVariable | None
+    ) -> TensorVariable:
+        """Lay out the equations, and return their matrix. All other formulas go into `part`."""
+        description, formulas = self.description, Formulas()
+        expansion, steady = Expansion(description, parameters, formulas), None
+        try:
+            if description.steady_state or description.logged or description.in_deviations:
+                raise NotLinearError
+            equations = expansion.equations()
+            if any(x.steady for x in description.equations):
+                description.notes.append(
+                    "The equations are linear, so their forms for the steady state are not needed."
+                )
+        except NotLinearError:
+            steady = SteadyState(description, parameters, formulas)
+            expansion, equations = steady.expansion, steady.equations
+        check_counts(equations, expansion.hidden, self.variables, self.shocks)
+        variables, equations = (
+            (*self.variables, *expansion.hidden),
+            [*equations, *expansion.hidden.values()],
+        )
+        sizes = dict.fromkeys(self.shocks, formulas.one) | {
+            k: expansion.value(x) for k, x in description.sizes.items()
+        }
+        self._layout = lay_out(equations, variables, {x: sizes[x] for x in self.shocks}, formulas)
+        parts = _observations(description, expansion, sizes, steady.levels if steady else None)
+        self._processes = exogenous_autoregressions(equations, variables, formulas)
+        parts |= {f"process {i}": np.array([x]) for i, x in enumerate(self._processes)}
+        check_independence(equations, variables, formulas)
+        blocks = steady.search(parameters.gather()[2]) if steady else []
+        parameters.warn_of_slips()
+        self._check_batches(parameters.used | {"shock_cov": (shock_cov, 2)})
+
+        values, positions, numbers = parameters.gather()
+        listed = [x[0] for block in blocks for x in block.unknowns]
+        listed += [*{x for part in parts.values() for x in part.ravel().tolist()}, formulas.one]
+        misses = steady.misses if steady else [formulas.zero]
+        numbers |= steady.starts if steady else {}
+        program = formulas.program(positions, numbers, blocks, self._layout.entries, listed, misses)
+        shapes = [self._layout.shape, (1, len(listed)), (1, len(misses))]
+        matrices, row, missed = run(values, program, shapes)
+        place = np.vectorize({x: i for i, x in enumerate(listed)}.get)
+        self._listed, self._parts = row[..., 0, :], {k: place(x) for k, x in parts.items()}
+        self._is_linearised = steady is not None
+        if steady:
+            steady.check(self._listed[..., -1], missed)
+        return matrices
+
+    def part(self, name: str) -> TensorVariable | None:
+        """Return an array that is computed along with the coefficients, if the model has it."""
+        return self._listed[..., self._parts[name]] if name in self._parts else None
 
     def _with_expected_constants(self, constant: TensorVariable) -> TensorVariable:
         """Solve c = c₀ + Jc[led]. No root of J is 1, so this works for a drift too."""
@@ -110,11 +166,11 @@ class Equations(System):
     def autoregressions(self) -> list[TensorVariable]:
         """The coefficients as the text states them, since the solution's exist only inside."""
         found = []
-        for registers in self._processes:
-            order = len(registers)
-            entries = [(0, lag, register) for lag, register in enumerate(registers)]
-            companion = self._fill(np.array(entries), (order, order)) + np.eye(order, k=-1)
-            found += find_autoregressions(companion)
+        for i, registers in enumerate(self._processes):
+            order, phi = len(registers), self.part(f"process {i}")
+            found += find_autoregressions(
+                product(pt.constant(np.eye(order, 1)), phi) + np.eye(order, k=-1)
+            )
         return found
 
     @cached_property
@@ -132,155 +188,40 @@ class Equations(System):
         verdict, roots = evaluate([verdict, roots])
         return f"{head}\n{describe(float(verdict), roots, len(self.lagged))}"
 
-
-def _as_names(names: Any, what: str) -> tuple[str, ...]:
-    """Check a list of names, or split a string of them as Dynare's ``var`` does."""
-    if isinstance(names, str):
-        names = names.replace(",", " ").split()
-    if isinstance(names, set | frozenset) or not isinstance(names, Iterable):
-        raise TypeError(f"`{what}` must be a list of names, got {names!r}.")
-    given = tuple(names)
-    if not 0 < len(given) <= MAX_STATES:
-        raise ValueError(f"`{what}` must list from 1 to {MAX_STATES:,} names, got {len(given):,}.")
-    for position, name in enumerate(given):
-        if not isinstance(name, str):
-            raise TypeError(f"`{what}` must be a list of names, but holds {name!r}.")
-        if not NAME.fullmatch(name):
-            raise EquationError(
-                f"{name!r} in `{what}` cannot stand in an equation. A name is a letter followed "
-                "by letters, digits and underscores."
-            )
-        if name in given[:position]:
-            raise EquationError(f"`{name}` is declared twice in `{what}`. Remove one of them.")
-    return tuple(map(str, given))
+    def __str__(self) -> str:
+        logged = self.description.logged
+        in_logs = [f"In logs: {'all variables' if logged == self.variables else listing(logged)}."]
+        return "\n".join([super().__str__(), *in_logs * bool(logged), *self.description.notes])
 
 
-def _as_deviations(shocks: Any, correlated: bool) -> dict[str, Any]:
-    """Return each shock's standard deviation, or None where it is 1."""
-    if not isinstance(shocks, Mapping | pd.Series):
-        return dict.fromkeys(_as_names(shocks, "shocks"))
-    if correlated:
-        raise ValueError(
-            "`shock_cov` holds the variances too. Pass `shocks` as a list of names with it."
-        )
-    names = _as_names(list(shocks.keys()), "shocks")
-    for name in names:
-        sd = as_tensor(shocks[name], f"shocks[{name!r}]")
-        if isinstance(sd, Constant) and (sd.data < 0).any():
-            raise ValueError(
-                f"The standard deviation of `{name}` is negative. To turn a shock round, change "
-                "its sign in the equation."
-            )
-    return {name: shocks[name] for name in names}
-
-
-def from_equations(
-    text: str,
-    *,
-    variables: Iterable[str],
-    shocks: Iterable[str] | Mapping[str, Any],
-    observed: Iterable[str] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    shock_cov: Any = None,
-    model: pm.Model | None = None,
-    unit_roots: int | None = None,
-) -> Equations:
-    """Solve linear equations with expectations, and return the system that they make.
-
-    The notation is that of Dynare's ``model(linear)`` block and of IRIS. ``x(+1)`` or ``x{+1}`` is
-    today's expectation of the next x, and ``x(-4)`` a lag. Unit roots, drifts, constants, static
-    equations and lagged shocks are allowed. Where there is no stable solution, or more than one,
-    every statistic is NaN. With plain numbers, printing the system shows its roots and says why.
-
-    Parameters
-    ----------
-    text : str
-        One equation for each variable, each ended by ``;``. Coefficients may use ``+ - * / ^``,
-        ``exp``, ``log``, ``sqrt``, ``sin``, ``cos`` and ``abs``. ``# name = expression;`` defines
-        a shorthand, and ``rho[0]`` is the first element of a vector parameter. Comments, tags and
-        labels are skipped. The text is never executed.
-    variables : list of str
-        The variables, in the order in which statistics show them.
-    shocks : list of str, or mapping from str to tensor_like
-        The shocks, with a standard deviation of 1 or as given.
-    observed : list of str, optional
-        The variables that data must hold. By default all.
-    parameters : mapping from str to tensor_like, optional
-        Numbers or tensors for the other names in the text. Those not found here are looked up among
-        the model's variables. Axes that the text does not index are a batch.
-    shock_cov : tensor_like, optional
-        Covariance of the shocks, in place of their standard deviations. Correlated shocks are
-        orthogonalised by its lower Cholesky factor.
-    model : pymc.Model, optional
-        By default the model in the context, if there is one.
-    unit_roots : int, optional
-        The most roots that lie on the unit circle. They are counted from the coefficients, so this
-        is needed only where a root depends on a switch or a discrete variable, or is set later.
-
-    Returns
-    -------
-    Equations
-        A system, for any statistic and for `likelihood`.
-
-    Raises
-    ------
-    ValueError
-        With the line and column, if the text is not a linear model of these variables.
-
-    See Also
-    --------
-    is_determinate, scenario
-
-    References
-    ----------
-    Blanchard and Kahn (1980), Econometrica 48(5). Klein (2000), Journal of Economic Dynamics and
-    Control 24(10).
-
-    Examples
-    --------
-    >>> asset = sysprior.from_equations(
-    ...     "price = beta*price(+1) + dividend; dividend = 0.5*dividend(-1) + news;",
-    ...     variables=["price", "dividend"],
-    ...     shocks={"news": 3.0},
-    ...     parameters={"beta": 0.8},
-    ... )
-    >>> sysprior.impulse_response(asset, 2, variable="price", shock="news").eval()
-    array([5.  , 2.5 , 1.25])
-    >>> print(asset)
-    Equations(variables=('price', 'dividend'), shocks=('news',))
-    Determinate: there is one stable solution.
-    Roots inside the unit circle: 0.5
-    Roots on the unit circle: none
-    Roots outside the unit circle: 1.25
-    Unit roots: 0
-    """
-    if not isinstance(text, str):
-        raise TypeError(
-            f"`text` must be a string of equations, got {type(text).__name__}. Read a file with "
-            "`Path.read_text()`, and join a list of equations with ';'."
-        )
-    names, deviations = (
-        _as_names(variables, "variables"),
-        _as_deviations(shocks, shock_cov is not None),
+def _observations(
+    description: Description, expansion: Expansion, sizes: dict[str, int], levels: list[int] | None
+) -> dict[str, np.ndarray]:
+    """Return the registers of what is added to the variables, and of the shocks' distribution."""
+    formulas, variables, shocks = expansion.formulas, description.variables, description.shocks
+    apply, zero = formulas.apply, formulas.zero
+    offsets, trends = (
+        [expansion.value(trees[x]) if x in trees else zero for x in variables]
+        for trees in (description.offsets, description.trends)
     )
-    values = Parameters(
-        parameters, pm.Model.get_context(error_if_none=False) if model is None else model
-    )
-    seen: dict[str, str] = {}
-    for what, group in (("variables", names), ("shocks", deviations), ("parameters", values.given)):
-        for name in group:
-            if seen.setdefault(name, what) != what:
-                raise EquationError(
-                    f"`{name}` is declared twice: in `{seen[name]}` and in `{what}`. Rename or "
-                    "remove one of them."
-                )
-    measured = names if observed is None else _as_names(observed, "observed")
-    for name in measured:
-        if name not in names:
-            nearest = nearest_name(name, names)
-            guess = f"Did you mean `{nearest}`?" if nearest else f"They are {list(names)}."
-            raise EquationError(f"`{name}` is in `observed` but not among the variables. {guess}")
-    if shock_cov is not None:
-        shock_cov = as_covariance(shock_cov, "shock_cov", "shock", tuple(deviations))
-    description = read_equations(text, names, tuple(deviations), values.names)
-    return Equations(description, deviations, measured, values, shock_cov, unit_roots)
+    parts = {"sizes": np.array([sizes[x] for x in shocks])}
+    if levels or description.offsets:
+        parts["levels"] = np.array(
+            [apply(ADD, *x) for x in zip(levels or [zero] * len(offsets), offsets, strict=True)]
+        )
+    if description.trends:
+        parts["trends"] = np.array(trends)
+    pairs = {k: expansion.value(x) for k, x in description.correlations.items()}
+    if any(a in shocks for a, _ in pairs):
+        pairs |= {(x, x): formulas.one for x in shocks}
+        parts["correlations"] = np.array(
+            [[pairs.get((a, b), pairs.get((b, a), zero)) for b in shocks] for a in shocks]
+        )
+    if noisy := {x: i for i, x in enumerate(variables) if x in sizes}:
+        noise = parts["noise"] = np.full((len(variables),) * 2, zero)
+        for a, b in ((a, b) for a in noisy for b in noisy):
+            correlation = formulas.one if a == b else pairs.get((a, b), pairs.get((b, a), zero))
+            noise[noisy[a], noisy[b]] = apply(
+                MULTIPLY, correlation, apply(MULTIPLY, *sorted((sizes[a], sizes[b])))
+            )
+    return parts
