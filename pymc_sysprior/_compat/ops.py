@@ -26,7 +26,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_spec
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_sysprior._compat.functions import MOST_OPERANDS, PyTensorFunction
-from pymc_sysprior._compat.graphs import fold_shapes, op_name, rewritten, substitute, without_dims
+from pymc_sysprior._compat.graphs import fold_shapes, substitute, without_dims
 
 # Its module moved in PyTensor 3.
 IfElse = sys.modules[pytensor.ifelse.__module__].IfElse
@@ -211,26 +211,6 @@ def _fold(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
             return [chosen]
     holds = isinstance(node.op, CheckAndRaise) and all(is_known[1:])
     return inputs[:1] if holds and all(x.data for x in inputs[1:]) else ()
-
-
-# The Ops whose logarithms, ratios or complements PyTensor has stable forms for.
-_OVERFLOWING = {"Exp", "Sigmoid", "Softmax", "LogSumExp", "Erf", "Erfc", "Gamma", "Det", "Prod"}
-
-
-def stabilized(outputs: Sequence[Variable]) -> list[Variable]:
-    """Return a graph with formulas such as ``log(1 + exp(x))`` in the stable forms that PyMC uses.
-
-    That is slow, so it is done only if a value that may overflow enters a formula, other than as a
-    plain factor. No rewrite sees through a kernel.
-    """
-    reached: set[Variable] = set()
-    for node in toposort(outputs):
-        op, name, count = node.op, op_name(node), sum(x in reached for x in node.inputs)
-        if isinstance(op, Elemwise) and count > (name == "Mul"):
-            return rewritten(outputs, ("merge", "canonicalize", "stabilize"))
-        if name in _OVERFLOWING or (count and not isinstance(op, BatchedOp)):
-            reached.update(node.outputs)
-    return list(outputs)
 
 
 def constant_index(node: Apply) -> list[Any] | None:

@@ -17,7 +17,8 @@ from pymc_sysprior._compat.graphs import (
     widen_constants,
     without_dims,
 )
-from pymc_sysprior._compat.ops import Identity, evaluate, fold_constants, stabilized
+from pymc_sysprior._compat.ops import Identity, evaluate, fold_constants
+from pymc_sysprior._compat.stability import stabilized
 from pymc_sysprior.kernels.runner.program import Program
 from pymc_sysprior.kernels.runner.tracing import trace
 from pymc_sysprior.marks import Mark

@@ -257,6 +257,17 @@ def test_a_random_graph_is_refused():
         (lambda x: pt.logaddexp(x[0], x[1]), 800 + np.log(2)),
         (lambda x: pt.log(pt.special.softmax(x * [1, -1], axis=0))[1], -1600),
         (lambda x: (pt.exp(x) * pt.sigmoid(-x)).sum(), 2),
+        (lambda x: pt.log(1 - pt.sigmoid(x[0])), -800),
+        (lambda x: pt.log(1 - 1 / (1 + pt.exp(-x[0]))), -800),
+        (lambda x: pt.exp(x[0]) / (1 + pt.exp(x[0])), 1),
+        (lambda x: pt.log(sum(pt.exp(x[0] - k) for k in range(50))), 800 - np.log(1 - 1 / np.e)),
+        (lambda x: pt.log(1 + pt.exp(3 * pt.log(1 + pt.exp(x[0])))), 2400),
+        (lambda x: 1e20 * (pt.exp(1e-20 * x[0]) - 1), 800),
+        (lambda x: pt.log(pt.erfc(x[0] / 10)), np.log(special.erfcx(80)) - 6400),
+        (lambda x: pt.log(1 - pt.erf(x[0] / 10)), np.log(special.erfcx(80)) - 6400),
+        (lambda x: pm.logp(pm.Bernoulli.dist(logit_p=x[0]), 0), -800),
+        (lambda x: pm.logp(pm.Poisson.dist(pt.exp(-x[0] / 2)), 2), -800 - np.log(2)),
+        (lambda x: pm.logp(pm.Categorical.dist(logit_p=x * [1, -1]), 1), -1600),
     ],
 )
 def test_what_overflows_is_followed_to_the_formula_that_tames_it(formula, expected):

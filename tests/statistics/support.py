@@ -8,6 +8,7 @@ import scipy.linalg
 from pytensor.compile.mode import Mode
 
 import pymc_sysprior as sysprior
+from pymc_sysprior._compat.ops import evaluate
 
 PYTHON = Mode("py", None)
 # φ₁, φ₂ and the share at periods 8 to 32, by 40-digit quadrature.
@@ -28,8 +29,8 @@ AR2_SHARES = [
 
 def value(tensors):
     """Evaluate without a compiler."""
-    with np.errstate(all="ignore"):
-        return pytensor.function([], tensors, mode=PYTHON)()
+    is_list = isinstance(tensors, list | tuple)
+    return evaluate(tensors, {}) if is_list else evaluate([tensors], {})[0]
 
 
 def placeholders(arrays):

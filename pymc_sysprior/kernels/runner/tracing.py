@@ -21,7 +21,8 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
 
 from pymc_sysprior._compat.graphs import LoopLayout, inner_graph
-from pymc_sysprior._compat.ops import perform, stabilized
+from pymc_sysprior._compat.ops import fold_constants, perform
+from pymc_sysprior._compat.stability import stabilized
 from pymc_sysprior.kernels.runner.elementwise import elementwise
 from pymc_sysprior.kernels.runner.fallback import Fallback, operation_name
 from pymc_sysprior.kernels.runner.program import Program
@@ -218,5 +219,6 @@ def _inner_graph(op: Any) -> tuple[list[Variable], list[Variable], list[Apply]]:
     inputs = [x.type() for x in op.inner_inputs]
     outputs = inner_graph(op, inputs)
     # The inside of PyTensor's own functions is stable, and a rewrite would fold it up again.
-    outputs = outputs if type(op).__module__.startswith("pytensor.tensor") else stabilized(outputs)
+    if not type(op).__module__.startswith("pytensor.tensor"):
+        outputs = stabilized(fold_constants(outputs))
     return inputs, outputs, list(toposort(outputs))
