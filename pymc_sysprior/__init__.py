@@ -26,7 +26,8 @@ from pymc_sysprior.exceptions import (
 )
 from pymc_sysprior.history.forecasts import forecast
 from pymc_sysprior.history.likelihood import log_likelihood
-from pymc_sysprior.history.paths import shock_contributions, smoothed, structural_shocks
+from pymc_sysprior.history.paths import filtered, shock_contributions, smoothed, structural_shocks
+from pymc_sysprior.history.revisions import revision
 from pymc_sysprior.history.scenarios import scenario
 from pymc_sysprior.plots.decompositions import plot_fevd, plot_shock_contributions
 from pymc_sysprior.plots.dynamics import plot_impulse_response, plot_spectrum
@@ -103,6 +104,7 @@ __all__ = [
     "expect",
     "fevd",
     "filter_gain",
+    "filtered",
     "find_mode",
     "forecast",
     "from_dynare",
@@ -131,6 +133,7 @@ __all__ = [
     "plot_spectrum",
     "plot_statistic",
     "potential",
+    "revision",
     "reweight",
     "rotate",
     "sacrifice_ratio",

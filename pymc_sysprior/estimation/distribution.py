@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.dependence import generic_values
 from pymc_sysprior._compat.distributions import SymbolicDistribution, standard_normal
-from pymc_sysprior.history.kalman import Counting, Filter, Matrices, Outline
+from pymc_sysprior.history.kalman import Counting, Filter, Matrices, Outline, with_core
 from pymc_sysprior.statistics.guards import NAN, finite
 
 
@@ -89,10 +89,16 @@ def system_rv(subject: Filter, counting: Counting, vector: bool, calendar: Any) 
     outline, whole = subject.outline, Filter(subject.outline, Matrices(*matrices), data)
     given = pt.switch(whole.conditioned(counting), data, NAN)
     given = pt.specify_shape(given, [None] * (given.ndim - 2) + list(data.type.shape[-2:]))
-    first_shape, later_shape = whole.normal_shapes()
-    rng, first = standard_normal(rng, first_shape)
-    rng, later = standard_normal(rng, later_shape)
-    history = whole._replace(data=given).history(normals=(first, later))
+    parts = [x[..., 0, 0] for x in (*matrices, data) if 0 not in x.type.shape[-2:]]
+    members = pt.broadcast_arrays(*parts)[0]
+    batch = [length or members.shape[axis] for axis, length in enumerate(members.type.shape)]
+
+    def normals(rows: int | None, columns: int) -> TensorVariable:
+        nonlocal rng
+        rng, draws = standard_normal(rng, (*batch, rows or data.shape[-2], columns))
+        return with_core(draws, rows, columns)
+
+    history = whole._replace(data=given).history(normals=normals)
     draw = (history.signal + history.noise)[..., np.array(outline.rows)]
     draw = pt.switch(pt.isnan(given), draw, given)
     op = SystemRV(inner, [rng, draw[..., 0] if vector else draw], ndim_supp=1 if vector else 2)

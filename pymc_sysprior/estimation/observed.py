@@ -18,6 +18,7 @@ from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.estimation.distribution import system_rv
 from pymc_sysprior.estimation.files import file_data
 from pymc_sysprior.exceptions import InputWarning, warn
+from pymc_sysprior.history.assumptions import Keywords
 from pymc_sysprior.history.checks import check_series
 from pymc_sysprior.history.likelihood import checked_likelihood
 from pymc_sysprior.history.problem import Problem
@@ -52,6 +53,11 @@ class Observations(TensorSharedVariable):
             raise ValueError(
                 f"The new values of {self.name!r} are missing at other dates than an AR or VAR "
                 "was built for, or are too few for its lags. Build the model again with them."
+            )
+        if outline.regressors and values.shape != self.get_value().shape:
+            raise ValueError(
+                f"The regressors {list(outline.regressors)} have values for the first table's "
+                f"dates alone, so {self.name!r} must keep them. Build the model again with both."
             )
         if self.tag.columns:
             warn(
@@ -128,7 +134,7 @@ def likelihood(
         if variance and initial_cov is None:
             initial_cov = variance * np.eye(system.n_states)
     with model:
-        problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
+        problem = Problem(system, data, Keywords(initial_mean, initial_cov, shock_scale))
     subject, values = problem.filter, problem.values
     for graph in subject.matrices:
         check_variables(graph, "system", model.root)

@@ -8,28 +8,33 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.ops import evaluate
 from pymc_sysprior._compat.results import SAMPLE_DIMS
-from pymc_sysprior.draws import Draws, read_draws
+from pymc_sysprior.draws import Draws, read_draws, read_point
 from pymc_sysprior.draws.expressions import function_of
 from pymc_sysprior.estimation.distribution import SystemRV
 from pymc_sysprior.estimation.statistic import in_chunks
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.history import checks
-from pymc_sysprior.history.kalman import Conditions, Filter
-from pymc_sysprior.history.problem import as_conditions
-from pymc_sysprior.labels.calendars import as_periods
+from pymc_sysprior.history.assumptions import Assumptions, Keywords, on_dates, read_assumptions
+from pymc_sysprior.history.data import shift_between
+from pymc_sysprior.history.engine import project
+from pymc_sysprior.history.kalman import Filter
+from pymc_sysprior.history.problem import with_data
+from pymc_sysprior.kernels.linalg import product
 from pymc_sysprior.labels.dates import are_dates, read_dates
 from pymc_sysprior.sampling.arguments import count, root_seed
 from pymc_sysprior.statistics.arguments import as_horizon
 
 # The last dimension of each array of the result.
 _ENTRIES = {"variables": "variable", "signal": "variable", "states": "state", "shocks": "shock"}
+# The number of paths at a single point, where no draws set it.
+_PATHS = 1000
 
 
 def sample_paths(
@@ -38,6 +43,13 @@ def sample_paths(
     *,
     horizon: int = 0,
     conditions: Any = None,
+    condition_sd: Any = None,
+    using: Any = None,
+    shocks: Any = None,
+    foreseen: Any = False,
+    lower: Any = None,
+    exogenous: Any = None,
+    shock_scale: Any = None,
     group: str = "posterior",
     data: Any = None,
     draws: int | None = None,
@@ -47,26 +59,31 @@ def sample_paths(
 ) -> xr.Dataset:
     """Draw the variables, states and shocks over the sample and beyond it, once for each draw.
 
-    Each path is a joint draw given the data, the conditions and one draw of the parameters, so the
+    Each path is a joint draw given the data, the assumptions and one draw of the parameters, so the
     paths' spread holds the uncertainty of the parameters, of the states and of future shocks. The
-    conditions do not change the parameters' draws.
+    assumptions do not change the parameters' draws. Values that instruments hold, and floors, hold
+    on every path: foreseen shocks are planned again after each date's random surprises.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
+    idata : InferenceData, DataTree, Mode or None
+        None is for a calibrated system.
     name : str, optional
         That of the `likelihood`, if the model has several.
     horizon : int, default 0
         The number of dates after the data's last row.
-    conditions : mapping, table or array, optional
-        Future values of some variables, as in `forecast`.
+    conditions, condition_sd, using, shocks, foreseen, lower, exogenous
+        As for `forecast`.
+    shock_scale : optional
+        As for `forecast`. If it names only dates of the forecast, it goes on from the likelihood's.
+        Otherwise it replaces that.
     group : str, default "posterior"
         With ``"prior"`` the parameters are the prior's, and the paths still fit the data.
     data : table or array, optional
-        Revised or longer data in place of the model's, with no new fit. They start at the same
-        date.
+        Revised data or any other window, with no new fit. Without dates they start where the
+        model's do. Their forecast knows nothing of the likelihood's later ``shock_scale``.
     draws : int, optional
-        The most draws to use, evenly spaced. By default all.
+        The most draws to use, evenly spaced. By default all, and 1,000 at a single point.
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool, optional
         By default, progress is shown only once a run is long.
@@ -80,8 +97,10 @@ def sample_paths(
         ``chain``, ``draw``, ``time``, and ``variable``, ``state`` or ``shock``. An AR, ARMA or VAR
         has no named states. The variables equal the data where there are any; if the system has
         observation noise, ``paths["signal"]`` is the variables without it. Shocks are as in
-        `structural_shocks`. ``paths["data"]`` holds the observations, and the coordinate
-        ``future`` is True after the last row. A level on which the data say nothing is NaN.
+        `structural_shocks`, and include those that the assumptions add or imply.
+        ``paths["data"]`` holds the observations, and ``paths["assumed"]`` and ``paths["lower"]``
+        any conditions and floors. The coordinate ``future`` is True after the last row. A level on
+        which the data say nothing is NaN.
 
     Raises
     ------
@@ -111,23 +130,29 @@ def sample_paths(
     model = current_model(model, "sample_paths")
     subject, values, batch, dates = _held(_find_likelihood(model, name), model)
     horizon = as_horizon(subject.outline, horizon)  # type: ignore[arg-type]
+    shift = 0
     if data is not None:
-        values, dates = _other_data(data, subject, values, dates)
-    subject = subject._replace(data=pt.constant(values))
+        values, dates, shift = _other_data(data, subject, values, dates)
+    given = Keywords(
+        None, None, shock_scale, exogenous, conditions, condition_sd, using, shocks, foreseen, lower
+    )
+    subject, past = _moved(with_data(subject, values, dates), shift), len(dates)
+    dates = dates.append(labels.extend(dates, horizon))
+    subject = on_dates(subject, dates, past, shift, given)
+    assumed = read_assumptions(subject, dates, past, given)
     if data is not None:
-        checks.check_series(subject.outline, values)
-        checks.check_start(subject, values)
-    future = labels.extend(dates, horizon)
-    fixed = as_conditions(conditions, future, subject.outline.variables)
-    if fixed is not None:
-        checks.check_conditions(subject, future, fixed)
-    rng = np.random.default_rng(root_seed(random_seed))
-    source = read_draws(idata, model, group).unweighted()
-    source = source if draws is None else source.thin(count(draws, "draws"))
+        checks.check_data(subject, values)
+    checks.check_projection(subject, assumed)
+    rng, limit = (
+        np.random.default_rng(root_seed(random_seed)),
+        count(_PATHS if draws is None else draws, "draws"),
+    )
+    source = read_point(idata, model, limit) or read_draws(idata, model, group).unweighted()
+    source = source if draws is None else source.thin(limit)
 
-    arrays = _draw(subject, horizon, fixed, source, rng, progressbar)
-    _check_failures(arrays["shocks"], fixed is not None)
-    return _as_dataset(arrays, subject, values, source, batch, dates, future)
+    arrays = _draw(subject, assumed, source, rng, progressbar)
+    _check_failures(arrays["shocks"], assumed)
+    return _as_dataset(arrays, subject, values, source, batch, assumed)
 
 
 def _find_likelihood(model: pm.Model, name: Any) -> Variable:
@@ -163,8 +188,8 @@ def _held(rv: Variable, model: pm.Model) -> tuple[Filter, np.ndarray, dict[str, 
 
 def _other_data(
     data: Any, subject: Filter, old: np.ndarray, dates: pd.Index
-) -> tuple[np.ndarray, pd.Index]:
-    """Read data that stand in for the model's."""
+) -> tuple[np.ndarray, pd.Index, int]:
+    """Read data that stand in for the model's, and tell by how many dates they start later."""
     outline = subject.outline
     unobserved = tuple(x for x in outline.variables if x not in outline.observed)
     axis = labels.Axis("variable", outline.observed, excluded=unobserved, related=outline.states)
@@ -175,69 +200,77 @@ def _other_data(
             f"`data` needs the shape {(*old.shape[:-2], 'time', old.shape[-1])}, but has "
             f"{values.shape}."
         )
-    undated = [isinstance(x, pd.RangeIndex) and x.start == 0 for x in (own, dates)]
-    pairs = zip(as_periods(own), as_periods(dates), strict=False)
-    if not any(undated) and any(x != y for x, y in pairs):
+    shift = shift_between(dates, own, "data")
+    if shift and outline.stated_start:
         raise ValueError(
-            f"`data` must start at {labels.format_date(dates, 0)} and have the frequency of the "
-            f"model's data, but its first dates are {[str(x) for x in own[:2]]}."
+            "The likelihood's `initial_mean` or `initial_cov` is for its first date, so `data` "
+            f"must start at {labels.format_date(dates, 0)}. To leave out rows, fill them with NaN."
         )
-    if undated[0]:
+    if isinstance(own, pd.RangeIndex) and own.start == 0:
         own = dates.append(labels.extend(dates, max(len(own) - len(dates), 0)))[: len(own)]
-    first_lags = values[..., outline.blank : outline.blank + outline.lags, :]
-    if first_lags.shape[-2] < outline.lags or np.isnan(first_lags).any():
-        raise ValueError(
-            f"An AR or VAR conditions on its first {outline.lags} dates, but `data` has missing "
-            "values there."
-        )
-    return values, own
+    return values, own, shift
+
+
+def _moved(subject: Filter, shift: int) -> Filter:
+    """Let a trend in the observations go on from a later first date."""
+    offset = subject.matrices.offset
+    if offset.type.shape[-2] > 1:
+        offset = product(pt.constant(np.array([[1.0, shift], [0, 1]])), offset)
+    return subject._replace(matrices=subject.matrices._replace(offset=offset))
 
 
 def _draw(
     subject: Filter,
-    horizon: int,
-    conditions: Conditions | None,
+    assumed: Assumptions,
     source: Draws,
     rng: np.random.Generator,
     progressbar: bool | None,
 ) -> dict[str, np.ndarray]:
-    """Run the simulation smoother at every draw, with one row of standard normals for each."""
-    batch = subject.data.type.shape[:-2]
-    shapes = [(*batch, *shape[-2:]) for shape in subject.normal_shapes(horizon)]
-    sizes = [math.prod(shape) for shape in shapes]
-    row = pt.tensor(dtype="float64", shape=(sum(sizes),))
-    normals = row[: sizes[0]].reshape(shapes[0]), row[sizes[0] :].reshape(shapes[1])
-    history, noise = subject.history(horizon, conditions, normals), subject.matrices.noise
+    """Run the simulation smoother at every draw, with standard normals of its own."""
+    examples: dict[Variable, np.ndarray] = {}
+
+    def normals(rows: Any, columns: int) -> TensorVariable:
+        tensor = pt.tensor(dtype="float64", shape=(*subject.data.type.shape[:-2], rows, columns))
+        examples[tensor] = np.random.default_rng(0).standard_normal(tensor.type.shape)
+        return tensor
+
+    history, noise = project(subject, assumed, normals), subject.matrices.noise
     graphs: dict[str, TensorVariable] = {"variables": history.signal + history.noise}
     if noise.type.shape[-1]:
         graphs["signal"] = history.signal
     if subject.outline.states:
         graphs["states"] = history.states[..., : len(subject.outline.states)]
     graphs["shocks"] = history.shocks
-    example = np.random.default_rng(0).standard_normal(sum(sizes))
+    for key, table in (("assumed", assumed.conditions), ("lower", assumed.lower)):
+        if not isinstance(table.values, Constant):
+            graphs[key] = table.values
     function, parameters = function_of(
-        list(graphs.values()), source.dataset, source.model, {row: example}
+        list(graphs.values()), source.dataset, source.model, examples
     )
 
     def simulate(rows: np.ndarray) -> list[np.ndarray]:
-        return function(
-            *(x[rows] for x in parameters), rng.standard_normal((len(rows), sum(sizes)))
-        )
+        noises = (rng.standard_normal((len(rows), *x.shape)) for x in examples.values())
+        return function(*(x[rows] for x in parameters), *noises)
 
     arrays = in_chunks(simulate, [np.arange(math.prod(source.shape))], "Paths", progressbar)
     return {k: x.reshape(source.shape + x.shape[1:]) for k, x in zip(graphs, arrays, strict=True)}
 
 
-def _check_failures(shocks: np.ndarray, conditioned: bool) -> None:
+def _check_failures(shocks: np.ndarray, assumed: Assumptions) -> None:
     failed = np.isnan(shocks).reshape(*shocks.shape[:2], -1).any(axis=-1)
-    cause = "the likelihood does not exist there" + (
-        ", or no shocks can bring the conditions about" if conditioned else ""
-    )
+    cause = "the likelihood does not exist there"
+    if not np.isnan(shocks[..., : assumed.first, :]).any():
+        cause = "the shocks of `using` cannot bring the conditions about"
+        if assumed.lower.stated.any():
+            cause = "no spell at the floor of `lower` was found that the system can sustain"
+    elif assumed.conditions.stated.any():
+        cause += ", or no shocks can bring the conditions about"
     if failed.all():
         raise ValueError(f"None of the {failed.size} draws has a path: {cause}.")
     if failed.any():
         warn(
-            f"The paths of {failed.sum()} of {failed.size} draws are NaN: {cause}.",
+            f"The paths of {failed.sum()} of {failed.size} draws ({failed.mean():.1%}) are NaN: "
+            f"{cause}.",
             ReliabilityWarning,
         )
 
@@ -248,20 +281,25 @@ def _as_dataset(
     values: np.ndarray,
     source: Draws,
     batch: dict[str, Any],
-    dates: pd.Index,
-    future: pd.Index,
+    assumed: Assumptions,
 ) -> xr.Dataset:
-    outline = subject.outline
+    outline, dates, stated = subject.outline, assumed.dates, {}
+    for key, table in (("assumed", assumed.conditions), ("lower", assumed.lower)):
+        # What depends on parameters is shown as its mean over the draws.
+        own = arrays.pop(key).mean(axis=(0, 1)) if key in arrays else table.values.data
+        if table.stated.any():
+            stated[key] = np.pad(own, [(len(dates) - len(own), 0), (0, 0)], constant_values=np.nan)
     data = np.full(arrays["variables"].shape[2:], np.nan)
-    data[..., : len(dates), outline.rows] = values
+    data[..., : assumed.first, outline.rows] = values
     # The smoother reproduces the data up to rounding, and they are known exactly.
     np.copyto(arrays["variables"], data, where=~np.isnan(data) & ~np.isnan(arrays["variables"]))
     names = {"variable": outline.variables, "state": outline.states, "shock": outline.shocks}
     coords: dict[str, Any] = {dim: source.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
     coords |= {dim: entries.to_numpy() for dim, entries in batch.items()}
-    coords["time"] = labels.as_coordinate("time", dates.append(future))
+    coords["time"] = labels.as_coordinate("time", dates)
     coords |= {_ENTRIES[key]: np.array(names[_ENTRIES[key]]) for key in arrays}
     result = {key: ((*SAMPLE_DIMS, *batch, "time", _ENTRIES[key]), x) for key, x in arrays.items()}
     result["data"] = ((*batch, "time", "variable"), data)
-    ahead = np.arange(len(dates) + len(future)) >= len(dates)
+    result |= {key: (("time", "variable"), x) for key, x in stated.items()}
+    ahead = np.arange(len(dates)) >= assumed.first
     return xr.Dataset(result, coords).assign_coords(future=("time", ahead))

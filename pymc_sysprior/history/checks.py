@@ -4,20 +4,27 @@ Each is found by running the filter at a few generic points. One that shows only
 no error: the statistic is NaN there.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.dependence import generic_values
-from pymc_sysprior.history.kalman import Conditions, Counting, Filter, Outline
+from pymc_sysprior.history.assumptions import Assumptions, Table
+from pymc_sysprior.history.engine import project
+from pymc_sysprior.history.kalman import Counting, Dynamics, Filter, Outline
+from pymc_sysprior.kernels.filter.diffuse import clean_product
 from pymc_sysprior.statistics.guards import finite
 
 
-def _where_defined(subject: Filter, *tensors: TensorVariable) -> list[list[np.ndarray]]:
+def _where_defined(
+    matrices: Sequence[TensorVariable], *tensors: TensorVariable
+) -> list[list[np.ndarray]]:
     """Return the tensors' values at the generic points at which the system and its start exist."""
-    defined = pt.all([finite(x).all() for x in subject.matrices])
+    defined = pt.all([finite(x).all() for x in matrices])
     points = generic_values([defined, *tensors], where=lambda x: bool(x[0]))
     return [values for _, *values in points]
 
@@ -37,7 +44,7 @@ def check_start(subject: Filter, values: np.ndarray, counted_from: int | None = 
     outline, resolving, points = subject.outline, np.zeros(values.shape, bool), []
     if subject.diffuse:
         joint = subject.joint(outline.rows, subject.data, outline.relevant)
-        points = _where_defined(subject, *joint.resolution(Counting()))
+        points = _where_defined(subject.matrices, *joint.resolution(Counting()))
     if points:
         loose = np.all([x.reshape(-1, x.shape[-1]).any(axis=0) for _, x in points], axis=0)
         resolving = np.all([x for x, _ in points], axis=0)
@@ -57,7 +64,7 @@ def check_start(subject: Filter, values: np.ndarray, counted_from: int | None = 
 
 def check_density(subject: Filter, log_densities: TensorVariable) -> None:
     """Refuse a singular likelihood."""
-    points = _where_defined(subject, log_densities, subject.matrices.noise)
+    points = _where_defined(subject.matrices, log_densities, subject.matrices.noise)
     if points and all(np.isnan(terms).any() for terms, _ in points):
         outline = subject.outline
         noisy = points[0][1][..., outline.rows, :].any(axis=-1)
@@ -74,11 +81,12 @@ def check_density(subject: Filter, log_densities: TensorVariable) -> None:
         )
 
 
-def check_history(subject: Filter) -> None:
-    """Refuse data that no shocks can produce."""
-    points = _where_defined(subject, subject.history().shocks)
+def check_data(subject: Filter, values: np.ndarray) -> None:
+    """Refuse data that give no history, as when no shocks can produce them."""
+    check_series(outline := subject.outline, values)
+    check_start(subject, values)
+    points = _where_defined(subject.matrices, subject.history().shocks)
     if points and all(np.isnan(shocks).any() for (shocks,) in points):
-        outline = subject.outline
         raise ValueError(
             f"No values of the shocks {list(outline.shocks)} can produce the data on "
             f"{list(outline.observed)}: the system is singular, and the data break the relation "
@@ -86,29 +94,72 @@ def check_history(subject: Filter) -> None:
         )
 
 
-def check_conditions(subject: Filter, dates: pd.Index, conditions: Conditions) -> None:
-    """Refuse future values that no shocks can bring about, and name the first."""
-    horizon, outline = len(dates), subject.outline
-    shocks = subject.history(horizon, conditions).shocks
-    points = _where_defined(subject, shocks, subject.history().shocks, conditions.values)
-    points = [point for point in points if not np.isnan(point[1]).any()]
-    if not points or not all(np.isnan(point[0]).any() for point in points):
+def check_projection(subject: Filter, assumed: Assumptions) -> None:
+    """Refuse assumptions that cannot be met on top of the data."""
+    names, plain = subject.outline, subject.history().shocks
+    check_assumptions(names, subject.dynamics, assumed, lambda x: project(subject, x).shocks, plain)
+
+
+def check_assumptions(
+    names: Any, dynamics: Dynamics, assumed: Assumptions,
+    run: Callable[[Assumptions], TensorVariable], *needed: TensorVariable,
+) -> None:  # fmt: skip
+    """Refuse an idle instrument, and name the first condition that cannot be brought about.
+
+    ``names`` is a system or its outline. ``run`` returns a path, which exists where ``needed`` do.
+    """
+    conditions, matrices = assumed.conditions, [*dynamics, *needed]
+    if assumed.instruments:
+        _check_instruments(names, dynamics, assumed)
+    # A floor may have no solution at one point and several at another, so it is left out.
+    lower = Table(assumed.lower.values, np.zeros_like(assumed.lower.stated))
+
+    def fails(table: Table) -> bool:
+        points = _where_defined(matrices, run(assumed._replace(conditions=table, lower=lower)))
+        return bool(points) and all(np.isnan(x).any(axis=(-2, -1)).all() for (x,) in points)
+
+    if not conditions.stated.any() or not fails(conditions):
         return
-    values = points[0][2]
-    stated = np.argwhere(~np.isnan(values))
-    possible, impossible = 0, len(stated)
+    order = np.cumsum(conditions.stated).reshape(conditions.stated.shape)
+    possible, impossible = 0, order.max()
     while impossible - possible > 1:
-        count, some = (possible + impossible) // 2, values.copy()
-        some[tuple(stated[count:].T)] = np.nan
-        trial = subject.history(horizon, conditions._replace(values=pt.constant(some))).shocks
-        if all(np.isnan(x).any() for (x,) in _where_defined(subject, trial)):
-            impossible = count
-        else:
-            possible = count
-    date, column = stated[impossible - 1]
+        count = (possible + impossible) // 2
+        possible, impossible = (
+            (possible, count) if fails(conditions.only(order <= count)) else (count, impossible)
+        )
+    date, column = np.argwhere(conditions.stated)[impossible - 1]
+    name, at = names.variables[column], labels.format_date(assumed.dates, date)
+    if assumed.held[date, column]:
+        raise ValueError(
+            f"The shocks {[names.shocks[j] for j in assumed.instruments[column]]} of `using` "
+            f"cannot move {name!r} at {at}: it responds to them only later or never, the other "
+            "held values already fix it, or the data say nothing of its level. Name another "
+            "shock, or leave that value free."
+        )
+    value = _where_defined(matrices, conditions.values)[0][0][date, column]
     raise ValueError(
-        f"`conditions` are impossible: no shocks can bring {outline.variables[column]!r} to "
-        f"{values[date, column]:g} at {labels.format_date(dates, date)}, because the data and the "
-        "conditions before it already fix that value. Leave it free, or fix fewer variables than "
-        "there are shocks that move them."
+        f"`conditions` are impossible: no shocks can bring {name!r} to {value:g} at {at}, because "
+        "the data and the conditions before it already fix that value. Leave it free or blank the "
+        "data there, or fix fewer variables than there are shocks that move them."
     )
+
+
+def _check_instruments(names: Any, dynamics: Dynamics, assumed: Assumptions) -> None:
+    moves = dynamics.news if dynamics.news.type.shape[-1] else dynamics.impact
+    points = _where_defined(dynamics, moves, clean_product(dynamics.design, dynamics.impact))
+    for variable, shocks in assumed.instruments.items() if points else ():
+        name = names.variables[variable]
+        for j in shocks:
+            if not any(x[..., j].any() for x, _ in points):
+                raise ValueError(
+                    f"The size of the shock {names.shocks[j]!r} is zero, so it cannot be the "
+                    f"instrument for {name!r} in `using`. Give it a standard deviation; "
+                    "`shock_scale` can still switch it off as a random shock."
+                )
+        if assumed.lower.stated[:, variable].any() and not any(
+            x[..., variable, shocks[0]].any() for _, x in points
+        ):
+            raise ValueError(
+                f"The shock {names.shocks[shocks[0]]!r} cannot move {name!r} within a date, so it "
+                "cannot keep its floor. In `using`, name the shock of that variable's own equation."
+            )

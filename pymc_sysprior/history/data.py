@@ -1,5 +1,6 @@
 """Data as a system's statistics take them."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.ops import evaluate
+from pymc_sysprior.labels.calendars import as_periods
 from pymc_sysprior.statistics.arguments import check_size
 from pymc_sysprior.systems.base import System
 from pymc_sysprior.systems.inputs import as_array, as_tensor, axis_of, is_symbolic, with_core_shape
@@ -118,3 +120,18 @@ def _row_numbers(tensor: TensorVariable) -> pd.RangeIndex:
         return pd.RangeIndex(int(evaluate([tensor.shape[-2]])[0]))
     except MissingInputError:
         return pd.RangeIndex(0)
+
+
+def shift_between(dates: pd.Index, others: pd.Index, what: str) -> int:
+    """Return by how many rows the others start later. Rows without dates start together."""
+    if any(isinstance(x, pd.RangeIndex) and x.start == 0 for x in (dates, others)):
+        return 0
+    both = {"earlier data": as_periods(dates), what: as_periods(others)}
+    with contextlib.suppress(ValueError):
+        own, other = labels.on_one_calendar(both, what).values()
+        if all((np.diff(x) == 1).all() for x in (own, other)):
+            return int(other[0] - own[0])
+    raise ValueError(
+        f"`{what}` must have the frequency and the kind of dates of the earlier data, which start "
+        f"with {[str(x) for x in dates[:2]]}; its first dates are {[str(x) for x in others[:2]]}."
+    )

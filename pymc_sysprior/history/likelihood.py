@@ -5,6 +5,7 @@ from typing import Any
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior.history import checks
+from pymc_sysprior.history.assumptions import Keywords
 from pymc_sysprior.history.kalman import Counting
 from pymc_sysprior.history.problem import Problem, as_presample
 from pymc_sysprior.history.tiers import counting_of
@@ -92,6 +93,6 @@ def log_likelihood(
     >>> sysprior.log_likelihood(walk, [800.0, 801.0]).eval().round(4)
     np.float64(-1.4189)
     """
-    problem = Problem(system, data, initial_mean, initial_cov, shock_scale)
+    problem = Problem(system, data, Keywords(initial_mean, initial_cov, shock_scale))
     terms = problem.filter.log_densities(checked_likelihood(problem, presample))
     return problem.finish(terms.sum(axis=-1))

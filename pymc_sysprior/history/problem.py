@@ -1,22 +1,24 @@
-"""The arguments that statistics of data share: the data, the start, scales and conditions."""
+"""The arguments that statistics of data share: the data, the start and the assumptions."""
 
 import numbers
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.dependence import generic_values, possible
-from pymc_sysprior.history.data import Data, read_data
-from pymc_sysprior.history.kalman import Conditions, Filter, Matrices, Outline, stack, zeros
+from pymc_sysprior.history import checks
+from pymc_sysprior.history.assumptions import Keywords, on_dates, reach, read_assumptions
+from pymc_sysprior.history.data import Data, read_data, shift_between
+from pymc_sysprior.history.kalman import Dynamics, Filter, Matrices, Outline, stack, zeros
 from pymc_sysprior.kernels.factors import cholesky
 from pymc_sysprior.kernels.filter.start import stationary_start
 from pymc_sysprior.marks import NamedAxis, ReadsData
-from pymc_sysprior.statistics.arguments import Selection, check_system, drop_axes
+from pymc_sysprior.statistics.arguments import Selection, as_horizon, check_system, drop_axes
 from pymc_sysprior.statistics.stationarity import (
     require_no_explosive_root,
     unit_root_count,
@@ -41,6 +43,8 @@ class Problem:
     Attributes
     ----------
     filter : Filter
+    assumed : Assumptions
+        They reach beyond a ``horizon`` of 0 as far as they are stated, if ``open_ended``.
     dates : pandas.Index
     values : ndarray or None
         The data as they are now, unless they depend on something unknown.
@@ -52,45 +56,62 @@ class Problem:
         self,
         system: System,
         data: Any,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
-        shock_scale: Any = None,
-        *,
+        given: Keywords,
         horizon: int = 0,
+        *,
         fewest: int = 1,
-        missing: bool = True,
         any_roots: bool = False,
+        open_ended: bool = False,
     ) -> None:
         check_system(system)
-        if isinstance(system, VAR | ARMA) and not (initial_mean is None and initial_cov is None):
+        initial_mean, initial_cov = given.initial_mean, given.initial_cov
+        self.horizon = horizon = as_horizon(system, horizon)
+        stated_start = not (initial_mean is None and initial_cov is None)
+        if isinstance(system, VAR | ARMA) and stated_start:
             raise ValueError(
                 "`initial_mean` and `initial_cov` apply only to a StateSpace or to equations."
             )
         lags = system.order if is_autoregression(system) else 0
         fewest = max(fewest, lags + (not horizon))
-        table = read_data(system, data, missing=missing, fewest=fewest)
+        table = read_data(system, data, fewest=fewest)
         self.system, self.dates, self.values = system, table.dates, _present_values(table)
         self.stationary = not (lags or any_roots) and initial_cov is None
-        (transition, impact, design), n = system.companion, system.n_states
-        count, shocks = design.type.shape[-2], system.all_shocks
+        n, count, shocks = system.n_states, len(system.variables), system.all_shocks
         intercept, offset = _row(system.intercept, n), _row(system.obs_intercept, count)
         if (trend := getattr(system, "obs_trend", None)) is not None:
             offset = stack([offset, _row(trend, count)])
         noise = zeros(count, 0) if system.obs_cov is None else cholesky(system.obs_cov)
         start = _start(system, intercept, initial_mean, initial_cov, any_roots)
-        blank, complete = _check_lags(table, self.values, system) if lags else (0, False)
-        scale = zeros(0, len(shocks))
-        if shock_scale is not None:
-            dates = self.dates.append(labels.extend(self.dates, horizon))
-            scale = _as_scale(shock_scale, dates, shocks)
-        names = (system.variables, system.observed, getattr(system, "states", ()), shocks)
-        followed = (tuple(range(n)),) * 2 if lags else _followed_states(system)
-        first_shocks = not lags and initial_cov is None
-        self.filter = Filter(
-            Outline(*names, *followed, first_shocks, lags, blank, complete),
-            Matrices(transition, impact, design, noise, intercept, offset, *start, scale),
-            table.tensor,
-        )
+        regressors, slopes, shift = zeros(0, 0), zeros(0, n), 0
+        if (known := getattr(system, "exogenous", None)) is not None:
+            regressors = pt.constant(known.to_numpy(float))
+            slopes = pad(system.exogenous_coefs.mT, n, -1)  # type: ignore[attr-defined]
+            shift = shift_between(known.index, self.dates, "data")
+        outline = Outline(
+            system.variables, system.observed, getattr(system, "states", ()), shocks,
+            () if known is None else tuple(known.columns),
+            *((tuple(range(n)),) * 2 if lags else _followed_states(system)),
+            not lags and initial_cov is None, stated_start, lags, complete=bool(lags),
+        )  # fmt: skip
+        matrices = Matrices(
+            *Dynamics.of(system), noise, intercept, offset, *start, zeros(0, len(shocks)),
+            regressors, slopes,
+        )  # fmt: skip
+        subject = Filter(outline, matrices, table.tensor)
+        if self.values is not None:
+            subject = with_data(subject, self.values, self.dates)._replace(data=table.tensor)
+        if open_ended and not horizon:
+            horizon = reach(outline, self.dates, given)
+        dates = self.dates.append(labels.extend(self.dates, horizon))
+        self.filter = on_dates(subject, dates, len(self.dates), shift, given)
+        self.assumed = read_assumptions(self.filter, dates, len(self.dates), given)
+
+    def check(self, data: bool = True) -> None:
+        """Refuse assumptions, and perhaps ``data``, that give no path at any parameter values."""
+        if self.values is not None:
+            if data:
+                checks.check_data(self.filter, self.values)
+            checks.check_projection(self.filter, self.assumed)
 
     def finish(self, value: TensorVariable, *axes: Any) -> TensorVariable:
         """Select along the last axes of a statistic, and mark it with all that is known of it."""
@@ -151,52 +172,23 @@ def _start(
     return centre if mean is None else mean, cov, zeros(n, 0), directions if most else zeros(0, n)
 
 
-def _check_lags(table: Data, values: np.ndarray | None, system: System) -> tuple[int, bool]:
-    """Return the blank dates before an autoregression's first lags, and if no more is missing."""
-    if values is None:
-        return 0, True
+def with_data(subject: Filter, values: np.ndarray, dates: pd.Index) -> Filter:
+    """Put other numbers in. An AR or VAR notes where its first lags lie, and if more is missing."""
+    outline, order, data = subject.outline, subject.outline.lags, pt.constant(values)
+    if not order:
+        return subject._replace(data=data)
     blank = labels.span_of(values).start
     missing = np.isnan(values[..., blank:, :]).reshape(-1, *values[..., blank:, :].shape[-2:])
     gaps = np.argwhere(missing.any(axis=0))
-    if missing.shape[1] < system.order or (len(gaps) and gaps[0, 0] < system.order):
+    if missing.shape[1] < order or (len(gaps) and gaps[0, 0] < order):
         date, column = gaps[0] if len(gaps) else (0, 0)
         raise ValueError(
-            f"An AR or VAR conditions on its first {system.order} dates, but `data` has missing "
-            f"values there, as for {system.variables[column]!r} at "
-            f"{labels.format_date(table.dates, blank + date)}. Start at a later date, or write "
+            f"An AR or VAR conditions on its first {order} dates, but `data` has missing "
+            f"values there, as for {outline.variables[column]!r} at "
+            f"{labels.format_date(dates, blank + date)}. Start at a later date, or write "
             "the system as a StateSpace."
         )
-    return blank, not len(gaps)
-
-
-def _as_scale(value: Any, dates: pd.Index, shocks: tuple[str, ...]) -> TensorVariable:
-    if not len(dates):
-        raise ValueError("`shock_scale` needs data whose number of dates is known.")
-    scale = labels.lay_out(value, dates, shocks, "shock_scale", fill=1.0)
-    if isinstance(scale, Variable):
-        return pt.specify_shape(scale, (len(dates), len(shocks)))
-    if len(wrong := np.argwhere(~((scale >= 0) & (scale < np.inf)))):
-        date, shock = wrong[0]
-        raise ValueError(
-            f"`shock_scale` multiplies standard deviations, so it must be finite and at least 0, "
-            f"but is {scale[date, shock]} for {shocks[shock]!r} at "
-            f"{labels.format_date(dates, date)}."
-        )
-    return pt.constant(scale)
-
-
-def as_conditions(value: Any, dates: pd.Index, variables: tuple[str, ...]) -> Conditions | None:
-    """Lay out future values on the dates of a forecast."""
-    if value is None:
-        return None
-    if not len(dates):
-        raise ValueError("`conditions` fix future values, so they need a `horizon` of at least 1.")
-    values = labels.lay_out(value, dates, variables, "conditions")
-    points = [x for (x,) in generic_values([values])] if isinstance(values, Variable) else [values]
-    if any(np.isinf(x).any() for x in points):
-        raise ValueError("`conditions` holds an infinite value. Use NaN for a value that is free.")
-    stated = ~np.isnan(points).all(axis=(0, 1)) if points else np.ones(len(variables), bool)
-    return Conditions(pt.as_tensor_variable(values), tuple(map(int, np.flatnonzero(stated))))
+    return Filter(replace(outline, blank=blank, complete=not len(gaps)), subject.matrices, data)
 
 
 def as_presample(value: Any, dates: pd.Index) -> int:

@@ -149,10 +149,11 @@ def _carry(transition: Matrix, paths: Matrix, dates: int, step: int) -> None:
             row = first + (count if step > 0 else dates - 1 - count)
             now, before = paths[row], paths[row - step]
             for i in range(now.size):
-                total = 0.0
+                total, terms = now[i], abs(now[i])
                 for j in range(now.size):
                     total += transition[i, j] * before[j]
-                now[i] += total
+                    terms += abs(transition[i, j] * before[j])
+                now[i] = 0.0 if abs(total) < CANCELLED * terms else total
 
 
 @Compiled

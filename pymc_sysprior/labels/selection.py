@@ -138,8 +138,9 @@ def _instants(
 
 
 def lay_out(
-    value: Any, dates: pd.Index, names: Sequence[str], what: str, fill: float = np.nan
-) -> Any:
+    value: Any, dates: pd.Index, names: Sequence[str], what: str, fill: float = np.nan,
+    first: int = 0,
+) -> Any:  # fmt: skip
     """Return values that are stated for some dates and names as a ``(date, name)`` array.
 
     The result is a tensor if any value is symbolic. ``value`` is one of:
@@ -148,10 +149,12 @@ def lay_out(
     - a mapping from dates to a number for all names, a path, or a mapping by name;
     - a table with some of the names and dates, in which an empty cell states nothing;
     - an array shaped ``(date, name)`` from the first date, or a path for all names.
+
+    The row ``first`` counts as the first date. Earlier ones are reached only by naming them.
     """
     result = np.full((len(dates), len(names)), fill, dtype=float)
     stated, symbolic = np.zeros(result.shape, bool), []
-    for rows, column, entry in _statements(value, dates, list(names), what):
+    for rows, column, entry in _statements(value, dates, list(names), what, first):
         if not isinstance(entry, Variable):
             rows, entry = rows[~np.isnan(entry)], entry[~np.isnan(entry)]
         if stated[rows, column].any() or len(set(rows)) < len(rows):
@@ -171,7 +174,7 @@ def lay_out(
 
 
 def _statements(
-    value: Any, dates: pd.Index, names: list[str], what: str
+    value: Any, dates: pd.Index, names: list[str], what: str, first: int
 ) -> Iterator[tuple[np.ndarray, int, Any]]:
     """Yield rows, a column, and the values there."""
     value = from_polars(value)
@@ -186,17 +189,17 @@ def _statements(
         for key, entry in value.items():
             if isinstance(key, str) and (plain(key) in keys or not is_date(key)):
                 column = _column(key, names, what)
-                for rows, path in _path(entry, dates, None, what):
+                for rows, path in _path(entry, dates, None, what, first):
                     yield rows, column, path
                 continue
-            rows = np.atleast_1d(locate(dates, key, what))
+            rows = _named_rows(dates, key, what, first)
             by_name = isinstance(entry, Mapping | pd.Series)
             for name, one in entry.items() if by_name else [(name, entry) for name in names]:
-                for at, path in _path(one, dates, rows, what):
+                for at, path in _path(one, dates, rows, what, first):
                     yield at, _column(name, names, what), path
     elif is_labelled(value) or isinstance(value, xr.Dataset):
         frame, dated = dated_rows(value, Axis("", (*names,)), what, dates)
-        rows = _table_rows(frame, dated, dates, what)
+        rows = _table_rows(frame, dated, dates, what, first)
         one_path = getattr(value, "ndim", 2) == 1 and plain(frame.columns[0]) not in map(
             plain, names
         )
@@ -210,7 +213,7 @@ def _statements(
             raise ValueError(f"`{what}` has {width} columns, and needs one for each of {names}.")
         for column in range(len(names)):
             for rows, path in _path(
-                array[:, column] if array.ndim == 2 else array, dates, None, what
+                array[:, column] if array.ndim == 2 else array, dates, None, what, first
             ):
                 yield rows, column, path
 
@@ -222,11 +225,23 @@ def _column(label: Any, names: list[str], what: str) -> int:
     return found.index(0)
 
 
-def _table_rows(frame: pd.DataFrame, dated: bool, dates: pd.Index, what: str) -> np.ndarray:
+def _named_rows(dates: pd.Index, key: Any, what: str, first: int) -> np.ndarray:
+    """Positions count from the row ``first``, and a span that reaches it starts there."""
+    if first < len(dates) and (_is_position(dates, key) or _is_position(dates[first:], key)):
+        return first + np.atleast_1d(locate(dates[first:], key, what))
+    rows = np.atleast_1d(locate(dates, key, what))
+    return rows[rows >= first] if rows.max() >= first else rows
+
+
+def _table_rows(
+    frame: pd.DataFrame, dated: bool, dates: pd.Index, what: str, first: int
+) -> np.ndarray:
     if not dated:
-        # Without dates, row numbers that go on from the data's are labels.
+        # Without dates, row numbers are labels, unless they just count from 0.
         numbered = dates.dtype.kind in "iu" and frame.index.isin(dates).all()
-        return dates.get_indexer(frame.index) if numbered else _first_rows(len(frame), dates, what)
+        if numbered and not frame.index.equals(pd.RangeIndex(len(frame))):
+            return dates.get_indexer(frame.index)
+        return _first_rows(len(frame), dates, what, first)
     rows = np.atleast_1d(locate(dates, list(frame.index), what))
     if len(rows) != len(frame):
         raise ValueError(
@@ -235,35 +250,37 @@ def _table_rows(frame: pd.DataFrame, dated: bool, dates: pd.Index, what: str) ->
     return rows
 
 
-def _first_rows(count: int, dates: pd.Index, what: str) -> np.ndarray:
-    if count > len(dates):
-        raise ValueError(f"`{what}` has a path of {count} values, for {len(dates)} dates.")
-    return np.arange(count)
+def _first_rows(count: int, dates: pd.Index, what: str, first: int) -> np.ndarray:
+    if count and first == len(dates):
+        raise ValueError(f"Undated values of `{what}` are forecasts, and need a `horizon`.")
+    if count > len(dates) - first:
+        raise ValueError(f"`{what}` has a path of {count} values, for {len(dates) - first} dates.")
+    return first + np.arange(count)
 
 
 def _path(
-    value: Any, dates: pd.Index, rows: np.ndarray | None, what: str
+    value: Any, dates: pd.Index, rows: np.ndarray | None, what: str, first: int
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield rows and values of one name: at given rows, at the value's own, or from the first."""
     if isinstance(value, Mapping):
         for key, entry in value.items():
-            yield from _path(entry, dates, np.atleast_1d(locate(dates, key, what)), what)
+            yield from _path(entry, dates, _named_rows(dates, key, what, first), what, first)
         return
     if is_labelled(value) and getattr(value, "ndim", 1) > 0:
         frame, dated = dated_rows(value, None, what, dates)
         if frame.shape[1] != 1:
             raise ValueError(f"A path in `{what}` must be one column, not {list(frame.columns)}.")
-        rows = _table_rows(frame, dated, dates, what) if dated or rows is None else rows
+        rows = _table_rows(frame, dated, dates, what, first) if dated or rows is None else rows
         value = as_numbers(frame, what)[:, 0]
     array = _as_values(value, what)
     if array.ndim > 1:
         raise ValueError(f"A path in `{what}` must be a number or a vector, not {array.ndim} axes.")
     if array.ndim == 0:
-        rows = np.arange(len(dates)) if rows is None else rows
+        rows = _first_rows(len(dates) - first or 1, dates, what, first) if rows is None else rows
         yield rows, array if isinstance(array, Variable) else np.full(len(rows), array)
         return
     length = _length(array, 0)
-    rows = _first_rows(length, dates, what) if rows is None else rows
+    rows = _first_rows(length, dates, what, first) if rows is None else rows
     if length != len(rows):
         raise ValueError(f"`{what}` has {length} values for {len(rows)} dates.")
     yield rows, array

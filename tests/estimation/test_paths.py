@@ -138,7 +138,10 @@ def test_equations_give_paths_of_the_variables_that_are_not_observed():
         ({"horizon": 2, "conditions": {"typo": [1]}}, "typo"),
         ({"horizon": 2, "conditions": {"output": {"2030Q1": 1}}}, "no date '2030Q1'"),
         ({"group": "posterior"}, "no group 'posterior'"),
-        ({"data": walk_data()[4:]}, "must start at 2001Q1"),
+        (
+            {"data": walk_data()[:15].set_axis(pd.period_range("2001", periods=15, freq="M"))},
+            "frequency",
+        ),
         ({"data": walk_data() * np.nan}, "no observations|no value|missing"),
     ],
 )

@@ -106,9 +106,10 @@ def test_gradients_and_batches(foreseen, using):
     assert_allclose(pytensor.function([many], vectorised, mode=PYTHON)(points), expected)
 
 
-def test_what_the_shocks_cannot_move_gives_nan():
-    path = sysprior.scenario(andrle_benes(), 3, hold={"target": [1]}, using="policy")
-    assert np.isnan(value(path)).all()
+def test_a_member_whose_shock_cannot_move_the_variable_is_nan():
+    system = sysprior.VAR(np.zeros((1, 2, 2)), [[[1, 0], [x, 1]] for x in (0, 2)])
+    paths = value(sysprior.scenario(system, 0, hold={"y1": 1}, using=0))
+    assert_allclose(paths[:, 0], [[NAN, NAN], [0.5, 1]])
 
 
 @pytest.mark.parametrize(
@@ -119,6 +120,7 @@ def test_what_the_shocks_cannot_move_gives_nan():
         ({"shocks": {"demand": [np.inf]}}, ValueError, "must be finite"),
         ({"shocks": {"demand": {-1: 1}}}, ValueError, "at least 0"),
         ({"hold": {"rate": [0]}}, ValueError, "needs `using`"),
+        ({"hold": {"target": 1}, "using": "policy"}, ValueError, "cannot move 'target' at 0"),
         ({"using": "policy"}, ValueError, "nothing is held"),
         ({"hold": {"rate": [0, 0], "gap": [NAN, 0]}, "using": "policy"}, ValueError, "at date 1"),
         ({"hold": {"rate": 0}, "using": {"gap": "policy"}}, ValueError, "just the held variables"),

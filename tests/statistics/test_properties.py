@@ -83,6 +83,9 @@ def test_results_do_not_depend_on_the_state_basis(size):
     for name, one, other in zip(names, before, after, strict=True):
         # Rounding the new matrices moves a repeated root by far more than it moves the responses.
         members = dense if name.startswith(("cycle", "spectral_radius")) else slice(None)
+        if name == "shock_contributions":
+            # Rounding a start whose variance is v times the shocks' leaves an error of v · 1e-16.
+            members = before[names.index("variance")].max(axis=-1) < 1e8
         assert_allclose(other[members], one[members], rtol=1e-6, atol=1e-8, err_msg=name)
 
 

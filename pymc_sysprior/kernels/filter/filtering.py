@@ -112,7 +112,16 @@ def augment(
 
 
 @Compiled
-def _whitener(joint: Matrix, sizes: Vector, values: Vector, out: Matrix) -> None:
+def resolved(columns: Matrix, shocks: int, position: int) -> int:
+    """Count the directions that the observations before this position resolve."""
+    count = 0
+    for j in range(columns.shape[0]):
+        count += columns[j, SHOCK] >= shocks and columns[j, SEEN] < position
+    return count
+
+
+@Compiled
+def whitener(joint: Matrix, sizes: Vector, values: Vector, out: Matrix) -> None:
     """Fill in the first rows of a date's ``factors``, which must be zeros.
 
     ``sizes`` has the terms that went into each series' variance, which tell what is rounding error.
@@ -194,7 +203,7 @@ def run_filter(
                 for j in range(k):
                     sizes[i] += a[j, i] * a[j, i] * before[j]
                     cross[j, i] = joint[i, np.uint64(p + j)]
-            _whitener(joint, sizes, data[date], factor)
+            whitener(joint, sizes, data[date], factor)
         gemm(1.0, cross[top:], False, factor[:p], True, 0.0, factor[p + top :])
         gemm(-1.0, factor[p + top :], False, factor[p:size], True, 0.0, state[top:])
         for j in range(k, height):

@@ -12,10 +12,10 @@ from pytensor.tensor import TensorVariable
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
 from pymc_sysprior.kernels.filter.diffuse import DATE, PRESAMPLE, choose, diffuse_term, last_date
 from pymc_sysprior.kernels.filter.filtering import (
-    SEEN,
     SHOCK,
     augment,
     regress,
+    resolved,
     run_back,
     run_filter,
 )
@@ -91,7 +91,7 @@ def _likelihood_and_gradient(
         factors, states = np.zeros((dates, p + height, p)), np.empty((dates, height, k))
         run_filter(a, b, first, member(means, m), capped, y, columns, nothing, factors, states)
         estimate = regress(factors, columns, terms.reshape(dates + 1))
-        seen = _resolved(columns, q, dates * p)
+        seen = resolved(columns, q, dates * p)
         plan = choose(a, b[q : q + seen], y, rules[0], presample)
         terms[dates, 0] += diffuse_term(a, b[q : q + seen], p, plan, 0.0, nothing, nothing)
         # That remainder is zero if the plan is in the order of time. It joins the first term after.
@@ -123,7 +123,7 @@ def _likelihood_and_gradient(
                 a, b, capped, columns, factors[:end], states, estimate, weight, transition_bar[m],
                 b_bar, cov_bar[m], means_bar[m], capped_bar, data_bar[m],
             )  # fmt: skip
-            directions = b[q : q + _resolved(columns, q, end * p)]
+            directions = b[q : q + resolved(columns, q, end * p)]
             used = plan if end > joined else choose(a, directions, y, rules[0], end)
             bar = b_bar[q : q + directions.shape[0]]
             diffuse_term(a, directions, p, used, weight, transition_bar[m], bar)
@@ -133,15 +133,6 @@ def _likelihood_and_gradient(
             for j in range(q):
                 share = capped[row, j] / given[row, j] if given[row, j] else 0.0
                 scale_bar[m, row, j] = share * capped_bar[row, j]
-
-
-@Compiled
-def _resolved(columns: Matrix, shocks: int, position: int) -> int:
-    """Count the directions that the observations before this position resolve."""
-    count = 0
-    for j in range(columns.shape[0]):
-        count += columns[j, SHOCK] >= shocks and columns[j, SEEN] < position
-    return count
 
 
 @Compiled

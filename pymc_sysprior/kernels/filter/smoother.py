@@ -29,6 +29,7 @@ from pymc_sysprior.kernels.filter.filtering import (
     augment,
     magnitudes,
     regress,
+    resolved,
     run_back,
     run_filter,
 )
@@ -168,12 +169,14 @@ def _smoother_adjoint(
         add(zeros, -1.0, y)
         shocks = _solve(a, b, first, capped, y, columns, one)
         others = _solve(a, b, first, capped, zeros, columns, two)
+        b_bar = np.zeros(b.shape)
         for left, right, sizes in ((one, two, shocks), (two, one, others)):
             states, duals = block(left[_MEANS], 0, dates - 1, p, p + k), right[_DUALS]
             gemm(1.0, states, True, duals[1:], False, 1.0, transition_bar[m])
-            gemm(1.0, sizes, True, duals, False, 1.0, impact_bar[m])
+            gemm(1.0, sizes, True, duals, False, 1.0, b_bar)
             gemm(0.5, left[_DUALS, :1], True, duals[:1], False, 1.0, cov_bar[m])
-        assign(impact_bar[m, q:], times(mixes, True, impact_bar[m, q:], False))
+        add(impact_bar[m], 1.0, b_bar[:q])
+        gemm(1.0, mixes, True, b_bar[q:], False, 1.0, impact_bar[m, q:])
         for date in range(dates):
             row = min(date, rows - 1)
             add(means_bar[m, min(date, means.shape[1] - 1) :], 1.0, two[_DUALS, date : date + 1])
@@ -183,17 +186,79 @@ def _smoother_adjoint(
                     scale_bar[m, row, j] += slope / given[row, j] ** 3
             for i in range(p):
                 if not math.isnan(y[date, i]):
-                    data_bar[m, date, i] = out_bar[m, date, i] - two[_DUALS, date, i]
+                    data_bar[m, date, i] += out_bar[m, date, i] - two[_DUALS, date, i]
 
 
-def smooth(*inputs: TensorVariable) -> TensorVariable:
+@Compiled
+def _filter(
+    transition: Stack, impact: Stack, cov: Stack, means: Stack, scale: Stack, data: Stack,
+    out: Stack,
+) -> None:  # fmt: skip
+    """Each date is the last of its own sample, so the pass backwards takes just one step."""
+    _smoother(transition, impact, cov, means, scale, data, out)
+    (dates, p), k, (rows, q) = data.shape[1:], transition.shape[1], scale.shape[1:]
+    d, size, none = impact.shape[1] - q, p + k, np.empty((0, 0))
+    for m in range(out.shape[0]):
+        if not all_finite(out[m]):
+            continue
+        a, b, y = member(transition, m), copy(member(impact, m), False), member(data, m)
+        first, capped, own = member(cov, m), np.zeros((rows, q + d)), block(a, 0, k, 0, size)
+        columns = augment(a, b, member(scale, m), y, capped, np.zeros((d, d)))
+        c, spread, w = columns.shape[0] + 1, b[q:], _pose(member(means, m), dates)[_MEANS]
+        factors, states = np.zeros((dates, size + c, p)), np.empty((dates, k + c, k))
+        run_filter(own, b, first, w, capped, y, columns, none, factors, states)
+        for date in range(dates):
+            top, end = max(date - 1, 0), date + 1
+            weights = regress(factors[: end if c > 1 else 0], columns, np.zeros(end + 1))[c - 1 :]
+            raw = np.empty((c, end - top, size + k))
+            run_back(own, factors[top:end], states[top:end], none, raw, np.empty((0, 0, 0)))
+            paths = times(weights, False, raw.reshape(c, -1), False).reshape(-1, size + k)[-1:]
+            duals, shocks = np.zeros((1, a.shape[1])), np.zeros((1, q + d))
+            assign(duals, block(paths, 0, 1, 0, size))
+            for j in range(c - 1):
+                if columns[j, DATE] == date:
+                    shock = int(columns[j, SHOCK])
+                    shocks[0, shock] = weights[0, j] * capped[date, shock]
+            _add_shocks(b, first, capped[min(date, rows - 1) :], duals, shocks, w[date:end])
+            gemm(1.0, block(paths, 0, 1, size, size + k), False, a, False, 1.0, w[date:end])
+            for j in range(resolved(columns, q, end * p), d):
+                for i in range(a.shape[1]):
+                    w[date, i] = math.nan if spread[j, i] else w[date, i]
+            spread = clean_times(block(spread, 0, d, p, size), a, UNSEEN)
+            first = first if date else np.zeros(first.shape)
+        assign(out[m], w)
+
+
+@Compiled
+def _filter_adjoint(
+    transition: Stack, impact: Stack, cov: Stack, means: Stack, scale: Stack, data: Stack,
+    out: Stack, out_bar: Stack, transition_bar: Stack, impact_bar: Stack, cov_bar: Stack,
+    means_bar: Stack, scale_bar: Stack, data_bar: Stack,
+) -> None:  # fmt: skip
+    """Each date that has a cotangent is the smoother without the later data."""
+    earlier, bar = data.copy(), np.zeros(out.shape)
+    for date in range(out.shape[1] - 1, -1, -1):
+        for m in range(out.shape[0]):
+            bar[m].fill(0.0)
+            assign(bar[m, date:], out_bar[m, date : date + 1])
+        _smoother_adjoint(
+            transition, impact, cov, means, scale, earlier, out, bar, transition_bar, impact_bar,
+            cov_bar, means_bar, scale_bar, data_bar,
+        )  # fmt: skip
+        for m in range(data.shape[0]):
+            earlier[m, date].fill(math.nan)
+
+
+def smooth(*inputs: TensorVariable, causal: bool = False) -> TensorVariable:
     """Return the mean of wₜ with a row for each date; NaN if nothing can give the data.
 
     The inputs are those of `filtered_likelihood` without the rules. An entry that loads on a
-    direction which the data do not resolve has an arbitrary value.
+    direction which the data do not resolve has an arbitrary value. If ``causal``, each date is
+    given the data up to it, and such an entry is NaN.
     """
     shape = (inputs[-1].type.shape[-2], inputs[0].type.shape[-1])
-    return Kernel(_smoother, _smoother_adjoint)(*inputs, shape=shape)
+    kernel = Kernel(_filter, _filter_adjoint) if causal else Kernel(_smoother, _smoother_adjoint)
+    return kernel(*inputs, shape=shape)
 
 
 @Compiled
