@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -20,6 +21,7 @@ from pymc_sysprior.estimation.normal_inverse_wishart import (
     Prior,
     Rows,
     log_determinant,
+    log_unfilled,
     triangle,
 )
 from pymc_sysprior.kernels.factors import cholesky
@@ -130,18 +132,36 @@ def _ridge(tightness: Variable, fixed: float | None) -> Any:
     return pt.switch(tightness > 0, tightness, np.nan) ** -2 if fixed is None else fixed
 
 
+def fixed_regressors(exogenous: np.ndarray, intercept: bool, dates: int) -> np.ndarray:
+    """Return the exogenous regressors, and then any constant, for so many dates."""
+    if not exogenous.size:
+        return np.ones((dates, int(intercept)))
+    if len(exogenous) != dates:
+        raise ValueError(
+            f"The data now have {dates} dates, and the exogenous regressors {len(exogenous)}. "
+            "Build the model again with both."
+        )
+    return np.hstack([exogenous, np.ones((dates, int(intercept)))])
+
+
 @dataclass(frozen=True, eq=False)
 class ConjugateVAR(ConjugateFamily):
-    """The covariance, the coefficients and any intercept. The hyperparameter is the tightness.
+    """The covariance, the coefficients, any intercept and any exogenous coefficients.
 
-    ``ridge`` is 1/tightness², 0 for the flat prior, or None if the tightness is a tensor.
-    ``check`` refuses rows of data that leave the posterior improper.
+    The hyperparameter is the tightness. ``ridge`` is 1/tightness², 0 for the flat prior, or None
+    if the tightness is a tensor. ``exogenous`` has a row for each of the data's, and perhaps no
+    column. ``check`` refuses rows of data that leave the posterior improper.
+
+    Data with missing values have no conjugate posterior. The normals are mapped to that of data
+    with guesses filled in, and the evidence holds the factor that takes the guesses out again.
     """
 
     names: tuple[str, ...]
     observed: str
     prior: Prior
     ridge: float | None
+    intercept: bool
+    exogenous: np.ndarray
     check: Callable[[Rows], None]
 
     @property
@@ -153,26 +173,34 @@ class ConjugateVAR(ConjugateFamily):
     def _before(self) -> NormalInverseWishart:
         return NormalInverseWishart(self.prior)
 
-    def _after(self, data: np.ndarray) -> NormalInverseWishart:
+    def _filled(self, data: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """Return the rows with guesses for the missing values, and where those are."""
         n, k = self.prior.mean.shape
-        data = data.reshape(len(data), n)
-        self.check(rows := Rows.of(data[labels.span_of(data)], k // n))
-        return NormalInverseWishart(self.prior, rows)
+        span = labels.span_of(data := data.reshape(len(data), n))
+        fixed = fixed_regressors(self.exogenous, self.intercept, len(data))[span]
+        self.check(Rows.of(data[span], fixed, k // n).complete())
+        guessed = pd.DataFrame(data[span]).interpolate().to_numpy()
+        return Rows.of(guessed, fixed, k // n), np.isnan(data[span])
 
     def _parts(self, law: NormalInverseWishart) -> list[_Part]:
         n, k = self.prior.mean.shape
         triangular = n * (n + 1) // 2
-        return [
+        parts = [
             _Part(law.cov, law.cov_density, self.ridge, (n, n), (triangular,), LogCholesky(n)),
             _Part(law.coefs, law.coefs_density, self.ridge, (k // n, n, n), (n, k)),
-            _Part(law.intercept, law.intercept_density, self.ridge, (n,), (n,)),
-        ][: len(self.names)]
+        ]
+        m = self.exogenous.shape[1]
+        for own, shape in [(slice(m, m + self.intercept), (n,)), (slice(0, m), (n, m))]:
+            if own.stop > own.start:
+                methods = partial(law.fixed, own), partial(law.fixed_density, own)
+                parts.append(_Part(*methods, self.ridge, shape, shape))
+        return parts
 
     def distributions(self, data: np.ndarray) -> list[Callable[..., TensorVariable]]:
         """Return, for each name, what makes its random variable from its parents."""
         if self.proper:
             return [part.random_variable for part in self._parts(self._before)]
-        law = self._after(data)
+        law = NormalInverseWishart(self.prior, self._filled(data)[0])
         others = self._parts(law)[1:]
         return [
             lambda *parents: JeffreysRV.starting_at(law.scatter / law.degrees),
@@ -187,13 +215,15 @@ class ConjugateVAR(ConjugateFamily):
         self, hyperparameters: Sequence[Variable], data: np.ndarray | None
     ) -> StandardValues:
         """See `ConjugateFamily`."""
-        [tightness], law = hyperparameters, self._before if data is None else self._after(data)
+        rows, missing = (None, np.zeros(0)) if data is None else self._filled(data)
+        [tightness], law = hyperparameters, NormalInverseWishart(self.prior, rows)
         values: dict[str, Variable] = {}
         for name, part in zip(self.names, self._parts(law), strict=True):
             normals = pm.Normal(f"{name}_standardized", shape=part.normals_shape)
             values[name] = part(StandardNormal()(normals), tightness, *values.values())
-        if data is None or not self.proper:
-            return StandardValues(values, pt.constant(np.float64(0)))
-        ridge = _ridge(tightness, self.ridge)
-        total = law.log_constant(ridge) - self._before.log_constant(ridge)
+        total, ridge = pt.constant(np.float64(0)), _ridge(tightness, self.ridge)
+        if rows is not None and self.proper:
+            total = law.log_constant(ridge) - self._before.log_constant(ridge)
+        if rows is not None and missing.any():
+            total += log_unfilled(rows, missing, *values.values())
         return StandardValues(values, pt.switch(finite(total), total, -np.inf))

@@ -114,7 +114,7 @@ def narrative(
         position = _check(system, shock)
         if (simulations := count(simulations, "simulations")) > _MOST_SIMULATIONS:
             raise ValueError(f"`simulations` is {simulations}; the limit is {_MOST_SIMULATIONS}.")
-        table = read_data(system, data, missing=False, fewest=system.order + 1)
+        table = read_data(system, data, fewest=system.order + 1)
         if table.tensor.ndim != 2:
             raise ValueError("`narrative` takes one table of data, not a batch.")
         episodes = [tuple(table.dates[rows]) for rows in _episodes(table, date, system.order)]
@@ -180,6 +180,11 @@ def _episodes(table: Data, date: Any, lags: int) -> list[np.ndarray]:
             raise ValueError(
                 f"The date {when} is outside the sample. After the first {lags} dates, which are "
                 f"initial conditions, there are shocks from {start} to {end}."
+            )
+        if table.values is not None and np.isnan(table.values[rows[0] - lags : rows[-1] + 1]).any():
+            raise ValueError(
+                f"The shocks of {labels.format_date(table.dates, rows[0])} are not known, as "
+                f"`data` has missing values in that episode or in the {lags} dates before it."
             )
     return episodes
 
@@ -265,6 +270,9 @@ def _margins(
     )
     if system.intercept is not None:
         errors = errors - system.intercept[:, None]
+    if system.exogenous is not None:
+        regressors = system.exogenous.loc[table.dates[rows]].to_numpy()
+        errors = errors - product(system.exogenous_coefs, pt.constant(regressors.T))
     shocks, margins = solve(system.impact, pt.specify_shape(errors, (n, len(rows)))).T, []
     for event in stated:
         own = shocks[np.array([dates.index(date) for date in event.dates])]

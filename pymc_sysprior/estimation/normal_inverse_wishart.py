@@ -23,17 +23,25 @@ _GRID = np.linspace(-20, 20, 1281)
 
 
 class Rows(NamedTuple):
-    """Observations of yₜ = c·constant + [A₁ … Aₚ]·regressors + error, one in each row."""
+    """Observations of yₜ = C·fixed + [A₁ … Aₚ]·regressors + error, one in each row.
 
-    constant: np.ndarray
+    ``fixed`` has a column for each exogenous regressor, and then one for any intercept.
+    """
+
+    fixed: np.ndarray
     regressors: np.ndarray
     targets: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, lags: int) -> "Rows":
+    def of(cls, values: np.ndarray, fixed: np.ndarray, lags: int) -> "Rows":
         """Return the rows for all dates but the first ``lags``."""
         regressors = np.hstack([values[lags - i : len(values) - i] for i in range(1, lags + 1)])
-        return cls(np.ones(len(regressors)), regressors, values[lags:])
+        return cls(fixed[lags:], regressors, values[lags:])
+
+    def complete(self) -> "Rows":
+        """Return the rows that have no missing value."""
+        kept = ~np.isnan(np.hstack(self)).any(axis=1)
+        return Rows(*(x[kept] for x in self))
 
     def followed_by(self, other: "Rows") -> "Rows":
         """Return the rows of both."""
@@ -45,12 +53,12 @@ class Prior:
     """Σ ~ IW(scatter, degrees), and given Σ normal coefficients; then updated by ``dummies``.
 
     Column j of [A₁ … Aₚ] has the mean ``mean[:, j]`` and the covariance Σ·(tightness·spread[j])².
-    The intercept has the mean zero and the covariance Σ/intercept_root², or is None.
+    Each column of C has the mean zero and the covariance Σ/fixed_root².
     """
 
     mean: np.ndarray
     spread: np.ndarray
-    intercept_root: float | None
+    fixed_root: float
     scatter: np.ndarray
     degrees: float
     dummies: Rows
@@ -60,17 +68,15 @@ class NormalInverseWishart:
     """A `Prior` after some more rows. ``ridge`` is 1/tightness², and 0 for a flat prior."""
 
     def __init__(self, prior: Prior, data: Rows | None = None) -> None:
-        constant, x, y = prior.dummies if data is None else prior.dummies.followed_by(data)
-        self.n, self.k = prior.mean.shape
-        self.mean, self.degrees, self.root = prior.mean, prior.degrees + len(y), 1.0
-        both = np.hstack([x, y - x @ prior.mean.T])
-        if prior.intercept_root is not None:
-            constant = np.append(constant, prior.intercept_root)
-            both = np.vstack([both, np.zeros(both.shape[1])])
-            self.root = float(np.linalg.norm(constant))
-            centres = constant @ both / self.root**2
-            both = both - np.outer(constant, centres)
-            self.centre, self.level = np.split(centres, [self.k])
+        fixed, x, y = prior.dummies if data is None else prior.dummies.followed_by(data)
+        (self.n, self.k), m = prior.mean.shape, fixed.shape[1]
+        self.mean, self.degrees = prior.mean, prior.degrees + len(y)
+        both = np.vstack([np.hstack([x, y - x @ prior.mean.T]), np.zeros((m, self.k + self.n))])
+        # The fixed regressors are projected out. The rows of `loadings` then give their
+        # coefficients from the last to the first, each given the later ones and the lags'.
+        basis, root = np.linalg.qr(np.vstack([fixed, prior.fixed_root * np.eye(m)]))
+        self.loadings = np.sign(np.diag(root))[:, None] * np.hstack([root, basis.T @ both])
+        both = both - basis @ (basis.T @ both)
         # With rows of zeros, the decomposition is complete however few the observations are.
         both = np.vstack([both, np.zeros((max(self.k - len(both), 0), both.shape[1]))])
         x, y = np.split(both, [self.k], axis=1)
@@ -126,28 +132,64 @@ class NormalInverseWishart:
         log_scale = self.log_spread - pt.log(precision).sum() / 2
         return _normal_log_density(cholesky(cov), errors) - self.n * log_scale
 
-    # The intercept, given both
+    # Some columns of C, given both and the columns after them
 
-    def _intercept_mean(self, coefs: TensorVariable) -> TensorVariable:
-        return self.level - (self._deviations(coefs) * self.centre).sum(axis=-1)
+    def _fixed(self, own: slice, coefs: Any, *later: Any) -> tuple[np.ndarray, TensorVariable]:
+        """Return R and m, for which the errors value·R' − m are independent columns of N(0, Σ)."""
+        rows = self.loadings[own]
+        known = pt.concatenate([*(x[:, None] for x in later), self._deviations(coefs)], axis=1)
+        weights = rows[:, own.stop : -self.n].T
+        known = pt.specify_shape(known, (self.n, len(weights)))
+        return rows[:, own], rows[:, -self.n :].T - product(known, pt.constant(weights))
 
-    def intercept(self, normals: Any, ridge: Any, cov: Any, coefs: Any) -> TensorVariable:
-        """Map n normals to the intercept."""
-        return self._intercept_mean(coefs) + (cholesky(cov) * normals).sum(axis=-1) / self.root
+    def fixed(self, own: slice, normals: Any, ridge: Any, cov: Any, *given: Any) -> TensorVariable:
+        """Map normals to the intercept or to the exogenous coefficients, in the same shape."""
+        root, mean = self._fixed(own, *given)
+        errors = product(cholesky(cov), normals if normals.ndim > 1 else normals[:, None])
+        value = product(mean + errors, pt.constant(np.linalg.inv(root).T))
+        return value if normals.ndim > 1 else value[:, 0]
 
-    def intercept_density(self, value: Any, ridge: Any, cov: Any, coefs: Any) -> TensorVariable:
-        """Return the log density of the intercept."""
-        errors = (value - self._intercept_mean(coefs)) * self.root
-        return _normal_log_density(cholesky(cov), errors[:, None]) + self.n * np.log(self.root)
+    def fixed_density(self, own: slice, value: Any, ridge: Any, cov: Any, *given: Any) -> Any:
+        """Return the log density of the intercept or of the exogenous coefficients."""
+        root, mean = self._fixed(own, *given)
+        errors = product(value if value.ndim > 1 else value[:, None], pt.constant(root.T)) - mean
+        return _normal_log_density(cholesky(cov), errors) + self.n * np.log(np.diag(root)).sum()
 
     def log_constant(self, ridge: Any) -> TensorVariable:
         """Return a number that rises, from prior to posterior, by the log evidence."""
-        log_root = pt.log(self.singular**2 + ridge).sum() / 2 + np.log(self.root)
+        log_root = pt.log(self.singular**2 + ridge).sum() / 2 + np.log(np.diag(self.loadings)).sum()
         return (
             multigammaln(self.degrees / 2, self.n)
             - self.n * (log_root + self.degrees * np.log(np.pi) / 2)
             - self.degrees * log_determinant(cholesky(self.scale(ridge)))
         )
+
+
+def log_unfilled(
+    rows: Rows, missing: np.ndarray, cov: Any, coefs: Any, *fixed: Any
+) -> TensorVariable:
+    """Return the log likelihood of the observed values, less that of all values in ``rows``.
+
+    Those hold guesses where ``missing``, shaped ``(time, variable)``, is True. The errors are
+    linear in the guesses, which therefore integrate out in closed form. ``fixed`` are the
+    intercept and the exogenous coefficients, as far as there are any.
+    """
+    (dates, columns), (lags, n, _) = np.nonzero(missing), coefs.type.shape
+    lag = lags + np.arange(len(rows.targets)) - dates[:, None]
+    reads = (lag >= 0) & (lag <= lags)
+    affected = reads.any(axis=0)
+    # The whitened errors are these weights times a row's targets, regressors and fixed ones.
+    blocks = [np.eye(n), *(-coefs[i] for i in range(lags))]
+    blocks += [-x.reshape((n, -1)) for x in reversed(fixed)]
+    values = np.hstack(rows[::-1])[affected]
+    weights = pt.specify_shape(pt.concatenate(blocks, axis=1), (n, values.shape[1]))
+    weights, size = solve(cholesky(cov), weights).mT, n * len(values)
+    errors = pt.specify_shape(product(pt.constant(values), weights).reshape((-1, 1)), (size, 1))
+    slopes = weights[(reads * (n * lag + columns[:, None]))[:, affected]] * reads[:, affected, None]
+    slopes = pt.specify_shape(slopes.reshape((len(dates), size)), (len(dates), size))
+    factor = cholesky(product(slopes, slopes.mT))
+    explained = pt.sqr(solve(factor, product(slopes, errors))).sum()
+    return (len(dates) * np.log(2 * np.pi) + explained) / 2 - log_determinant(factor)
 
 
 def _chi(normals: TensorVariable, degrees: np.ndarray) -> TensorVariable:

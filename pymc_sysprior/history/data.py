@@ -43,12 +43,8 @@ class Data(NamedTuple):
         return slice(0, len(self.dates)) if self.values is None else labels.span_of(self.values)
 
 
-def read_data(system: System, data: Any, *, missing: bool = True, fewest: int = 1) -> Data:
-    """Read observations of a system's observed variables, which need at least ``fewest`` dates.
-
-    Without ``missing``, a missing value or a skipped date is an error, except in blank rows at
-    either end.
-    """
+def read_data(system: System, data: Any, *, fewest: int = 1) -> Data:
+    """Read observations of a system's observed variables, which need at least ``fewest`` dates."""
     variable = axis_of(system, "variable", system.observed)
     variable.excluded = tuple(x for x in system.variables if x not in system.observed)
     variable.related = getattr(system, "states", ())
@@ -59,7 +55,7 @@ def read_data(system: System, data: Any, *, missing: bool = True, fewest: int = 
     if is_symbolic(list(data.values()) if isinstance(data, Mapping) else data):
         data, dates = labels.read_symbolic(data, None if system.univariate else variable)
     elif labels.is_labelled(data) or isinstance(data, xr.Dataset):
-        data, dates = _from_table(system, data, variable, batch_ndim, missing)
+        data, dates = _from_table(system, data, variable, batch_ndim)
     tensor = _shaped(system, as_tensor(data, "data"), variable, batch_ndim)
     values = None
     if not is_symbolic(data):
@@ -68,26 +64,26 @@ def read_data(system: System, data: Any, *, missing: bool = True, fewest: int = 
     result = Data(tensor, _row_numbers(tensor) if dates is None else dates, values)
     if values is not None:
         columns = variable.names or ()
-        labels.check_values(labels.Table(values, result.dates, columns), missing, "data")
-    count = len(result.dates[slice(None) if missing else result.span])
-    if count < fewest and (values is not None or len(result.dates)):
+        labels.check_values(labels.Table(values, result.dates, columns), "data")
+    count = len(result.dates)
+    if count < fewest and (values is not None or count):
         raise ValueError(f"`data` needs at least {fewest} dates, along its time axis; got {count}.")
     check_size(system, len(result.dates), "data")
     return result
 
 
 def _from_table(
-    system: System, data: Any, variable: labels.Axis, batch_ndim: int, missing: bool
+    system: System, data: Any, variable: labels.Axis, batch_ndim: int
 ) -> tuple[np.ndarray, pd.Index]:
     """Return values in the layout of a plain array: time last for an AR or ARMA."""
     if not system.univariate:
-        return labels.read_table(data, variable, missing=missing)[:2]
+        return labels.read_table(data, variable)[:2]
     if isinstance(data, xr.DataArray) and data.ndim > 1:
         data = data.transpose(..., data.dims[-1], data.dims[-2])
     columns: labels.Axis | None = variable
     if batch_ndim and "y" not in list(getattr(data, "columns", ())):
         columns = getattr(system, "axes", {}).get("member")
-    values, dates, _ = labels.read_table(data, columns, missing=missing)
+    values, dates, _ = labels.read_table(data, columns)
     values = np.swapaxes(values, -1, -2)
     return values[0] if values.shape[:-1] == (1,) else values, dates
 

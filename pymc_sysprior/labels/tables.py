@@ -54,7 +54,6 @@ def read_table(
     names: Axis | Iterable[str] | None = None,
     *,
     what: str = "data",
-    missing: bool = True,
     like: pd.Index | None = None,
 ) -> Table:
     """Read time series from a DataFrame, Series, DataArray, Polars frame, mapping or array.
@@ -67,9 +66,6 @@ def read_table(
         The columns to take. By default all that hold numbers.
     what
         The argument's name, for messages.
-    missing
-        Whether values may be missing and dates skipped. Blank rows at either end are always
-        allowed: see `Table.span`.
     like
         Dates on whose calendar those that are text are read, such as fiscal quarters.
     """
@@ -81,7 +77,7 @@ def read_table(
     if not (is_labelled(data) or isinstance(data, xr.Dataset)):
         data = _from_array(data, what)
     if isinstance(data, xr.DataArray) and data.ndim > 2:
-        return _read_batch(data, axis, what, missing)
+        return _read_batch(data, axis, what)
     frame, dated = dated_rows(data, axis, what, like)
     frame = _columns(frame, axis, what)
     if frame.empty:
@@ -100,7 +96,7 @@ def read_table(
     values = np.full((len(dates), frame.shape[1]), np.nan)
     values[rows] = as_numbers(frame, what)
     table = Table(values, dates, tuple(frame.columns))
-    check_values(table, missing, what, given=rows)
+    check_values(table, what)
     return table
 
 
@@ -115,14 +111,14 @@ def on_one_calendar(labels: Mapping[str, Any], what: str) -> dict[str, np.ndarra
     return {key: order[: len(x), j] for j, (key, x) in enumerate(labels.items())}
 
 
-def _read_batch(array: xr.DataArray, axis: Axis | None, what: str, missing: bool) -> Table:
+def _read_batch(array: xr.DataArray, axis: Axis | None, what: str) -> Table:
     """Read a table for each entry of the first dimension that is neither time nor variable."""
     time = time_dimension(array, axis, default=array.dims[-2])
     others = [dim for dim in array.dims if dim != time]
     named = [dim for dim in others if axis and axis.shared(list(array.indexes.get(dim, [])))]
     batch = next(dim for dim in others if dim != (named or others)[-1])
     array = array.transpose(batch, ..., time, (named or others)[-1])
-    tables = [read_table(member, axis, what=what, missing=missing) for member in array]
+    tables = [read_table(member, axis, what=what) for member in array]
     return tables[0]._replace(values=np.stack([table.values for table in tables]))
 
 
@@ -237,30 +233,10 @@ def _check_row_numbers(index: pd.Index, what: str) -> None:
     )
 
 
-def check_values(table: Table, missing: bool, what: str, given: np.ndarray | None = None) -> None:
-    """Refuse infinite values and, unless allowed, missing ones. ``given`` are the user's rows."""
-
-    def place(*cells: np.ndarray) -> str:
-        row, column = cells[-2][0], cells[-1][0]
-        return f"row {format_date(table.dates, row)}, column {table.columns[column]!r}"
-
-    if np.isinf(table.values).any():
+def check_values(table: Table, what: str) -> None:
+    """Refuse infinite values."""
+    for *_, row, column in np.argwhere(np.isinf(table.values))[:1]:
         raise ValueError(
-            f"`{what}` holds an infinite value, in {place(*np.nonzero(np.isinf(table.values)))}. "
-            "Use NaN for a missing one."
-        )
-    if missing:
-        return
-    span = table.span
-    absent = np.isnan(table.values)
-    if span.stop:
-        absent[..., : span.start, :] = absent[..., span.stop :, :] = False
-    *_, rows, columns = np.nonzero(absent)
-    if len(rows):
-        problem = f"has missing values, first in {place(rows, columns)}"
-        if given is not None and rows[0] not in given:
-            problem = f"skips the date {format_date(table.dates, rows[0])}"
-        raise ValueError(
-            f"`{what}` {problem}, but an AR or VAR needs every value. Fill them in, shorten the "
-            "sample, or write the system as a StateSpace, which allows missing values."
+            f"`{what}` holds an infinite value, in row {format_date(table.dates, row)}, column "
+            f"{table.columns[column]!r}. Use NaN for a missing one."
         )

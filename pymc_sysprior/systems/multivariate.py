@@ -44,6 +44,10 @@ class VAR(System):
     array([0.  , 0.2 , 0.26])
     """
 
+    # Further regressors, as a table by date, and their coefficients. `bvar` sets them.
+    exogenous: Any = None
+    exogenous_coefs: Any = None
+
     def __init__(
         self,
         coefs: Any,

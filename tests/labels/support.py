@@ -20,6 +20,6 @@ def read_csv(text, **options):
 
 def assert_clean(data, names=NAMES):
     """Require the values of FRAME, on dates that stand for its quarters."""
-    table = labels.read_table(data, names, missing=False)
+    table = labels.read_table(data, names)
     assert_array_equal(table.values, VALUES)
     assert [labels.locate(table.dates, str(x)) for x in QUARTERS] == list(range(10))

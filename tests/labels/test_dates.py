@@ -27,8 +27,8 @@ def test_quarters_in_every_form(form):
     frame = FRAME.assign(date=list(FORMS[form]))[::-1].reset_index(drop=True)
     assert_clean(frame)
     assert_clean(frame.set_index("date"))
-    with pytest.raises(ValueError, match="skips the date"):
-        labels.read_table(frame.drop(4), NAMES, missing=False)
+    skipped = labels.read_table(frame.drop(4), NAMES).values
+    assert np.flatnonzero(np.isnan(skipped[:, 0])).tolist() == [5]
 
 
 def dates_of(cells):

@@ -78,8 +78,6 @@ def test_files_as_people_save_them(name, names):
         (read_csv(CSV + '2001Q1,"1,5",2\n'), "another decimal mark"),
         (pd.DataFrame({"output": ["1,234", "2,345"], "rate": 1}), "1234 or 1.234"),
         (pd.concat([FRAME, FRAME[-1:]]), "2000Q4 twice"),
-        (FRAME.drop(QUARTERS[3]), "skips the date 1999Q2"),
-        (FRAME.assign(rate=FRAME["rate"].shift()), "row 1998Q3, column 'rate'"),
         (FRAME.assign(rate=np.inf), "infinite value, in row 1998Q3, column 'rate'"),
         (FRAME.rename(columns={"rate": "r"}), r"no columns \['rate'\]"),
         (FRAME.set_axis(["Rate", "RATE"], axis=1), "more than one label for 'rate'"),
@@ -89,7 +87,7 @@ def test_files_as_people_save_them(name, names):
 )
 def test_what_cannot_be_read_is_named(data, message):
     with pytest.raises(ValueError, match=message):
-        labels.read_table(data, NAMES, missing=False)
+        labels.read_table(data, NAMES)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +109,7 @@ def test_a_skipped_date_is_missing_and_blank_ends_are_kept():
     table = labels.read_table(FRAME.drop(QUARTERS[3]), NAMES)
     assert table.dates.equals(QUARTERS)
     assert_array_equal(table.values, np.where(np.arange(10)[:, None] == 3, np.nan, VALUES))
-    table = labels.read_table(FRAME[1:-2].reindex(QUARTERS), NAMES, missing=False)
+    table = labels.read_table(FRAME[1:-2].reindex(QUARTERS), NAMES)
     assert table.dates.equals(QUARTERS)
     assert table.span == slice(1, 8)
 
