@@ -99,7 +99,7 @@ def _slopes(function: PointFunction, point: np.ndarray, steps: np.ndarray) -> li
         for offset, weight in _WEIGHTS.items()
     ]
     with np.errstate(invalid="ignore"):
-        return [sum(x).reshape(len(steps), -1).T for x in zip(*parts, strict=True)]
+        return [np.sum(x, axis=0).reshape(len(steps), -1).T for x in zip(*parts, strict=True)]
 
 
 def _examine(functions: list[PointFunction], point: np.ndarray, steps: np.ndarray) -> _Local | None:
@@ -125,8 +125,8 @@ def _examine(functions: list[PointFunction], point: np.ndarray, steps: np.ndarra
         least = _INVOLVED * np.linalg.norm(pull, axis=1) + _ROUNDING * np.abs(size).ravel()
         with np.errstate(invalid="ignore"):
             held.append((np.abs(pull @ directions) > least[:, None]).any(axis=0))
-    informed, values = np.sum(singular >= 1), np.concatenate(values, axis=None)
-    return _Local(values, spreads, basis @ basis.T, np.array(held), informed == len(rows))
+    few = bool(np.sum(singular >= 1) == len(rows))
+    return _Local(np.concatenate(values, axis=None), spreads, basis @ basis.T, np.array(held), few)
 
 
 def _verdicts(

@@ -55,7 +55,7 @@ def parameter_table(
         if list(arrays) == ["posterior"] and arrays["posterior"][0, 0].size > _MAX_ELEMENTS:
             arrays = {}
         labels = element_labels(next(iter(arrays.values()))) if arrays else [rv.name]
-        about = {"variable": rv.name, "long_name": getattr(rv.tag, "long_name", "")}
+        about = {"variable": rv.name, "long_name": getattr(rv.tag, "long_name", "") or ""}
         about["family"] = _family(rv)
         for label, samples in zip(labels, by_element(arrays), strict=False):
             row = about | moments(samples, list(STAGES)[1:], prob)

@@ -174,7 +174,7 @@ def _stages(
     try:
         stages["marginal"] = attempt("the marginal prior", marginal)
         if "composite" not in stages:
-            step = "the composite prior", draw_composite, model, [], count, rng
+            step: tuple = "the composite prior", draw_composite, model, [], count, rng
             stages["composite"] = attempt(*step)
     except CannotDrawError as error:
         notes.append(f"The marginal prior has no draws, as {error}.")

@@ -108,7 +108,7 @@ def from_dynare(
                 check_name(name, [""], model, "from_dynare")
                 rv = add_prior(name, prior, model)
                 rv.tag.long_name = description.long_names.get(name)
-                rv.tag.family = (prior.family or "flat").capitalize()
+                rv.tag.family = (prior.family or "flat").replace("inv_", "inverse ").capitalize()
         system = _system(description, values, observed)
         is_free = model is not None and {*model.root.free_RVs} & {*ancestors([system.impact])}
         for i, restriction in enumerate(description.restrictions, 1):

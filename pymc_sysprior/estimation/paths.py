@@ -297,7 +297,8 @@ def _as_dataset(
     coords: dict[str, Any] = {dim: source.dataset[dim].to_numpy() for dim in SAMPLE_DIMS}
     coords |= {dim: entries.to_numpy() for dim, entries in batch.items()}
     coords["time"] = labels.as_coordinate("time", dates)
-    coords |= {_ENTRIES[key]: np.array(names[_ENTRIES[key]]) for key in arrays}
+    for dim in map(_ENTRIES.__getitem__, arrays):
+        coords[dim] = labels.as_coordinate(dim, pd.Index(names[dim]), outline.long_names)
     result = {key: ((*SAMPLE_DIMS, *batch, "time", _ENTRIES[key]), x) for key, x in arrays.items()}
     result["data"] = ((*batch, "time", "variable"), data)
     result |= {key: (("time", "variable"), x) for key, x in stated.items()}

@@ -140,7 +140,7 @@ def labelled(values: np.ndarray, statistic: Variable, draws: Draws) -> xr.DataAr
             elif position < len(members) and members[position] not in coords:
                 name = members[position]
                 entries = draws.dataset.indexes.get(name, entries)
-        coords[name] = labels.as_coordinate(name, entries)
+        coords[name] = labels.as_coordinate(name, entries, axis.long_names if axis else ())
     return xr.DataArray(values, coords, list(coords), plain.name)
 
 

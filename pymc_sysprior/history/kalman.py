@@ -60,6 +60,7 @@ class Outline:
     lags: int = 0
     blank: int = 0
     complete: bool = False
+    long_names: tuple[tuple[str, str], ...] = ()
 
     @property
     def all_shocks(self) -> tuple[str, ...]:

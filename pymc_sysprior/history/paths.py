@@ -13,7 +13,14 @@ from pymc_sysprior.history.problem import Problem, as_switch, time_axis
 from pymc_sysprior.kernels.filter.residuals import residuals
 from pymc_sysprior.kernels.linalg import product, solve
 from pymc_sysprior.kernels.responses import accumulate, propagate
-from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes, whole_axis
+from pymc_sysprior.statistics.arguments import (
+    Selection,
+    Selector,
+    select,
+    select_axes,
+    whole_axis,
+    with_long_names,
+)
 from pymc_sysprior.systems.base import System
 
 
@@ -310,7 +317,7 @@ def shock_contributions(
     if initial:
         rest = paths.signal - parts.sum(axis=-1)
         parts, names = pt.concatenate([parts[..., shown], rest[..., None]], -1), [*names, "initial"]
-    axis = whole_axis("shock", names, chosen.dropped and not initial)
+    axis = with_long_names(system, whole_axis("shock", names, chosen.dropped and not initial))
     return _finish(problem, parts, date, variables, axis)
 
 

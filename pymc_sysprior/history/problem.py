@@ -92,6 +92,7 @@ class Problem:
             () if known is None else tuple(known.columns),
             *((tuple(range(n)),) * 2 if lags else _followed_states(system)),
             not lags and initial_cov is None, stated_start, lags, complete=bool(lags),
+            long_names=tuple(system.long_names.items()),
         )  # fmt: skip
         matrices = Matrices(
             *Dynamics.of(system), noise, intercept, offset, *start, zeros(0, len(shocks)),

@@ -15,7 +15,7 @@ from pymc_sysprior.history.kalman import Filter, Matrices, take, with_core, zero
 from pymc_sysprior.history.paths import variable_or_state
 from pymc_sysprior.history.problem import Problem, time_axis, with_data
 from pymc_sysprior.labels.calendars import as_periods
-from pymc_sysprior.statistics.arguments import Selector, check_size, whole_axis
+from pymc_sysprior.statistics.arguments import Selector, check_size, whole_axis, with_long_names
 from pymc_sysprior.statistics.guards import finite
 from pymc_sysprior.systems.base import System
 
@@ -115,7 +115,7 @@ def revision(
         paths = _without_constants(subject, data).history(problem.horizon)
         parts.append(pt.moveaxis(paths.signal if state is None else paths.states, -3, -1))
     total = pt.concatenate(parts, axis=-1) if names else sum(parts[1:], parts[0])
-    source = whole_axis("source", names or system.observed)
+    source = with_long_names(system, whole_axis("source", names or system.observed))
     return problem.finish(total, time_axis(problem.assumed.dates, date), axis, source)
 
 

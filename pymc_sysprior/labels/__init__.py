@@ -7,6 +7,7 @@ names the cause. It is never read by position against its labels.
 
 from pymc_sysprior.labels.arrays import align
 from pymc_sysprior.labels.calendars import (
+    LONG_NAME,
     as_coordinate,
     as_timestamps,
     calendar_attrs,

@@ -17,6 +17,8 @@ MOST_SKIPPED = 12
 # Frequencies of timestamps that state a fiscal year, and the month in which it ends. "QS-OCT" is
 # left out, because pandas infers it for the first days of calendar quarters.
 _FISCAL = {"QE-MAR": "MAR", "QE-JUN": "JUN", "QE-SEP": "SEP", "QS-APR": "MAR", "QS-JUL": "JUN"}
+# A coordinate holds each entry's long name as an attribute, under this prefix and the entry.
+LONG_NAME = "long_name_of_"
 _DAY = pd.Timedelta(days=1)
 
 
@@ -206,9 +208,10 @@ def with_calendar(dates: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
     return dates
 
 
-def as_coordinate(dim: str, entries: pd.Index) -> tuple[str, np.ndarray, dict[str, str]]:
-    """Return labels as xarray takes them. Dates become timestamps that remember their calendar."""
-    return dim, as_timestamps(entries).to_numpy(), calendar_attrs(entries)
+def as_coordinate(dim: str, entries: pd.Index, long_names: Any = ()) -> tuple[str, Any, dict]:
+    """Return labels as xarray takes them. Attributes keep their calendar, or their long names."""
+    attrs = {LONG_NAME + name: text for name, text in dict(long_names).items() if name in entries}
+    return dim, as_timestamps(entries).to_numpy(), calendar_attrs(entries) | attrs
 
 
 def source_of(dates: Any) -> str:

@@ -16,10 +16,11 @@ from pymc_sysprior.marks.base import Mark
 
 
 class NamedAxis(NamedTuple):
-    """What an axis is called, and its entries' labels if it has any."""
+    """What an axis is called, and its entries' labels and long names if it has any."""
 
     name: str
     labels: tuple[Hashable, ...] | None = None
+    long_names: tuple[tuple[str, str], ...] = ()
 
 
 class HasAxes(Mark):
@@ -99,7 +100,7 @@ def _indexed(axes: Axes, index: list[Any] | None) -> Axes:
     for axis, entry in zip(axes, [*index, *[slice(None)] * len(axes)], strict=False):
         if isinstance(entry, slice) or np.ndim(entry):
             if axis and axis.labels:
-                axis = NamedAxis(axis.name, _taken(axis.labels, entry))
+                axis = axis._replace(labels=_taken(axis.labels, entry))
             result.append(axis)
     return result
 

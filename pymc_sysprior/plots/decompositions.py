@@ -1,27 +1,29 @@
-"""Stacked bars of what each shock accounts for, by date or by horizon.
+"""Stacked bars of what each shock or source of news accounts for, by date or by horizon.
 
 The bars are means over the draws, because means add up to the whole and medians do not.
 """
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_sysprior import labels
-from pymc_sysprior.draws import Draws, held_groups, parameters_of, read_point
+from pymc_sysprior._compat.results import SAMPLE_DIMS
+from pymc_sysprior.draws import parameters_of
 from pymc_sysprior.draws.expressions import function_of
-from pymc_sysprior.history.data import read_data
-from pymc_sysprior.history.paths import shock_contributions, smoothed
+from pymc_sysprior.estimation.statistic import labelled
+from pymc_sysprior.history.paths import shock_contributions
 from pymc_sysprior.history.problem import as_switch
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.sampling.arguments import count
-from pymc_sysprior.statistics.arguments import Selection, Selector, select, select_axes
+from pymc_sysprior.statistics.arguments import Selector, is_list, select, select_axes
 from pymc_sysprior.statistics.responses import fevd
 from pymc_sysprior.systems.base import System
 
@@ -44,8 +46,8 @@ _REMEDY = "Select with `variable=`, or build the system for fewer members of a b
 
 def plot_shock_contributions(
     idata: Any,
-    system: System,
-    data: Any,
+    system: System | TensorVariable,
+    data: Any = None,
     *,
     variable: Selector = None,
     shock: Shocks = None,
@@ -61,19 +63,20 @@ def plot_shock_contributions(
     random_seed: Any = 0,
     model: pm.Model | None = None,
 ) -> Any:
-    """Plot the mean of `shock_contributions` as stacked bars, and their sum as a line.
+    """Plot the mean of `shock_contributions` or of a `revision` as stacked bars, and their sum.
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or None
+    idata : InferenceData, DataTree, Mode or None
         A result. A system of plain numbers needs none.
     system, data, initial_mean, initial_cov, shock_scale
-        As in `shock_contributions`.
+        As in `shock_contributions`. In place of them all, pass the tensor that `revision` or
+        `shock_contributions` returns, which may go on over a forecast with assumptions.
     variable : str, int or list, optional
         Each has a panel. By default all.
     shock : str, int, list or mapping, optional
-        The shocks that get a colour, or groups such as ``{"Supply": ["cost", "technology"]}``. The
-        others are added up in grey.
+        The shocks or sources that get a colour, or groups such as ``{"Supply": ["cost", "tfp"]}``.
+        The others are added up in grey.
     date : optional
         The dates to show, such as ``slice("2000", None)``.
     baseline : bool, default False
@@ -98,31 +101,26 @@ def plot_shock_contributions(
     >>> sysprior.plot_shock_contributions(None, var, data, variable="p").get_title()
     'p'
     """
-    variables, _ = select_axes(system, variable, None)
-    names, weights = _shock_groups(system, shock)
-    dates = read_data(system, data).dates
-    rows = np.arange(len(dates)) if date is None else np.unique(labels.locate(dates, date))
     options = {"initial_mean": initial_mean, "initial_cov": initial_cov, "shock_scale": shock_scale}
-    options["variable"] = list(variables.positions)
-    whole = system.with_all_shocks()
-    parts = shock_contributions(whole, data, shock=list(whole.shocks), **options) @ weights
-    if as_switch(baseline, "baseline"):
-        rest = smoothed(system, data, **options) - parts.sum(axis=-1)
-        names, parts = [*names, _BASELINE], pt.concatenate([parts, rest[..., None]], axis=-1)
+    if isinstance(system, Variable):
+        if baseline or any(x is not None for x in (data, *options.values())):
+            raise TypeError(
+                "A decomposition is plotted as it is. Give the data and options to the function "
+                "that computes it, with `initial=True` in place of `baseline`."
+            )
+        request = _Request(system, None, variable, shock)
+    else:
+        options["initial"] = as_switch(baseline, "baseline")
+        request = _of_system(shock_contributions, system, data, variable, shock, **options)
     source = sources.Source("plot_shock_contributions", idata, group, model, random_seed)
-    means, axes = _panels(
-        source, draws, pt.swapaxes(parts[..., rows, :, :], -3, -2), system, variables, ax
-    )
-    dates = labels.as_timestamps(dates[rows])
+    axes, dates, means = _draw_bars(request, source, draws, date, ax)
+    text = "Smoothed variable" if baseline else "Sum of the shocks" if data is not None else "Sum"
     for panel, values in zip(axes.flat, means, strict=True):
         if np.isnan(values).all():
             layout.explain_empty(panel, dates.to_numpy())
-        text = "Smoothed variable" if baseline else "Sum of the shocks"
         panel.plot(dates, values.sum(axis=-1), color="black", linewidth=1.2, label=text, zorder=3)
-        _stack(panel, dates, values, names)
         panel.axhline(0, color="black", linewidth=0.6)
-        layout.format_dates(panel, dates)
-    return _finish(axes, legend)
+    return layout.finish(axes, legend, beside=True)
 
 
 def plot_fevd(
@@ -161,82 +159,110 @@ def plot_fevd(
     """
     from matplotlib.ticker import PercentFormatter
 
-    variables, _ = select_axes(system, variable, None)
-    names, weights = _shock_groups(system, shock)
-    whole = system.with_all_shocks()
-    shares = fevd(whole, horizon, variable=list(variables.positions), shock=list(whole.shocks))
+    request = _of_system(fevd, system, horizon, variable, shock)
     source = sources.Source("plot_fevd", idata, group, model, random_seed)
-    means, axes = _panels(source, draws, shares @ weights, system, variables, ax)
-    horizons = pd.RangeIndex(1, means.shape[1] + 1)
-    for panel, values in zip(axes.flat, means, strict=True):
-        _stack(panel, horizons, values, names)
-        layout.format_dates(panel, horizons)
+    axes, *_ = _draw_bars(request, source, draws, None, ax)
+    for panel in axes.flat:
         panel.set_ylim(0, 1)
         panel.yaxis.set_major_formatter(PercentFormatter(1))
     layout.label_edges(axes, "Periods ahead", "Share of variance")
-    return _finish(axes, legend)
+    return layout.finish(axes, legend, beside=True)
 
 
-def _shock_groups(system: System, shock: Shocks) -> tuple[list[str], np.ndarray]:
-    """Return the groups' names, and a column for each with a 1 for its shocks."""
-    if not isinstance(shock, Mapping):
-        shock = {
-            system.shocks[i]: i for i in select(shock, system.shocks, "shock", False).positions
-        }
-    names, weights = list(map(str, shock)), np.zeros((len(system.all_shocks), len(shock)))
-    for column, members in enumerate(shock.values()):
-        weights[list(select(members, system.shocks, "shock", False).positions), column] = 1
-    uses = weights.sum(axis=1)
-    if twice := [name for name, used in zip(system.all_shocks, uses, strict=True) if used > 1]:
-        raise ValueError(f"`shock` puts {twice} in several groups, so the bars would not add up.")
-    if uses.all():
-        return names, weights
-    return [*names, _OTHER], np.column_stack([weights, 1 - uses])
+class _Request(NamedTuple):
+    """A decomposition, whose last axis has the parts, and what to show of it."""
+
+    parts: TensorVariable
+    system: System | None
+    variable: Selector
+    shock: Shocks
 
 
-def _panels(
-    source: sources.Source,
-    limit: int,
-    parts: TensorVariable,
-    system: System,
-    variables: Selection,
-    ax: Any,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the means of ``(..., variable, bar, part)`` for each panel, and the titled axes."""
-    total, used, drawn, draws = _sums(source, limit, parts)
-    shape = total.shape[: -3 if variables.dropped else -2]
-    layout.check_panels(ax, shape, _REMEDY)
-    if not used.any():
+def _of_system(
+    statistic: Any, system: System, second: Any, variable: Selector, shock: Shocks, **options: Any
+) -> _Request:
+    """Decompose the chosen variables by all shocks, those without names too."""
+    positions, whole = select_axes(system, variable, None)[0].positions, system.with_all_shocks()
+    parts = statistic(whole, second, variable=list(positions), shock=list(whole.shocks), **options)
+    single = system.univariate if variable is None else not is_list(variable)
+    return _Request(parts, system, 0 if single else None, shock)
+
+
+def _draw_bars(
+    request: _Request, source: sources.Source, limit: int, date: Any, ax: Any
+) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+    """Draw the bars; return the axes, the bars' dates or horizons, and each panel's means."""
+    total, used = _sums(source, limit, request.parts)
+    along = next((x for x in ("time", "horizon") if x in total.dims), None)
+    if along is None or total.dims[-1] not in ("shock", "source"):
+        raise TypeError(
+            "Pass a system and its data, or the result of `revision` or `shock_contributions` "
+            f"with its dates and all of its parts. This tensor has the axes {total.dims}."
+        )
+    both = layout.at_dates(xr.Dataset({"mean": total / used, "share": used}), date)
+    if request.variable is not None:
+        chosen = select(request.variable, tuple(both.indexes.get("variable", ())), "variable", True)
+        both = both.isel(variable=chosen.positions[0] if chosen.dropped else list(chosen.positions))
+    if not both["share"].any():
         raise ValueError(
             "The decomposition is NaN at every draw, so there is nothing to plot. The system has "
             "no unique stable solution there, or its shocks cannot produce the data."
         )
-    batch = sources.batch_labels(parts, total.shape[:-3], draws)
-    titles = itertools.product(*batch, [system.variables[i] for i in variables.positions])
-    means = np.where(used > 0, total / np.maximum(used, 1), np.nan).reshape(-1, *total.shape[-2:])
-    axes = layout.panels(ax, shape)
-    for panel, title, share in zip(axes.flat, titles, used.max(axis=-2).flat, strict=True):
-        text = ", ".join(title[: -1 if system.univariate else None])
-        panel.set_title(layout.Style(text, None, "").label_for(share / drawn), fontsize="medium")
-    return means, axes
+    names, weights = _groups(total[total.dims[-1]], request)
+    shares = both["share"].max(along)
+    axes, dates = layout.panels(ax, shares.shape, _REMEDY), both.get_index(along)
+    means = both["mean"].transpose(*shares.dims, along, ...).to_numpy() @ weights
+    means = means.reshape(axes.size, len(dates), -1)
+    named = "variable" in shares.coords and not getattr(request.system, "univariate", False)
+    for panel, values, at in zip(axes.flat, means, layout.members(shares), strict=True):
+        title = layout.title(
+            shares.isel(at), [*(x for x in at if x != "variable"), *["variable"] * named]
+        )
+        layout.entitle(panel, layout.with_share(title, float(shares.isel(at))))
+        _stack(panel, dates, values, names)
+        layout.format_dates(panel, dates)
+    return axes, dates, means
 
 
-def _sums(source: sources.Source, limit: int, parts: TensorVariable) -> tuple[Any, Any, int, Draws]:
-    """Return each bar's sum over the draws at which it exists, their number, and that of all."""
+def _groups(parts: xr.DataArray, request: _Request) -> tuple[list[str], np.ndarray]:
+    """Return the name of each colour, and a column for each with a 1 for its parts."""
+    every, shock = parts.to_numpy().tolist(), request.shock
+    start = parts.name == "shock" and every[-1] == "initial"
+    known = tuple(every[: len(every) - start]) if request.system is None else request.system.shocks
+    if not isinstance(shock, Mapping):
+        positions = select(shock, known, str(parts.name), False).positions
+        groups: list = [(layout.title(parts[i], [parts.name]), i) for i in positions]
+    else:
+        groups = [(str(name), members) for name, members in shock.items()]
+    weights = np.zeros((len(every), len(groups) + 2))
+    for column, (_, members) in enumerate(groups):
+        weights[list(select(members, known, str(parts.name), False).positions), column] = 1
+    if twice := [name for name, used in zip(every, weights.sum(axis=1), strict=True) if used > 1]:
+        raise ValueError(f"`shock` puts {twice} in several groups, so the bars would not add up.")
+    weights[-1, -1] = start and len(known) < len(every)
+    weights[:, -2] = 1 - weights.sum(axis=1)
+    names, kept = [*(name for name, _ in groups), _OTHER, _BASELINE], weights.any(axis=0)
+    return list(itertools.compress(names, kept)), weights[:, kept]
+
+
+def _sums(source: sources.Source, limit: int, parts: TensorVariable) -> list[xr.DataArray]:
+    """Return the parts' sum over the draws at which a bar exists, and their share, per draw."""
     group, limit = source.groups, count(limit, "draws")
     if not (group is None or isinstance(group, str)):
         raise ValueError(f"`group` must be one of {list(sources.GROUPS)}, not {group!r}.")
-    draws: Any = read_point(None, None)
-    if parameters_of([parts], None):
-        group = group or (None if source.idata is None else held_groups(source.idata)[0])
-        [draws] = sources.gather(source._replace(groups=group), [parts]).values()
+    if not parameters_of([parts], None):
+        source, group = source._replace(idata=None), None
+    group = group or next(iter(sources.held(source.idata, [parts])), None)
+    [draws] = sources.gather(source._replace(groups=group), [parts]).values()
     function, arrays = function_of([parts], draws.thin(limit).dataset, draws.model)
-    total, used, drawn = 0, 0, len(arrays[0])
+    total, used, drawn = np.zeros(()), np.zeros(()), len(arrays[0])
     for start in range(0, drawn, _CHUNK):
         [values] = function(*(x[start : start + _CHUNK] for x in arrays))
         finite = np.isfinite(values).all(axis=-1, keepdims=True)
         total, used = total + np.where(finite, values, 0).sum(axis=0), used + finite.sum(axis=0)
-    return total, used, drawn, draws
+    one = replace(draws, dataset=draws.dataset.isel(chain=[0], draw=[0]))
+    sums = labelled(total[None, None] / drawn, parts, one)[0, 0].drop_vars(SAMPLE_DIMS)
+    return [sums, sums[..., 0].drop_vars(sums.dims[-1:]).copy(data=np.squeeze(used, -1) / drawn)]
 
 
 def _stack(ax: Any, dates: pd.Index, values: np.ndarray, names: Sequence[str]) -> None:
@@ -259,12 +285,3 @@ def _stack(ax: Any, dates: pd.Index, values: np.ndarray, names: Sequence[str]) -
             # Or the axis would end at the foot of the outermost bar, with no margin.
             bar.sticky_edges.y.clear()
         above, below = above + np.maximum(heights, 0), below + np.minimum(heights, 0)
-
-
-def _finish(axes: np.ndarray, legend: bool) -> Any:
-    """Put the legend beside a single panel, since the bars leave no room in it."""
-    if legend and axes.size == 1:
-        axes.flat[0].legend(
-            frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
-        )
-    return layout.finish(axes, legend and axes.size > 1)

@@ -1,7 +1,6 @@
 """Spectra and impulse responses."""
 
 import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import pymc as pm
 
 from pymc_sysprior.plots import layout, sources
 from pymc_sysprior.sampling.arguments import count
-from pymc_sysprior.statistics.arguments import Selection, Selector, as_band, select_axes
+from pymc_sysprior.statistics.arguments import Selector, as_band, select_axes
 from pymc_sysprior.statistics.moments import variance
 from pymc_sysprior.statistics.responses import impulse_response
 from pymc_sysprior.statistics.spectrum import spectral_density
@@ -61,7 +60,7 @@ def plot_spectrum(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or None
+    idata : InferenceData, DataTree, Mode or None
         A result.
     system : AR, ARMA, VAR or StateSpace
         Built from the model's variables. It need not have had a prior.
@@ -106,13 +105,11 @@ def plot_spectrum(
         curves = curves / (total[..., None] if variables.dropped else total[..., None, :])
     source = sources.Source("plot_spectrum", idata, groups, model, random_seed)
     request = _Request(source, prob, paths, draws, ax, label, color)
-    kept = _names(variables, system.variables)
-    axes, titles = _draw_fans(request, curves, grid, kept, "stationary")
+    axes, titles = _draw_fans(request, curves, grid, system, [variables], "stationary")
     for panel, title in zip(axes.flat, titles, strict=True):
         _period_axis(panel, band, longest)
         panel.set_yscale("log" if log else "linear")
-        named = variables.dropped and not system.univariate
-        _entitle(panel, [*title, *([system.variables[variables.positions[0]]] if named else [])])
+        layout.entitle(panel, ", ".join(title[: -1 if system.univariate else None]))
     layout.label_edges(axes, "Period", "Spectral density" + (" / variance" if normalize else ""))
     return layout.finish(axes, legend)
 
@@ -142,7 +139,7 @@ def plot_impulse_response(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or None
+    idata : InferenceData, DataTree, Mode or None
         A result.
     system : AR, ARMA, VAR or StateSpace
         Built from the model's variables. It need not have had a prior.
@@ -183,14 +180,10 @@ def plot_impulse_response(
     curves = impulse_response(system, horizon, cumulative, variable=variable, shock=shock)
     source = sources.Source("plot_impulse_response", idata, groups, model, random_seed)
     request = _Request(source, prob, paths, draws, ax, label, color)
-    kept = _names(variables, system.variables) + _names(shocks, system.shocks)
     grid = np.arange(int(horizon) + 1)
-    axes, titles = _draw_fans(request, curves, grid, kept, "defined", focus=True)
-    pairs = itertools.cycle(itertools.product(variables.positions, shocks.positions))
-    for panel, title, (row, column) in zip(axes.flat, titles, pairs, strict=False):
-        member = title[: len(title) - len(kept)]
-        arrow = f"{system.shocks[column]} → {system.variables[row]}"
-        _entitle(panel, member if system.univariate else [*member, arrow])
+    axes, titles = _draw_fans(request, curves, grid, system, [variables, shocks], "defined")
+    for panel, (*member, row, column) in zip(axes.flat, titles, strict=True):
+        layout.entitle(panel, ", ".join(member + [f"{column} → {row}"] * (not system.univariate)))
         panel.axhline(0, color="black", linewidth=0.6, zorder=1)
         panel.set_xmargin(0)
         panel.locator_params(axis="x", integer=True, steps=[1, 2, 4, 5, 10])
@@ -199,23 +192,22 @@ def plot_impulse_response(
 
 
 def _draw_fans(
-    request: _Request, curves: Any, grid: np.ndarray, kept: list, word: str, focus: bool = False
+    request: _Request, curves: Any, grid: np.ndarray, system: System, last: list, word: str
 ) -> tuple[np.ndarray, list[tuple[str, ...]]]:
-    """Draw curves shaped ``(*batch, grid, *kept)``; return the axes and each panel's labels.
+    """Draw curves shaped ``(*batch, grid, *last)``; return the axes and each panel's labels.
 
-    ``kept`` holds the labels along each last axis, and ``word`` says what a finite curve is. With
-    ``focus``, the vertical axis keeps the posterior legible beside the priors.
+    ``last`` are the selections along the last axes, and ``word`` says what a finite curve is. For
+    responses, the vertical axis keeps the posterior legible beside the priors.
     """
+    kept = [x for x in last if not x.dropped]
     levels, limit = layout.probabilities(request.prob), count(request.draws, "draws")
     paths = request.paths and count(request.paths, "paths")
-    layout.check_color(request.color)
     groups = sources.gather(request.source, [curves])
-    values, names = {}, list(groups)
+    values = {}
     for name, draws in groups.items():
         array = np.concatenate(draws.thin(limit).evaluate([curves])[0])
         values[name] = array = np.moveaxis(array, -1 - len(kept), -1)
         shape = array.shape[1:-1]
-        layout.check_panels(request.ax, shape, _REMEDY)
         if not np.isfinite(array).all(axis=-1).any():
             raise ValueError(
                 f"None of the {len(array)} draws in {name!r} is {word}, so there is nothing to "
@@ -223,18 +215,20 @@ def _draw_fans(
             )
     batch = sources.batch_labels(curves, shape[: len(shape) - len(kept)], draws)
 
-    axes = layout.panels(request.ax, shape)
-    for name, style in layout.styles(names, request.label, request.color, axes.flat[0]).items():
+    axes = layout.panels(request.ax, shape, _REMEDY, request.color)
+    for name, style in layout.styles(groups, request.label, request.color, axes.flat[0]).items():
         array = values[name].reshape(len(values[name]), axes.size, len(grid))
         finite = np.isfinite(array).all(axis=-1)
         text = style.label_for(finite.mean(), word)
         for i, panel in enumerate(axes.flat):
             layout.fan(panel, grid, array[finite[:, i], i], levels, paths, style, text)
-    if focus and len(names) > 1 and "posterior" in names:
+    if len(last) > 1 and len(groups) > 1 and "posterior" in groups:
         curves_by_panel = values["posterior"].reshape(-1, axes.size, len(grid)).swapaxes(0, 1)
         for panel, rows in zip(axes.flat, curves_by_panel, strict=True):
             _focus(panel, rows[np.isfinite(rows).all(axis=-1)], levels[0])
-    return axes, list(itertools.product(*batch, *kept))
+    long = {name: text.replace("$", r"\$") for name, text in system.long_names.items()}
+    names = [[long.get(name, name) for name in x.axis.labels] for x in last]
+    return axes, list(itertools.product(*batch, *names))
 
 
 def _focus(ax: Any, rows: np.ndarray, level: float) -> None:
@@ -244,16 +238,6 @@ def _focus(ax: Any, rows: np.ndarray, level: float) -> None:
         (bottom, top), low, high = ax.get_ylim(), band.min(initial=0), band.max(initial=0)
         if 0 < _CROWDED * (span := high - low) < top - bottom:
             ax.set_ylim(max(bottom, low - span), min(top, high + span), auto=None)
-
-
-def _names(selection: Selection, names: Sequence[str]) -> list[list[str]]:
-    """Return the labels along an axis as a list of one, or no list if the axis is dropped."""
-    return [] if selection.dropped else [[names[i] for i in selection.positions]]
-
-
-def _entitle(ax: Any, parts: Sequence[str]) -> None:
-    if parts:
-        ax.set_title(", ".join(parts), fontsize="medium")
 
 
 def _period_axis(ax: Any, band: list[float], longest: float) -> None:

@@ -47,7 +47,7 @@ def plot_joint(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or None
+    idata : InferenceData, DataTree, Mode or None
         A result.
     x, y : str or tensor
         A variable's name, an element such as ``"phi[0]"``, or any tensor built from the model's
@@ -89,8 +89,6 @@ def plot_joint(
     levels = layout.probabilities(prob)
     if kind not in ("density", "scatter") or not levels:
         raise ValueError(f"`kind` must be 'density', with a `prob`, or 'scatter', not {kind!r}.")
-    layout.check_color(color)
-    layout.check_panels(ax, (), "")
     is_system = isinstance(x, System)
     quantities = [_coefficients(x, y)] if is_system else [x] if y is None else [x, y]
     found = sources.gather(
@@ -106,22 +104,23 @@ def plot_joint(
     if is_system and graphs[0].name is None:  # type: ignore[union-attr]
         labels = [_entry_name(graphs[0], lag) for lag in range(2)]
     finite = {name: pair[np.isfinite(pair).all(axis=1)] for name, pair in pairs.items()}
-    densities = {
-        n: _density(n, pair, triangle, smoothing) for n, pair in finite.items() if kind == "density"
-    }
+    smooth = [name for name, draws in found.items() if kind == "density" and not draws.is_point]
+    densities = {name: _density(name, finite[name], triangle, smoothing) for name in smooth}
 
-    axes = layout.panels(ax, ())
+    axes = layout.panels(ax, (), color=color)
     panel = axes.flat[0]
     outline = _outline(panel) if triangle else None
-    for name, style in layout.styles(list(found), label, color, panel).items():
+    for name, style in layout.styles(found, label, color, panel).items():
         text = style.label_for(len(finite[name]) / len(pairs[name]))
-        if kind == "scatter":
+        if name not in smooth:
             _scatter(panel, finite[name], style, text)
         else:
             clip = outline if _stationary(finite[name]).all() else None
             _contours(panel, densities[name], finite[name], levels, style, clip)
             panel.plot([], [], color=style.color, linestyle=style.linestyle, label=text)
-    panel.set(xlabel=labels[0], ylabel=labels[1])
+    panel.set(
+        xlabel=sources.long_label(labels[0], found), ylabel=sources.long_label(labels[1], found)
+    )
     panel.autoscale_view()
     return layout.finish(axes, legend)
 
@@ -214,7 +213,8 @@ def _scatter(ax: Any, pair: np.ndarray, style: Style, text: str) -> None:
     count = min(len(pair), _SCATTERED)
     shown = pair[np.arange(count) * len(pair) // max(count, 1)]
     dots = {"color": style.color, "linestyle": "none", "marker": "o", "markeredgewidth": 0}
-    ax.plot(*shown.T, markersize=2.2, alpha=0.3, rasterized=True, **dots)
+    size = {"markersize": 2.2, "alpha": 0.3, "rasterized": True} if count > 1 else {"zorder": 4}
+    ax.plot(*shown.T, **size, **dots)
     ax.plot([], [], markersize=5, label=text, **dots)
 
 

@@ -1,12 +1,16 @@
 """Panels, colours, fans, legends and axes of dates. No setting of Matplotlib is changed."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+
+from pymc_sysprior import labels
 
 MAX_PANELS = 400
 # Of one band. Narrower bands lie on top of wider ones, and so look darker.
@@ -22,6 +26,7 @@ _GROUPS = {
 }
 # A year's label takes a third of an inch, and this leaves as much again between labels.
 _TICKS_PER_INCH = 1.5
+_LETTERS_PER_INCH = 11
 
 
 @dataclass(frozen=True)
@@ -33,23 +38,28 @@ class Style:
     linestyle: str
 
     def label_for(self, defined: float, word: str = "defined") -> str:
-        """Return the label, with the share of the draws shown if that is not all."""
-        if defined == 1:
-            return self.label
-        share = ">99%" if defined > 0.99 else "<1%" if 0 < defined < 0.01 else f"{defined:.0%}"
-        return f"{self.label} ({share} {word})"
+        """Return the label, with the share of the draws shown."""
+        return with_share(self.label, defined, word)
 
 
-def styles(groups: Sequence[str], label: str | None, color: Any, axes: Any) -> dict[str, Style]:
-    """Tell groups apart by colour, or, for a run with its own label or colour, by dashes alone."""
+def with_share(text: str, defined: float, word: str = "defined") -> str:
+    """Add the share of the draws shown, if that is not all."""
+    share = ">99%" if defined > 0.99 else "<1%" if 0 < defined < 0.01 else f"{defined:.0%}"
+    return text if defined == 1 else f"{text} ({share} {word})"
+
+
+def styles(groups: Mapping[str, Any], label: str | None, color: Any, axes: Any) -> dict[str, Style]:
+    """Tell groups of draws apart by colour, or, with a label or colour given, by dashes alone."""
     from matplotlib.colors import to_hex
 
     if color is None and label is not None:
         used = {to_hex(line.get_color()) for line in axes.get_lines()}
         color = next((c for c in _PALETTE if c.lower() not in used), _PALETTE[0])
     chosen = {}
-    for group in groups:
+    for group, draws in groups.items():
         text, own_color, linestyle = _GROUPS[group]
+        if draws is not None and draws.is_point:
+            text = "Mode" if draws.dataset else "Calibration"
         if label is not None:
             text = label if len(groups) == 1 else f"{label}, {text.lower()}"
         linestyle = "-" if len(groups) == 1 else linestyle
@@ -57,41 +67,59 @@ def styles(groups: Sequence[str], label: str | None, color: Any, axes: Any) -> d
     return chosen
 
 
-def check_color(color: Any) -> None:
-    """Refuse what Matplotlib would refuse only once half of the figure is drawn."""
+def at_dates(array: Any, date: Any) -> Any:
+    """Keep the dates that ``date=`` selects, in their order."""
+    if date is None:
+        return array
+    dates = labels.with_calendar(array.get_index("time"), array["time"].attrs)
+    return array.isel(time=np.unique(labels.locate(dates, date)))
+
+
+def members(array: xr.DataArray, but: Sequence[str] = ()) -> list[dict[Any, int]]:
+    """Return the position of each panel along the array's dimensions, but for some."""
+    sizes = {dim: size for dim, size in array.sizes.items() if dim not in but}
+    return [dict(zip(sizes, index, strict=True)) for index in np.ndindex(*sizes.values())]
+
+
+def title(member: xr.DataArray, dims: Iterable[Any]) -> str:
+    """Name a member by its coordinates, with long names where they have any."""
+    coords = [member[dim] for dim in dims if dim in member.coords]
+    texts = [x.attrs.get(labels.LONG_NAME + str(x.item())) or x.item() for x in coords]
+    return ", ".join(map(str, texts)).replace("$", r"\$")
+
+
+def entitle(ax: Any, text: str) -> None:
+    """Set a title, in lines that fit the panel."""
+    inches = ax.get_position().width * ax.figure.get_figwidth()
+    if text:
+        ax.set_title(textwrap.fill(text, int(_LETTERS_PER_INCH * inches) + 8), fontsize="medium")
+
+
+def panels(ax: Any, shape: tuple[int, ...], remedy: str = "", color: Any = None) -> np.ndarray:
+    """Return the caller's axes, or those of a new figure, as an array of the given shape.
+
+    The colour is checked here, as Matplotlib would refuse it only once half of a figure is drawn.
+    """
+    from matplotlib.axes import Axes
     from matplotlib.colors import is_color_like
 
     if color is not None and not is_color_like(color):
         raise ValueError(f"`color` must be one Matplotlib colour, not {color!r}.")
-
-
-def check_panels(ax: Any, shape: tuple[int, ...], remedy: str) -> None:
-    """Require that the caller's axes, if any, are one for each panel."""
-    from matplotlib.axes import Axes
-
-    count = math.prod(shape)
-    if count > MAX_PANELS:
+    if (count := math.prod(shape)) > MAX_PANELS:
         raise ValueError(f"The plot would have {count} panels; the limit is {MAX_PANELS}. {remedy}")
-    if ax is None:
-        return
-    given = np.asarray(ax, dtype=object)
-    if not all(isinstance(one, Axes) for one in given.flat):
-        raise TypeError(f"`ax` must be Matplotlib Axes or an array of them, not {ax!r}.")
-    transposed = given.squeeze().ndim == len(shape) == 2 and given.squeeze().shape != shape
-    if given.size != count or transposed:
-        raise ValueError(
-            f"The plot needs axes of shape {shape}, {count} in all, but `ax` has shape "
-            f"{given.shape}. {remedy}".rstrip()
-        )
-
-
-def panels(ax: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the caller's axes, or those of a new figure, as an array of the given shape."""
     if ax is not None:
-        return np.asarray(ax, dtype=object).reshape(shape)
+        given = np.asarray(ax, dtype=object)
+        if not all(isinstance(one, Axes) for one in given.flat):
+            raise TypeError(f"`ax` must be Matplotlib Axes or an array of them, not {ax!r}.")
+        transposed = given.squeeze().ndim == len(shape) == 2 and given.squeeze().shape != shape
+        if given.size != count or transposed:
+            raise ValueError(
+                f"The plot needs axes of shape {shape}, {count} in all, but `ax` has shape "
+                f"{given.shape}. {remedy}".rstrip()
+            )
+        return given.reshape(shape)
     import matplotlib.pyplot as plt
 
-    count = math.prod(shape)
     columns = shape[-1] if len(shape) > 1 else count if count < 4 else math.ceil(count**0.5)
     rows = math.ceil(count / columns)
     size = (5.5, 3.6) if count == 1 else (0.6 + 2.8 * columns, 0.8 + 2.1 * rows)
@@ -139,17 +167,21 @@ def explain_empty(ax: Any, x: np.ndarray) -> None:
     ax.set_yticks([])
 
 
-def finish(axes: np.ndarray, legend: bool) -> Any:
-    """Add the legend; return the array of axes, or its one member if it has no axis."""
+def finish(axes: np.ndarray, legend: bool, beside: bool = False) -> Any:
+    """Add the legend; return the array of axes, or its one member if it has no axis.
+
+    The legend of a single panel may go ``beside`` it, as bars leave no room in it.
+    """
     first = axes.flat[0]
-    handles, labels = first.get_legend_handles_labels()
+    handles, texts = first.get_legend_handles_labels()
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside and axes.size == 1 else {}
     figure = first.figure
     if legend and axes.size > 1 and figure.get_gid() == __name__:
         figure.legends.clear()
-        columns = min(len(labels), 2 if figure.get_figwidth() < 8 else 4)
-        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+        columns = min(len(texts), 2 if figure.get_figwidth() < 8 else 4)
+        figure.legend(handles, texts, loc="outside upper center", ncols=columns, frameon=False)
     elif legend:
-        first.legend(handles, labels, frameon=False, fontsize="small", handlelength=1.6)
+        first.legend(handles, texts, frameon=False, fontsize="small", handlelength=1.6, **place)
     return axes[()]
 
 

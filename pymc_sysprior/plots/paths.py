@@ -1,13 +1,11 @@
 """Fan charts over history and forecast."""
 
-import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pymc_sysprior import labels
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.draws.group import resample_indices
 from pymc_sysprior.plots import layout
@@ -15,19 +13,27 @@ from pymc_sysprior.sampling.arguments import count
 
 _ARRAYS = {"variable": "variables", "state": "states", "shock": "shocks"}
 _REMEDY = "Name the variables to plot."
-_DATA, _FUTURE = "Data", "dates after the data"
+_FUTURE = "dates after the data"
+# The arrays of `sample_paths` that are drawn over the paths, with their names and looks.
+_MARKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "data": ("Data", {"linewidth": 1.6, "marker": "o", "markersize": 3}),
+    "assumed": ("Assumed", {"linestyle": "none", "marker": "o", "markersize": 5, "mfc": "white"}),
+    "lower": ("Floor", {"linestyle": ":", "linewidth": 1.4}),
+}
 
 
-class _Series(NamedTuple):
-    """Draws with time and any axes of a batch, and the observations if there are any."""
+class _Panel(NamedTuple):
+    """The draws that have a path, as rows, their share of all, and what is drawn over them."""
 
     title: str
-    draws: xr.DataArray
-    data: xr.DataArray | None = None
+    time: xr.DataArray
+    rows: np.ndarray
+    share: float
+    marks: dict[str, xr.DataArray]
 
 
 def plot_paths(
-    paths: xr.Dataset | xr.DataArray,
+    paths: xr.Dataset | xr.DataArray | dict[str, Any],
     variable: Any = None,
     *,
     state: Any = None,
@@ -42,11 +48,14 @@ def plot_paths(
 ) -> Any:
     """Plot the median and quantiles of paths against the date, with the data in black.
 
+    Values that were assumed are circles, and a floor is a dotted line.
+
     Parameters
     ----------
-    paths : Dataset or DataArray
+    paths : Dataset, DataArray or dict
         The result of `sample_paths`; or any draws with a dimension ``time``, such as
-        ``paths["variables"].diff("time")`` or `evaluate` of `smoothed`.
+        ``paths["variables"].diff("time")`` or `evaluate` of `smoothed`. In a dict by label, the
+        first is the baseline, and the medians of the others are drawn beside it.
     variable : str or list of str, optional
         Each has a panel. A name that is no variable's is looked up among the states, and then among
         the shocks. By default all variables.
@@ -79,60 +88,65 @@ def plot_paths(
     'level'
     """
     levels, lines = layout.probabilities(prob), lines and count(lines, "lines")
-    layout.check_color(color)
+    runs = dict(paths) if isinstance(paths, dict) else {label: paths}
+    asked = {"variable": variable, "state": state, "shock": shock}
+    asked = {kind: x for kind, x in asked.items() if x is not None}
+    if not runs or (isinstance(paths, dict) and label is not None):
+        raise ValueError("A dict of `paths` needs a baseline, and its keys take `label`'s place.")
+    panels = {name: _panels(run, asked, date) for name, run in runs.items()}
+    first = next(iter(panels.values()))
+    if any([x.title for x in own] != [x.title for x in first] for own in panels.values()):
+        raise ValueError(f"The alternatives in `paths` have different variables. {_REMEDY}")
+
+    single = len(first) == 1 and not any(np.ndim(x) for x in asked.values())
+    axes = layout.panels(ax, () if single else (len(first),), _REMEDY, color)
+    for position, (name, own) in enumerate(panels.items()):
+        # An alternative is its median alone, which leaves the baseline's bands legible.
+        text = name if position or name is None or len(runs) == 1 else None
+        style = layout.styles({"posterior": None}, text, None if position else color, axes.flat[0])
+        line = replace(style["posterior"], linestyle="--" if position else "-")
+        line = replace(line, label=str(name or ("Median" if len(own[0].rows) > 1 else "Path")))
+        for one, panel in zip(axes.flat, own, strict=True):
+            _draw(one, panel, [] if position else levels, 0 if position else lines, line)
+        if not position:
+            bands = levels if label is None and len(first[0].rows) > 1 else [], line.color
+    _add_keys(axes, *bands)
+    return layout.finish(axes, legend)
+
+
+def _panels(paths: Any, asked: dict[str, Any], date: Any) -> list[_Panel]:
+    """Return a panel for each series that was asked for, and each member of a batch."""
     if not isinstance(paths, xr.Dataset | xr.DataArray) or "time" not in paths.dims:
         raise TypeError(
-            "`paths` must be the result of `sample_paths`, or a DataArray of draws with a "
-            f"dimension 'time'; got {type(paths).__name__}."
+            "`paths` must be the result of `sample_paths`, a DataArray of draws with a dimension "
+            f"'time', or a dict of those; got {type(paths).__name__}."
         )
-    if date is not None:
-        rows = labels.locate(
-            labels.with_calendar(paths.get_index("time"), paths["time"].attrs), date
-        )
-        paths = paths.isel(time=np.unique(rows))
-    asked = {"variable": variable, "state": state, "shock": shock}
-    chosen = _choose(paths, {kind: x for kind, x in asked.items() if x is not None})
-    panels = [panel for series in chosen for panel in _members(series)]
-    single = len(panels) == 1 and not any(np.ndim(x) for x in asked.values())
-    layout.check_panels(ax, () if single else (len(panels),), _REMEDY)
-    rows_of = [_complete_rows(panel) for panel in panels]
-    if not any(share for _, share in rows_of):
+    panels = []
+    for name, draws, marks in _choose(layout.at_dates(paths, date), asked):
+        for at in layout.members(draws, but=(*SAMPLE_DIMS, "time", "sample")):
+            one = draws.isel(at)
+            title = ", ".join(filter(None, [layout.title(one, at), name]))
+            own = {key: x.isel(at, missing_dims="ignore") for key, x in marks.items()}
+            panels.append(_Panel(title, one["time"], *_complete_rows(one), own))
+    if not any(panel.share for panel in panels):
         raise ValueError(
             f"No draw of {panels[0].title or 'the paths'!r} is finite, so there is nothing to "
             "plot. The data say nothing about the level of a unit root that no observed variable "
             "has."
         )
-
-    axes = layout.panels(ax, () if single else (len(panels),))
-    style = layout.styles(["posterior"], label, color, axes.flat[0])["posterior"]
-    style = replace(style, label=label or "Median")
-    dates = paths.get_index("time")
-    x = dates.to_numpy()
-    for one, panel, (rows, share) in zip(axes.flat, panels, rows_of, strict=True):
-        if share:
-            layout.fan(one, x, rows, levels, lines, style, style.label_for(share))
-        else:
-            layout.explain_empty(one, x)
-        _mark_future(one, x, paths)
-        _draw_data(one, x, panel.data)
-        if rows.size and np.nanmin(median := np.median(rows, axis=0)) < 0 < np.nanmax(median):
-            one.axhline(0, color="black", linewidth=0.6, zorder=1)
-        one.set_title(panel.title, fontsize="medium")
-        layout.format_dates(one, dates)
-    _add_keys(axes, x, [] if label else levels, style.color)
-    return layout.finish(axes, legend)
+    return panels
 
 
-def _choose(paths: xr.Dataset | xr.DataArray, asked: dict[str, Any]) -> list[_Series]:
-    """Return the series that were asked for, in order."""
+def _choose(paths: xr.Dataset | xr.DataArray, asked: dict[str, Any]) -> list[tuple[str, Any, dict]]:
+    """Return the title, the draws and the marks of each series that was asked for, in order."""
     if isinstance(paths, xr.DataArray):
-        arrays, data = {kind: paths for kind in _ARRAYS if kind in paths.coords}, None
+        arrays, marks = {kind: paths for kind in _ARRAYS if kind in paths.coords}, {}
         if not asked:
-            named = [str(paths[kind].item()) for kind in arrays if paths[kind].ndim == 0]
-            return [_Series(", ".join(named) or ("" if arrays else str(paths.name or "")), paths)]
+            named = layout.title(paths, [kind for kind in arrays if paths[kind].ndim == 0])
+            return [(named or ("" if arrays else str(paths.name or "")), paths, {})]
     else:
         arrays = {kind: paths[key] for kind, key in _ARRAYS.items() if key in paths}
-        data = paths.get("data")
+        marks = {key: paths[key] for key in _MARKS if key in paths}
     known = {kind: np.atleast_1d(array[kind]).tolist() for kind, array in arrays.items()}
     chosen = []
     for kind, names in (asked or {"variable": known.get("variable", [])}).items():
@@ -143,30 +157,19 @@ def _choose(paths: xr.Dataset | xr.DataArray, asked: dict[str, Any]) -> list[_Se
                 listing = "; ".join(f"{x}s {names}" for x, names in known.items()) or "no names"
                 raise ValueError(f"The paths have no {kind} {name!r}. They have {listing}.")
             at = {found: name} if found in arrays[found].dims else {}
-            seen = data.sel(at) if data is not None and found == "variable" else None
-            title = f"{name} shock" if found == "shock" else str(name)
-            chosen.append(_Series(title, arrays[found].sel(at), seen))
+            own = {key: x.sel(at) for key, x in marks.items() if found == "variable"}
+            title = layout.title(draws := arrays[found].sel(at), [found])
+            chosen.append(
+                (f"{title} shock" if found == "shock" and title == name else title, draws, own)
+            )
     if not chosen:
         raise ValueError(f"There is nothing to plot. {_REMEDY}")
     return chosen
 
 
-def _members(series: _Series) -> list[_Series]:
-    """Split a series along any further dimensions."""
-    draws = series.draws
-    dims = [dim for dim in draws.dims if dim not in (*SAMPLE_DIMS, "time", "sample")]
-    members = []
-    for index in itertools.product(*(range(draws.sizes[dim]) for dim in dims)):
-        at = dict(zip(dims, index, strict=True))
-        parts = [*(str(draws.get_index(dim)[i]) for dim, i in at.items()), series.title]
-        data = None if series.data is None else series.data.isel(at)
-        members.append(_Series(", ".join(filter(None, parts)), draws.isel(at), data))
-    return members
-
-
-def _complete_rows(series: _Series) -> tuple[np.ndarray, float]:
+def _complete_rows(draws: xr.DataArray) -> tuple[np.ndarray, float]:
     """Return the draws that have a path, as rows of equal weight, and their share."""
-    draws = series.draws.transpose(..., "time")
+    draws = draws.transpose(..., "time")
     rows = draws.to_numpy().reshape(-1, draws.sizes["time"]).astype(float)
     if "log_weights" in draws.coords:
         weights = draws["log_weights"].transpose(*draws.dims[:-1]).to_numpy()
@@ -176,33 +179,41 @@ def _complete_rows(series: _Series) -> tuple[np.ndarray, float]:
     return rows[complete], float(complete.mean())
 
 
-def _mark_future(ax: Any, x: np.ndarray, paths: xr.Dataset | xr.DataArray) -> None:
-    future = paths["future"].to_numpy() if "future" in paths.coords else np.zeros(0, bool)
-    if future.any() and not future.all() and all(p.get_gid() != _FUTURE for p in ax.patches):
+def _draw(ax: Any, panel: _Panel, levels: list[float], lines: int, style: layout.Style) -> None:
+    """Draw one run in one panel. What all runs share is drawn once."""
+    x, rows, drawn = panel.time.to_numpy(), panel.rows, {a.get_gid() for a in ax.get_children()}
+    if panel.share:
+        layout.fan(ax, x, rows, levels, lines, style, style.label_for(panel.share))
+    else:
+        layout.explain_empty(ax, x)
+    future = panel.time["future"].to_numpy() if "future" in panel.time.coords else np.zeros(0, bool)
+    if future.any() and not future.all() and _FUTURE not in drawn:
         ax.axvspan(x[~future][-1], x[-1], color="0.95", linewidth=0, zorder=0, gid=_FUTURE)
+    for key, values in panel.marks.items():
+        name, look = _MARKS[key]
+        if values.isnull().all() or (key == "data" and name in drawn):
+            continue
+        seen = np.pad(values.notnull().to_numpy(), 1)
+        # An observation that has no neighbour is no part of a line, and needs a dot.
+        alone = (
+            {"markevery": (seen[1:-1] & ~seen[:-2] & ~seen[2:]).tolist()} if key == "data" else {}
+        )
+        look = look | ({"markeredgecolor": style.color} if key == "assumed" else alone)
+        ax.plot(x, values.to_numpy(), color="black", zorder=4, gid=name, **look)
+    if rows.size and np.nanmin(median := np.median(rows, axis=0)) < 0 < np.nanmax(median):
+        ax.axhline(0, color="black", linewidth=0.6, zorder=1)
+    layout.entitle(ax, panel.title)
+    layout.format_dates(ax, panel.time.to_index())
 
 
-def _draw_data(ax: Any, x: np.ndarray, data: xr.DataArray | None) -> None:
-    """Draw the observations once, with a dot for each that has no neighbour."""
-    if data is None or data.isnull().all() or _has_data(ax):
-        return
-    seen = np.pad(data.notnull().to_numpy(), 1)
-    alone = (seen[1:-1] & ~seen[:-2] & ~seen[2:]).tolist()
-    style = {"color": "black", "linewidth": 1.6, "markersize": 3, "zorder": 4, "gid": _DATA}
-    ax.plot(x, data.to_numpy(), marker="o", markevery=alone, **style)
-
-
-def _has_data(ax: Any) -> bool:
-    return any(line.get_gid() == _DATA for line in ax.get_lines())
-
-
-def _add_keys(axes: np.ndarray, x: np.ndarray, levels: list[float], color: Any) -> None:
-    """Put the legend's entries for the bands and the data on the first panel, which it reads."""
-    first = axes.flat[0]
+def _add_keys(axes: np.ndarray, levels: list[float], color: Any) -> None:
+    """Put the legend's entries for the bands and the marks on the first panel, which it reads."""
+    first, drawn = axes.flat[0], {line.get_gid() for ax in axes.flat for line in ax.get_lines()}
     present = first.get_legend_handles_labels()[1]
     for depth, level in reversed(list(enumerate(levels, 1))):
         if (text := f"{100 * level:g}% band") not in present:
             alpha = 1 - (1 - layout.OPACITY) ** depth
-            first.fill_between(x[:0], [], [], color=color, alpha=alpha, linewidth=0, label=text)
-    if _DATA not in present and any(map(_has_data, axes.flat)):
-        first.plot(x[:0], [], color="black", linewidth=1.6, label=_DATA)
+            first.fill_between([], [], [], color=color, alpha=alpha, linewidth=0, label=text)
+    for name, look in _MARKS.values():
+        if name in drawn and name not in present:
+            first.plot([], [], color="black", label=name, **look)

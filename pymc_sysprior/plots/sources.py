@@ -7,7 +7,15 @@ import numpy as np
 import pymc as pm
 
 from pymc_sysprior.checks.prior_draws import draw_composite, draw_marginal
-from pymc_sysprior.draws import Draws, ForeignDrawsError, held_groups, optional_model, read_groups
+from pymc_sysprior.draws import (
+    Draws,
+    ForeignDrawsError,
+    held_groups,
+    optional_model,
+    parameters_of,
+    read_groups,
+    read_point,
+)
 from pymc_sysprior.draws.expressions import base_name, graph_of
 from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.sampling.arguments import root_seed
@@ -41,6 +49,13 @@ class Source(NamedTuple):
     random_seed: Any
 
 
+def held(idata: Any, graphs: Sequence[Any]) -> list[str]:
+    """Return the groups at hand. A mode or a calibration takes the posterior's place."""
+    if idata is None:
+        return [] if any(x is None or parameters_of([x], None) for x in graphs) else ["posterior"]
+    return ["posterior"] if read_point(idata, None) else held_groups(idata)
+
+
 def gather(
     source: Source, quantities: Sequence[Any], all_by_default: bool = False
 ) -> dict[str, Draws]:
@@ -51,14 +66,18 @@ def gather(
     """
     caller, idata, groups, model, random_seed = source
     in_context, model = model is None, optional_model(model, caller)
-    held = [] if idata is None else held_groups(idata)
     graphs = [graph_of(quantity, model) for quantity in quantities]
+    given = held(idata, graphs)
     drawable = model is not None and all(graph is not None for graph in graphs)
-    every = groups is None and all_by_default and model is not None and (drawable or not held)
-    names = group_names(groups, [*held, *(["marginal", "prior"] if every else [])])
-    wanted = [name for name in held if name in names]
+    every = groups is None and all_by_default and model is not None and (drawable or not given)
+    every &= idata is not None or not given
+    names = group_names(groups, [*given, *(["marginal", "prior"] if every else [])])
+    wanted = [name for name in given if name in names]
     try:
-        found = read_groups(idata, model, wanted, redraw_prior=True) if wanted else {}
+        if wanted and (point := read_point(idata, model)):
+            found = {"posterior": point}
+        else:
+            found = read_groups(idata, model, wanted, redraw_prior=True) if wanted else {}
     except ForeignDrawsError:
         # The model in context need not be the result's, if the plot takes nothing from it.
         if not in_context or len(wanted) < len(names):
@@ -82,6 +101,12 @@ def gather(
                     "of `groups`."
                 ) from error
     return {name: found[name].unweighted() for name in names if name in found}
+
+
+def long_label(name: str, groups: dict[str, Draws]) -> str:
+    """Return a parameter's long name if the model has one for it, and otherwise its name."""
+    known = getattr(next(iter(groups.values())).model, "named_vars", {})
+    return getattr(known[name].tag, "long_name", "") or name if name in known else name
 
 
 def batch_labels(curves: Any, shape: tuple[int, ...], draws: Draws) -> list[list[str]]:

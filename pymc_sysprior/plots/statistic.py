@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.checks.stated import Stated, stated_elements
-from pymc_sysprior.draws import Draws, element_labels, flat, held_groups, optional_model
+from pymc_sysprior.draws import Draws, element_labels, flat, optional_model
 from pymc_sysprior.draws.expressions import base_name
 from pymc_sysprior.estimation.statistic import labelled
 from pymc_sysprior.evidence.smoothing import weighted_density
@@ -45,7 +45,7 @@ def plot_statistic(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or None
+    idata : InferenceData, DataTree, Mode or None
         A result. A composite prior that it lacks is drawn from the model.
     statistic : str or tensor
         A variable's name, an element such as ``"phi[0]"``, or any tensor built from the model's
@@ -85,7 +85,6 @@ def plot_statistic(
     names = sources.group_names(groups, _GROUPS, _GROUPS)
     if groups is not None and "stated" in names:
         model = current_model(model, "plot_statistic")
-    layout.check_color(color)
     if not 0 < smoothing < np.inf:
         raise ValueError(f"`smoothing` must be positive, not {smoothing!r}.")
     if limits is not None and not (np.shape(limits) == (2,) and 0 < np.diff(limits)[0] < np.inf):
@@ -96,7 +95,7 @@ def plot_statistic(
 
     # The stated density alone still needs some values of the statistic to start from.
     wanted = [name for name in names if name != "stated"]
-    wanted = wanted or (["prior"] if idata is None else held_groups(idata)[-1:])
+    wanted = wanted or (["prior"] if idata is None else sources.held(idata, [])[-1:])
     chosen = None if groups is None else wanted
     source = sources.Source("plot_statistic", idata, chosen, model, random_seed)
     draws = sources.gather(source, [statistic], all_by_default=True)
@@ -107,17 +106,15 @@ def plot_statistic(
         stated = _stated(prior, list(draws.values())[-1], statistic, coords)
         if groups is not None and not any(map(_can_be_shown, stated)):
             raise ValueError(f"The stated distribution is not defined: {stated[0].reason}.")  # type: ignore[union-attr]
-    shape = template.shape[2:]
-    layout.check_panels(ax, shape, "Select elements with `coords`.")
 
-    axes = layout.panels(ax, shape)
+    axes = layout.panels(ax, template.shape[2:], "Select elements with `coords`.", color)
     shown = [name for name in names if name in values or (name == "stated" and any(stated))]
-    styles = layout.styles(shown, label, color, axes.flat[0])
+    styles = layout.styles({name: draws.get(name) for name in shown}, label, color, axes.flat[0])
     columns = {n: flat(x).reshape(-1, axes.size) for n, x in values.items() if n in names}
     for i, (panel, text) in enumerate(zip(axes.flat, element_labels(template), strict=True)):
         own = {name: x[:, i] for name, x in columns.items()}
         _draw(panel, own, stated[i], styles, limits, smoothing)
-        panel.set_xlabel(text)
+        panel.set_xlabel(sources.long_label(text, draws))
         # Above the curves there is room for the legend.
         panel.set_ymargin(0.07 * len(styles) if legend and axes.size == 1 else 0.05)
     return layout.finish(axes, legend)

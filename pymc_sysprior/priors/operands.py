@@ -84,7 +84,7 @@ def axes_of(statistic: Any, tensor: Variable, dims: Any, model: pm.Model) -> lis
         known = known or named_axes(tensor, stated)
     dims = [None] * tensor.ndim if dims is None else [dims] if isinstance(dims, str) else dims
     axes = []
-    for dim, (name, labels) in zip(dims, (x or ("axis", None) for x in known), strict=True):
+    for dim, (name, labels, _) in zip(dims, (x or NamedAxis("axis") for x in known), strict=True):
         names = model.coords.get(dim)
         # Coords hold timestamps, but the statistic knows its fiscal quarters and its time zone.
         same = names and labels and list(as_timestamps(pd.Index(labels))) == list(names)

@@ -78,10 +78,15 @@ def select_axes(system: System, variable: Selector, shock: Selector) -> tuple[Se
     """Resolve ``variable=`` and ``shock=``. By default the shocks are those with names."""
     check_system(system)
     shocks = select(shock, system.shocks, "shock", system.univariate)
-    return (
-        select(variable, system.variables, "variable", system.univariate),
-        shocks._replace(length=len(system.all_shocks)),
-    )
+    variables = select(variable, system.variables, "variable", system.univariate)
+    shocks = shocks._replace(length=len(system.all_shocks))
+    return with_long_names(system, variables), with_long_names(system, shocks)
+
+
+def with_long_names(system: System, selection: Selection) -> Selection:
+    """Let an axis carry the system's long names into results and plots."""
+    long_names, axis = tuple(system.long_names.items()), selection.axis
+    return selection._replace(axis=axis and axis._replace(long_names=long_names))
 
 
 def summed_axes(system: System, variable: Selector, shock: Selector) -> tuple[Selection, Selection]:

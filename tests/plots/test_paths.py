@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 
@@ -129,3 +130,68 @@ def test_shocks_without_names_are_among_the_others():
     plain = sysprior.VAR([[[0.5, 0], [0.3, 0.4]]])
     total = value(sysprior.shock_contributions(plain, DATA.to_numpy(), variable=1)).sum(axis=-1)
     assert_allclose(curve(ax, "Sum of the shocks")[1], total, atol=1e-12)
+
+
+def test_alternatives_are_medians_beside_the_baseline_and_assumptions_are_marked(paths):
+    stated = xr.full_like(paths["data"], np.nan)
+    other = (paths + 1).assign(assumed=stated.where(~paths["future"], 7.0))
+    other["lower"] = stated.where(~paths["future"], -2.0)
+    ax = sysprior.plot_paths({"Baseline": paths, "Boom": other}, "output", prob=0.5)
+    assert labels(ax) == ["Baseline", "Boom", "50% band", "Data", "Assumed", "Floor"]
+    assert_allclose(curve(ax, "Boom")[1], curve(ax, "Baseline")[1] + 1)
+    assert line(ax, "Boom").get_color() != line(ax, "Baseline").get_color()
+    assert sum(len(x.get_paths()) for x in ax.collections) == 1
+    marks = {x.get_gid(): x.get_ydata() for x in ax.get_lines()}
+    assert_allclose(marks["Assumed"], [np.nan] * 30 + [7] * 4)
+    assert_allclose(marks["Floor"], [np.nan] * 30 + [-2] * 4)
+    with pytest.raises(ValueError, match="different variables"):
+        sysprior.plot_paths({"a": paths, "b": paths["states"]})
+
+
+def test_a_decomposition_that_the_user_made_has_the_same_bars():
+    var = sysprior.VAR([[[0.5, 0], [0.3, 0.4]]], variables=list(DATA))
+    parts = sysprior.shock_contributions(var, DATA)
+    ax = sysprior.plot_shock_contributions(None, 2 * parts, variable="inflation", date="2011")
+    assert ax.get_title() == "inflation"
+    assert_allclose(bars(ax)["output"][1], 2 * value(parts)[4:8, 1, 0])
+    with pytest.raises(TypeError, match="plotted as it is"):
+        sysprior.plot_shock_contributions(None, parts, DATA)
+    with pytest.raises(TypeError, match=r"has the axes \('time', 'variable'\)"):
+        sysprior.plot_shock_contributions(None, parts.sum(axis=-1))
+
+
+def test_a_mode_or_a_calibration_stands_for_draws():
+    ax = sysprior.plot_impulse_response(None, sysprior.AR([0.5]), 2)
+    assert_allclose(curve(ax, "Calibration")[1], [1, 0.5, 0.25])
+    assert labels(sysprior.plot_spectrum(None, sysprior.AR([0.5]))) == ["Calibration"]
+    with pm.Model():
+        cycle = sysprior.AR(pm.Normal("phi", [0.5, 0.2], 0.1))
+        mode = sysprior.find_mode()
+        ax = sysprior.plot_impulse_response(mode, cycle, 2)
+        assert_allclose(curve(ax, "Mode")[1], [1, 0.5, 0.45], atol=1e-5)
+        ax = sysprior.plot_joint(mode, cycle, groups=["marginal", "posterior"])
+        assert labels(ax) == ["Marginal prior", "Mode"]
+        ax = sysprior.plot_statistic(mode, "phi[1]", groups=["marginal", "posterior"])
+        assert_allclose(line(ax, "Mode").get_xdata(), 0.2, atol=1e-5)
+        ax = sysprior.plot_shock_contributions(mode, cycle, [1.0, 1, 2])
+        assert_allclose(curve(ax, "Sum of the shocks")[1], [0, 0, 1.3], atol=1e-5)
+
+
+def test_long_names_are_the_titles(tmp_path):
+    var = sysprior.VAR([[[0.5, 0], [0.3, 0.4]]], variables=list(DATA), shocks=["d", "s"])
+    var.long_names = {"output": "GDP in $", "d": "Demand"}
+    assert sysprior.plot_impulse_response(None, var)[0, 0].get_title() == r"Demand → GDP in \$"
+    first, second = sysprior.plot_fevd(None, var)
+    assert (first.get_title(), second.get_title()) == (r"GDP in \$", "inflation")
+    assert list(bars(first)) == ["Demand", "s"]
+    ax = sysprior.plot_paths(sysprior.evaluate(None, sysprior.smoothed(var, DATA)), "output")
+    assert (ax.get_title(), labels(ax)) == (r"GDP in \$", ["Path"])
+    with pm.Model():
+        sysprior.likelihood("y", var, DATA)
+        paths = sysprior.sample_paths(None, draws=3)
+    paths.to_netcdf(tmp_path / "paths.nc")
+    assert sysprior.plot_paths(xr.load_dataset(tmp_path / "paths.nc"), "d").get_title() == "Demand"
+    change = sysprior.revision(var, DATA[:-1], DATA, 1, variable="inflation")
+    parts = bars(sysprior.plot_shock_contributions(None, change))
+    news = DATA["output"].iloc[-1] - 0.5 * DATA["output"].iloc[-2]
+    assert_allclose(parts[r"GDP in \$"][1], [0] * 12 + [0.3 * news], atol=1e-12)
