@@ -1,7 +1,8 @@
 """A quarterly projection model on US levels, with three priors on how it behaves.
 
 Potential output, the neutral real rate and the inflation target have unit roots, so nothing is
-detrended beforehand. The equations are in ``projection_model.txt``.
+detrended beforehand. The equations are in ``projection_model.txt``. After the fit comes a
+whole forecasting round, that of early 2008.
 
 Run as ``python -m examples.projection_model``.
 """
@@ -59,9 +60,9 @@ CAUSES = {
 RATE_PATH = [3.0, 2.5, 2.0, 2.0]
 
 
-def load_data():
-    """Return the observed variables from 1960 to 2007, before the rate reached zero."""
-    return us_series("1960Q1").assign(gdp=log_gdp())[OBSERVED]
+def load_data(end="2007Q4"):
+    """Return the observed variables from 1960. By default they end before the rate reached zero."""
+    return us_series("1960Q1", end).assign(gdp=log_gdp())[OBSERVED]
 
 
 def system(values):
@@ -119,7 +120,7 @@ def plot(results, models, draws, random_seed):
     axes = figure.subplot_mosaic([["gap"] * 3, ["causes"] * 3, ["rate", "yearly", "ahead"]])
     (plain, model), (before, after) = models.values(), results.values()
     shared = {"draws": draws, "random_seed": random_seed}
-    future = {"horizon": 12, "conditions": {"rate": RATE_PATH}}
+    future = {"horizon": 12, "conditions": {"rate": RATE_PATH}, "using": "policy"}
     paths = sysprior.sample_paths(after, model=model, **future, **shared)
     history = {"date": slice(None, "2007Q4"), "prob": 0.68, "ax": axes["gap"]}
     both = sysprior.sample_paths(before, model=plain, **shared), paths
@@ -139,6 +140,53 @@ def plot(results, models, draws, random_seed):
     for ax, title in zip(panels, titles, strict=True):
         ax.set_title(title)
     return figure
+
+
+def forecast_round(values, draws=500, random_seed=1):
+    """Make the forecast of early 2008 at given parameters; return its paths and its figure."""
+    # The round adds a foreign output gap, which moves demand.
+    text = EQUATIONS.replace("+ demand;", "+ 0.1*foreign + demand;")
+    economy = sysprior.from_equations(
+        text + "foreign = 0.8*foreign(-1) + foreign_shock;",
+        variables=[*VARIABLES, "foreign"],
+        shocks={name: values[f"sd_{name}"] for name in SHOCKS} | {"foreign_shock": 0.5},
+        observed=OBSERVED,
+        parameters={name: values[name] for name in SHARES | POSITIVE},
+    )
+    old, new = load_data("2007Q3"), load_data()
+    # Judgement on the gap is information, and revises history. The foreign path is announced.
+    known = {"gap": {"2007Q4": 0.0}, "foreign": [-0.5, -1.2, -1.8, -2.0]}
+    assumptions = {
+        "condition_sd": {"gap": 0.3},
+        "using": {"foreign": "foreign_shock", "rate": "policy"},
+        "foreseen": ["foreign_shock"],
+        "lower": {"rate": 0},
+    }
+    rates = {"Baseline": RATE_PATH, "Rate kept at 3.5%": [3.5] * 4}
+    with pm.Model():
+        sysprior.likelihood("us", economy, new)
+        shared = {"horizon": 8, "draws": draws, "random_seed": random_seed, **assumptions}
+        paths = {
+            label: sysprior.sample_paths(None, conditions=known | {"rate": path}, **shared)
+            for label, path in rates.items()
+        }
+    shocks = paths["Baseline"]["shocks"].sel(shock=["foreign_shock", "policy"], time="2008")
+    print("\nShocks that the baseline implies, in standard deviations:\n")
+    print(shocks.mean(["chain", "draw"]).to_pandas().to_period("Q").round(1).to_string())
+
+    figure = plt.figure(figsize=(11, 9), layout="constrained")
+    axes = figure.subplot_mosaic([["rate", "yearly"], ["gap", "foreign"], ["news", "news"]])
+    since, titles = slice("2005", None), ["Bill rate", "Inflation", "Output gap", "Foreign gap"]
+    names = ["rate", "yearly", "gap", "foreign"]
+    sysprior.plot_paths(paths, names, date=since, ax=[axes[x] for x in names], legend=False)
+    keys = axes["rate"].get_legend_handles_labels()
+    figure.legend(*keys, loc="outside upper center", ncols=4, frameon=False)
+    change = sysprior.revision(economy, old, new, 8, variable="gap", date=since)
+    sysprior.plot_shock_contributions(None, change, ax=axes["news"])
+    titles.append("How the data of 2007Q4 revise the gap, before any assumption")
+    for ax, title in zip(axes.values(), titles, strict=True):
+        ax.set_title(title)
+    return paths, figure
 
 
 def main(draws=1400, tune=400, chains=2, output="output", **options):
@@ -168,6 +216,10 @@ def main(draws=1400, tune=400, chains=2, output="output", **options):
     for name, factor in factors.items():
         print(f"{SYSTEM_PRIORS[name]}: {factor.value:.2f} (numerical error {factor.nse:.2f})")
     save(plot(results, models, min(draws, 500), seed), output, "projection_model")
+    means = {
+        x.name: float(posteriors["With the system priors"][x.name].mean()) for x in model.free_RVs
+    }
+    save(forecast_round(means, min(draws, 500), seed)[1], output, "projection_round")
     return results, factors
 
 
