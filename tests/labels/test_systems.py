@@ -135,14 +135,14 @@ def test_blank_ends_are_harmless_and_keep_their_rows():
     assert_allclose(result[-2], COEFS[0] @ result[-3])
 
 
-def test_a_skipped_date_is_missing_where_the_system_allows_it():
-    gappy, arma = FRAME["rate"].drop(QUARTERS[4]), sysprior.ARMA([0.5], [0.3])
-    assert_allclose(
-        value(sysprior.shock_contributions(arma, gappy)),
-        value(sysprior.shock_contributions(arma, gappy.reindex(QUARTERS).to_numpy())),
-    )
-    with pytest.raises(ValueError, match="skips the date 1999Q3"):
-        sysprior.shock_contributions(sysprior.AR([0.5]), gappy)
+def test_a_skipped_date_is_missing():
+    gappy = FRAME["rate"].drop(QUARTERS[4])
+    for system in (sysprior.ARMA([0.5], [0.3]), sysprior.AR([0.5])):
+        assert_allclose(
+            value(sysprior.shock_contributions(system, gappy)),
+            value(sysprior.shock_contributions(system, gappy.reindex(QUARTERS).to_numpy())),
+            equal_nan=False,
+        )
 
 
 @pytest.mark.parametrize(
