@@ -95,7 +95,7 @@ def main(draws=2000, output="output", **options):
     """Draw from the prior with and without the ratio's density. ``options`` go to the sampler."""
     centre = system(parameters=CENTRES)
     print(f"At the centres of the marginal priors:\n{centre}")
-    print(f"Sacrifice ratio: {sacrifice_ratio(centre).eval():.3f}")
+    print(f"Sacrifice ratio: {sysprior.evaluate(None, sacrifice_ratio(centre)).item():.3f}")
 
     models = {"Determinacy alone": build_model(False), "With the system prior": build_model()}
     options = {"random_seed": 1} | options

@@ -29,25 +29,30 @@ def state_space():
     return ss
 
 
+def add_marginal_priors():
+    """Add the parameters to the model in context."""
+    pm.Beta("habit", mu=0.7, sigma=0.1)
+    pm.Gamma("elasticity", mu=0.3, sigma=0.15)
+    indexation = pm.Beta("indexation", mu=0.4, sigma=0.15)
+    slope = pm.Gamma("slope", mu=0.1, sigma=0.05)
+    pm.Beta("smoothing", mu=0.8, sigma=0.1)
+    on_gap = pm.Gamma("on_gap", mu=0.5, sigma=0.2)
+    # gEconpy has no solution past the edge of determinacy, so NUTS would diverge there. This
+    # prior starts at the edge, where the rate rises one for one with lasting inflation.
+    edge = 1 - on_gap * (1 - BETA) * (1 - indexation) / slope
+    pm.Truncated("on_inflation", pm.Gamma.dist(mu=1.5, sigma=0.25), pm.math.maximum(edge, 0.01))
+    pm.Beta("persistence", mu=0.6, sigma=0.15)
+    pm.Gamma("sigma_spending", mu=0.3, sigma=0.15)
+    pm.Gamma("sigma_cost", mu=2, sigma=0.7)
+    pm.Gamma("sigma_policy", mu=0.6, sigma=0.25)
+
+
 def build_model(system_priors=True, ss=None):
     """Build the model on data from 1984 to 2007, when one policy rule is plausible."""
     ss = ss or state_space()
     data = us_series("1984Q1")[VARIABLES].to_timestamp()
     with pm.Model(coords=ss.coords) as model:
-        pm.Beta("habit", mu=0.7, sigma=0.1)
-        pm.Gamma("elasticity", mu=0.3, sigma=0.15)
-        indexation = pm.Beta("indexation", mu=0.4, sigma=0.15)
-        slope = pm.Gamma("slope", mu=0.1, sigma=0.05)
-        pm.Beta("smoothing", mu=0.8, sigma=0.1)
-        on_gap = pm.Gamma("on_gap", mu=0.5, sigma=0.2)
-        # gEconpy has no solution past the edge of determinacy, so NUTS would diverge there. This
-        # prior starts at the edge, where the rate rises one for one with lasting inflation.
-        edge = 1 - on_gap * (1 - BETA) * (1 - indexation) / slope
-        pm.Truncated("on_inflation", pm.Gamma.dist(mu=1.5, sigma=0.25), pm.math.maximum(edge, 0.01))
-        pm.Beta("persistence", mu=0.6, sigma=0.15)
-        pm.Gamma("sigma_spending", mu=0.3, sigma=0.15)
-        pm.Gamma("sigma_cost", mu=2, sigma=0.7)
-        pm.Gamma("sigma_policy", mu=0.6, sigma=0.25)
+        add_marginal_priors()
         ss.build_statespace_graph(data - data.mean(), add_norm_check=False, add_bk_check=True)
         # That a unique solution exists is known before the data are seen.
         sysprior.mark_as_prior(DETERMINACY)

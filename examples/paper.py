@@ -10,7 +10,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 
 import pymc_sysprior as sysprior
 from examples.report import save
@@ -48,8 +47,8 @@ def moments(draws):
 def outline_bound(ax):
     """Draw the curve on which the share is 0.6, and cut the smoothed density off there."""
     grid = np.meshgrid(*(np.linspace(*limits, 400) for limits in CORNER.values()))
-    phi = pt.tensor(shape=(None, None, 2))
-    share = sysprior.variance_share(sysprior.AR(phi), periods=(8, 32)).eval({phi: np.dstack(grid)})
+    cycles = sysprior.AR(np.dstack(grid))
+    share = sysprior.evaluate(None, sysprior.variance_share(cycles, periods=(8, 32)))
     regions = list(ax.collections)
     curve = ax.contour(*grid, np.nan_to_num(share), [0.6], colors="black", linewidths=0.8)
     for region in regions:

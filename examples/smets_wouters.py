@@ -54,7 +54,8 @@ def simulate(quarters=160, burn_in=400, seed=1):
     economy, rng = system(MODE), np.random.default_rng(seed)
     shocks = dict(zip(SHOCKS, rng.normal(size=(len(SHOCKS), burn_in + quarters)), strict=True))
     path = sysprior.scenario(economy, burn_in + quarters - 1, shocks=shocks, variable=OBSERVED)
-    values = (path[burn_in:] + sysprior.steady_state(economy, variable=OBSERVED)).eval()
+    levels = path[burn_in:] + sysprior.steady_state(economy, variable=OBSERVED)
+    values = sysprior.evaluate(None, levels).to_numpy()
     return pd.DataFrame(values, pd.period_range("1965Q1", periods=quarters, freq="Q"), OBSERVED)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+import scipy.special
 import scipy.stats
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
@@ -12,15 +13,7 @@ from examples import projection_model, smets_wouters
 from pymc_sysprior.evaluation import Evaluator
 from tests.statistics.support import value
 from tests.systems.equations.support import stacked_path
-from tests.tools import PYTHON, QUIET, pymc_6_only
-
-# Compiling a gradient would take a minute, so these runs are interpreted, and far too short.
-SHORT = {"nuts_sampler": "pymc", "compile_kwargs": {"mode": PYTHON}, "max_treedepth": 2, **QUIET}
-too_short = pytest.mark.filterwarnings(
-    "ignore::pymc_sysprior.exceptions.ConvergenceWarning",
-    "ignore::pymc_sysprior.exceptions.ReliabilityWarning",
-    "ignore::RuntimeWarning",
-)
+from tests.tools import QUIET, assert_mean, effective_size, pymc_6_only
 
 
 def polynomial(x):
@@ -88,24 +81,57 @@ def test_simulated_data_have_standard_normal_surprises_under_statsmodels():
     assert scipy.stats.kstest(result.standardized_forecasts_error.ravel(), "norm").pvalue > 1e-4
 
 
+def by_importance_sampling(model, posterior, count=10_000):
+    """Return the parameters' posterior means and their errors, which need no gradient."""
+    evaluator = Evaluator(model)
+    drawn = evaluator.points(posterior).reshape(-1, evaluator.layout.size)
+    proposal = scipy.stats.multivariate_t(drawn.mean(0), 1.1 * np.cov(drawn.T), df=10, seed=1)
+    points = proposal.rvs(count)
+    weights = scipy.special.softmax(evaluator.posterior(points) - proposal.logpdf(points))
+    assert 1 / np.sum(weights**2) > count / 20
+    for name, x in evaluator.values(points).items():
+        yield name, (mean := weights @ x), np.linalg.norm(weights * (x - mean))
+
+
+# The fits are short enough for a warning that more draws are needed. Their sizes are asserted.
+short = pytest.mark.filterwarnings(
+    "ignore::pymc_sysprior.exceptions.ConvergenceWarning",
+    "ignore::pymc_sysprior.exceptions.ReliabilityWarning",
+)
+
+
 @pytest.mark.slow
-@too_short
-def test_projection_model_runs(tmp_path, capsys):
-    results, factors = projection_model.main(25, 25, 1, tmp_path, **SHORT)
-    assert all((x.posterior["us_exists"] == 1).all() for x in results.values())
+@short
+def test_a_fit_of_the_projection_model(tmp_path, capsys):
+    results, factors = projection_model.main(400, 200, 2, tmp_path, **QUIET)
+    for has_priors, idata in zip((False, True), results.values(), strict=True):
+        assert idata.sample_stats["diverging"].mean() < 0.01
+        model = projection_model.build_model(has_priors)
+        for name, mean, error in by_importance_sampling(model, idata.posterior):
+            assert_mean(idata.posterior[name], mean, 3 * error, least=200)
     assert list(factors) == list(projection_model.SYSTEM_PRIORS)
     assert "Bayes factor of each system prior" in capsys.readouterr().out
     assert (tmp_path / "projection_model.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow
-@too_short
+@short
 @pymc_6_only
-def test_smets_and_wouters_run_on_a_file(tmp_path, capsys):
-    path = tmp_path / "short.csv"
-    smets_wouters.simulate(30).rename_axis("quarter").iloc[:, ::-1].to_csv(path)
-    idata = smets_wouters.main(20, 20, 1, tmp_path, path, **SHORT)
-    assert idata.observed_data["us"].shape == (30, 7)
-    assert -0.6 < idata.prior["policy_effect"].mean() < -0.1
+def test_a_fit_of_smets_and_wouters_finds_the_values_that_made_the_data(tmp_path, capsys):
+    path = tmp_path / "quarters.csv"
+    smets_wouters.simulate().rename_axis("quarter").iloc[:, ::-1].to_csv(path)
+    idata = smets_wouters.main(400, 250, 1, tmp_path, path, **QUIET)
+    assert idata.observed_data["us"].shape == (160, 7)
+    assert idata.sample_stats["diverging"].mean() < 0.02
+    posterior, table = idata.posterior, smets_wouters.PRIORS
+    assert min(effective_size(posterior[name]) for name in table.index) > 40
+    # Each error is about standard normal, so their squares have a mean near 1.
+    errors = [(posterior[x].mean() - table["mode"][x]) / posterior[x].std() for x in table.index]
+    assert np.abs(errors).max() < 4
+    assert np.sum(np.square(errors)) < scipy.stats.chi2(len(errors)).isf(1e-4)
+    # 156 quarters fix the size of a shock that is nearly observed to within 1 / sqrt(2 × 156).
+    size = posterior["sd_g"]
+    assert size.std() / size.mean() == pytest.approx(312**-0.5, rel=0.3)
+    assert -0.45 < idata.prior["policy_effect"].mean() < -0.25
     assert "simulated" not in capsys.readouterr().out
     assert (tmp_path / "smets_wouters.png").stat().st_size > 10_000
