@@ -26,7 +26,7 @@ test-integration:
 	$(NEW_PYTHON) -m venv .venv-integration
 	.venv-integration/bin/python -m pip install -q -e . -r requirements/integration.txt pytest-xdist
 	.venv-integration/bin/python -c "import pymc_extras, gEconpy, impulso"
-	.venv-integration/bin/python -m pytest -n 2 --dist loadfile -m integration tests/integration
+	.venv-integration/bin/python -m pytest -n $(JOBS) --maxprocesses 2 --dist loadfile -m integration tests/integration
 
 lint: $(VENV)/.dev
 	$(RUN) ruff check .

@@ -17,6 +17,7 @@ import pytest
 
 import pymc_sysprior as sysprior
 from tests.pages import BLOCK, run_page
+from tests.tools import pymc_6_only
 
 ROOT = Path(__file__).parents[1]
 # tests/integration runs other-packages.md.
@@ -40,6 +41,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pymc_6_only
 @pytest.mark.filterwarnings("default")  # Some pages show what a warning looks like.
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_runs(page):

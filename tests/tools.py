@@ -10,7 +10,7 @@ from pytensor.compile.mode import Mode
 from pymc_sysprior._compat.results import PYMC_6
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
-pymc_6_only = pytest.mark.skipif(not PYMC_6, reason="takes minutes more under PyMC 5")
+pymc_6_only = pytest.mark.skipif(not PYMC_6, reason="is long, and one generation is enough")
 PYTHON = Mode("py", "fast_compile").excluding("fusion").including("sysprior_split_operands")
 
 
