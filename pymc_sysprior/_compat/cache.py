@@ -44,8 +44,10 @@ def names_in(function: Callable[..., Any]) -> list[str]:
 
 
 def function_digest(function: Callable[..., Any]) -> str:
-    """Return the hash of a function's code, its constants, and the version of the package."""
-    parts: list[object] = [sys.modules["pymc_sysprior"].__version__, sys.version_info[:2]]
+    """Return the hash of a function's code, its constants, and the versions that compile it."""
+    # Environments share the cache folder, so each version of Numba needs files of its own.
+    versions = [sys.modules[name].__version__ for name in ("pymc_sysprior", "numba")]
+    parts: list[object] = [*versions, sys.version_info[:2]]
     for code in _code_objects(function.__code__):
         literals = [x for x in code.co_consts if not isinstance(x, types.CodeType)]
         parts += [code.co_code, code.co_names, literals]

@@ -187,7 +187,7 @@ def _announcing(cached: bool) -> contextlib.AbstractContextManager:
                 _announced.add(cached)
                 _log.log(
                     logging.INFO if cached else logging.WARNING,
-                    "Compiling the kernels of pymc_sysprior, which can take a few minutes. %s",
+                    "Compiling the kernels of pymc_sysprior, which can take a minute. %s",
                     "They are kept for later runs."
                     if cached
                     else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",
