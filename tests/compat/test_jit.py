@@ -2,14 +2,18 @@ import os
 import pickle
 import subprocess
 import sys
+import types
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sysprior
-from pymc_sysprior._compat.cache import function_digest
+from pymc_sysprior._compat import jit
+from pymc_sysprior._compat.cache import function_digest, module_digest
 from pymc_sysprior._compat.jit import Compiled, Exact, Vector
 from pymc_sysprior.kernels.linalg import times
 
@@ -94,39 +98,44 @@ def test_no_cache_serves_an_outdated_function(tmp_path):
         assert float(run.stdout) == 2 * factor
 
 
-@pytest.mark.slow
-def test_a_read_only_installation_is_cached_and_compiling_is_announced_once(tmp_path):
+@pytest.fixture
+def imported(tmp_path, monkeypatch):
+    """Return a function that writes a module and imports it afresh, as a new process would."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def load(name, source):
+        (path := tmp_path / f"{name}.py").write_text(source)
+        monkeypatch.setitem(sys.modules, name, module := types.ModuleType(name))
+        module.__file__, module.__loader__ = str(path), SourceFileLoader(name, str(path))
+        module_digest.cache_clear()
+        monkeypatch.setattr(jit, "_announced", set())
+        exec(compile(source, str(path), "exec"), vars(module))
+        return module
+
+    return load
+
+
+def test_a_read_only_installation_is_cached_and_compiling_is_announced_once(
+    imported, tmp_path, monkeypatch, caplog
+):
     """A file in the place of a folder makes it unwritable, even for root."""
-    (tmp_path / "inner.py").write_text(INNER.format(1.5))
-    (tmp_path / "outer.py").write_text(OUTER)
     (tmp_path / "__pycache__").touch()
-    path = os.pathsep.join([str(tmp_path), str(Path(pymc_sysprior.__file__).parents[1])])
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    caplog.set_level("INFO", "pymc.sysprior")
 
     def messages(home):
-        environment = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": ""}
-        # The home folder moves only after the imports, since other packages write there too.
-        code = (
-            "import os, outer\n"
-            f"os.environ['HOME'] = os.environ['XDG_CACHE_HOME'] = {str(home)!r}\n"
-            "outer.outer.link()"
-        )
-        run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-        assert run.returncode == 0, run.stderr
-        return [line for line in run.stderr.decode().splitlines() if "Compiling" in line]
+        monkeypatch.setenv("HOME", str(home))
+        monkeypatch.setenv("XDG_CACHE_HOME", str(home))
+        caplog.clear()
+        imported("inner", INNER.format(1.5))
+        imported("outer", OUTER).outer.link()
+        return [line for line in caplog.messages if "Compiling" in line]
 
     [first] = messages(tmp_path / "home")
     assert first.endswith("They are kept for later runs.")
     assert messages(tmp_path / "home") == []
     [homeless] = messages(tmp_path / "__pycache__")
     assert "NUMBA_CACHE_DIR" in homeless
-
-
-def run_outer(folder, code="import outer; outer.run()"):
-    path = os.pathsep.join([str(folder), str(Path(pymc_sysprior.__file__).parents[1])])
-    environment = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(folder / "cache")}
-    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    assert run.returncode == 0, run.stderr
-    return float(run.stdout)
 
 
 BORROWED = """
@@ -157,13 +166,12 @@ def code() -> float:
 """
 
 
-@pytest.mark.slow
-def test_the_key_covers_constants_and_code_from_other_files(tmp_path):
-    (tmp_path / "outer.py").write_text(BORROWER)
-    for constant, code in [(1.0, 20.0), (3.25, 400.0)]:
-        (tmp_path / "borrowed.py").write_text(BORROWED.format(constant, code))
-        got = run_outer(tmp_path, "import outer; print(outer.constant() + outer.code())")
-        assert got == constant + code
+def test_the_key_covers_constants_and_code_from_other_files(imported):
+    # The constant changes first, and then the code alone.
+    for constant, code in [(1.0, 20.0), (3.25, 20.0), (3.25, 400.0)]:
+        imported("borrowed", BORROWED.format(constant, code))
+        outer = imported("outer", BORROWER)
+        assert (outer.constant(), outer.code()) == (constant, code)
 
 
 def test_the_key_covers_the_version(monkeypatch):
@@ -172,13 +180,10 @@ def test_the_key_covers_the_version(monkeypatch):
     assert function_digest(_ratio.function) != before
 
 
-@pytest.mark.slow
-def test_a_truncated_cache_file_is_compiled_again(tmp_path):
-    (tmp_path / "inner.py").write_text(INNER.format(1.5))
-    code = "import inner; print(inner.inner())"
-    assert run_outer(tmp_path, code) == 1.5
+def test_a_truncated_cache_file_is_compiled_again(imported, tmp_path):
+    assert imported("inner", INNER.format(1.5)).inner() == 1.5
     for ending in ("nbc", "nbi"):
         [file] = tmp_path.rglob(f"*.{ending}")
         os.truncate(file, 100)
-        assert run_outer(tmp_path, code) == 1.5
+        assert imported("inner", INNER.format(1.5)).inner() == 1.5
         assert file.stat().st_size > 100
