@@ -39,32 +39,36 @@ from pymc_sysprior.priors.potentials import potential
 from pymc_sysprior.priors.selection import select_terms
 from pymc_sysprior.priors.terms import mark_as_prior
 from pymc_sysprior.sampling import Mode, find_mode, sample, sample_prior_predictive, sample_smc
-from pymc_sysprior.statistics import (
-    ar2_from_polar,
-    autocorrelation,
-    autocovariance,
-    band_variance,
-    coherence,
-    cycle_amplitude,
-    cycle_period,
+from pymc_sysprior.statistics.moments import autocorrelation, autocovariance, steady_state, variance
+from pymc_sysprior.statistics.responses import (
     fevd,
-    filter_gain,
-    gain,
     half_life,
     impulse_response,
-    is_determinate,
-    is_stationary,
     long_run_response,
     peak_response,
-    phase,
     sacrifice_ratio,
-    spectral_density,
+)
+from pymc_sysprior.statistics.roots import (
+    ar2_from_polar,
+    cycle_amplitude,
+    cycle_period,
+    is_determinate,
+    is_stationary,
     spectral_radius,
-    steady_state,
-    variance,
+)
+from pymc_sysprior.statistics.spectrum import (
+    band_variance,
+    coherence,
+    filter_gain,
+    gain,
+    phase,
+    spectral_density,
     variance_share,
 )
-from pymc_sysprior.systems import AR, ARMA, VAR, StateSpace, from_equations, from_statespace
+from pymc_sysprior.systems.adapters import from_statespace
+from pymc_sysprior.systems.equations import from_equations
+from pymc_sysprior.systems.multivariate import VAR, StateSpace
+from pymc_sysprior.systems.univariate import AR, ARMA
 
 __version__ = "0.1.0"
 

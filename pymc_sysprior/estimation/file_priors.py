@@ -17,7 +17,8 @@ from pymc_sysprior._compat.distributions import BoundedRV
 from pymc_sysprior.languages.description import Prior, Restriction
 from pymc_sysprior.languages.source import EquationError
 from pymc_sysprior.priors.potentials import potential
-from pymc_sysprior.statistics import autocorrelation, impulse_response, variance
+from pymc_sysprior.statistics.moments import autocorrelation, variance
+from pymc_sysprior.statistics.responses import impulse_response
 from pymc_sysprior.systems.equations import Equations
 
 

@@ -40,10 +40,10 @@ _opaque = Opaque()
 
 
 def short_ar(system: System, *, pure: bool = True) -> TensorVariable | None:
-    """Return φ of an AR(1) or AR(2), and if ``pure`` of one without moving average or unit root."""
+    """Return φ of an AR(1) or AR(2), and if ``pure`` of one without a moving average."""
     if not isinstance(system, ARMA) or system.phi.type.shape[-1] > 2:
         return None
-    return None if pure and (system.theta is not None or system.unit_roots) else system.phi
+    return None if pure and system.theta is not None else system.phi
 
 
 def _pair(phi: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

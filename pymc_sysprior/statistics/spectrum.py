@@ -112,7 +112,7 @@ def spectral_density(
     """
     variables, shocks = summed_axes(system, variable, shock)
     omega, axis = as_frequencies(system, frequencies)
-    if (phi := closed_form.short_ar(system)) is not None:
+    if (phi := closed_form.short_ar(system)) is not None and not system.unit_roots:
         unit = closed_form.spectral_density(phi, omega)[..., None]
         value = multiply(unit, guard(system.impact) ** 2)
     else:
@@ -179,7 +179,7 @@ def band_variance(
     """
     variables, shocks = summed_axes(system, variable, shock)
     band = as_band(periods)
-    if (phi := closed_form.short_ar(system)) is not None:
+    if (phi := closed_form.short_ar(system)) is not None and not system.unit_roots:
         whole = variance(system, variable=[0])
         value = multiply(closed_form.variance_share(phi, *band)[..., None], whole)
     else:
