@@ -4,7 +4,7 @@ import calendar
 import datetime
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -95,7 +95,7 @@ def are_dates(labels: Iterable[Any]) -> bool:
     return bool(labels) and all(map(is_date, labels))
 
 
-def read_dates(cells: Sequence[Any], what: str, like: pd.Index | None = None) -> pd.Index:
+def read_dates(cells: Iterable[Any], what: str, like: pd.Index | None = None) -> pd.Index:
     """Return periods, timestamps or whole numbers, in the order given.
 
     ``like`` are the dates to which the cells refer, if any. They say whether 1990:2 is a quarter or

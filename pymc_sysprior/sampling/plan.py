@@ -29,5 +29,7 @@ class Plan:
 
     def store(self, result: Any) -> Any:
         """Return the result with the attribute ``plan``, as JSON because netCDF holds only text."""
-        result.attrs["plan"] = result.posterior.attrs["plan"] = json.dumps(self.choices)
+        # ArviZ 0 leaves out a posterior that records no variable.
+        for holder in (result, getattr(result, "posterior", result)):
+            holder.attrs["plan"] = json.dumps(self.choices)
         return result
