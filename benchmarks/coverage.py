@@ -19,10 +19,11 @@ import scipy.stats
 import xarray as xr
 
 import pymc_sysprior as sysprior
+from pymc_sysprior.draws.bridge_sampling import Overlap
+from pymc_sysprior.draws.estimates import over_chains
 from pymc_sysprior.draws.proposals import mismatch
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.evidence.bridge_sampling import Overlap
-from pymc_sysprior.evidence.normalizer import by_averaging, over_chains
+from pymc_sysprior.evidence.normalizer import by_averaging
 from pymc_sysprior.sampling.smc.driver import run_smc
 from pymc_sysprior.sampling.smc.tempering import Settings, Target, stacked_statistics
 

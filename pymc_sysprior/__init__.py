@@ -1,6 +1,7 @@
 """System priors for PyMC: priors on how a model behaves."""
 
 from pymc_sysprior.checks import Summary, calibrate, sensitivity, summary
+from pymc_sysprior.draws.estimates import Estimate
 from pymc_sysprior.estimation.bayesian_var import bvar
 from pymc_sysprior.estimation.files import from_dynare, from_iris
 from pymc_sysprior.estimation.narratives import narrative
@@ -9,7 +10,6 @@ from pymc_sysprior.estimation.paths import sample_paths
 from pymc_sysprior.estimation.rotation import rotate
 from pymc_sysprior.estimation.statistic import evaluate
 from pymc_sysprior.evidence.comparison import compare
-from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.expectations import Average, Expectation, average, expect
 from pymc_sysprior.evidence.factors import BayesFactor, bayes_factor
 from pymc_sysprior.evidence.log_terms import compute_log_terms

@@ -75,12 +75,13 @@ def assert_matches(group, reference):
 
 
 def assert_log_constant(idata, key, expected, draws):
-    """Each SMC stage keeps at least a tenth of the effective size, so adds a variance below 9/n.
+    """Within 4.5 standard errors, which the truth sets and not the run.
 
-    Most keep half. The tolerance is 4.5 standard errors at a mean of 3/n.
+    A stage that keeps three tenths of the mass adds a variance of about 2.5/n, and reaches 1.2
+    further in logs. A likelihood's level says little of its stages, so they count as at most ten.
     """
-    statistics = idata.sample_stats
-    error = np.sqrt(3 * float(statistics["stages"].mean()) / (draws * statistics.sizes["chain"]))
+    statistics, most = idata.sample_stats, 10 if key == "log_marginal_likelihood" else np.inf
+    error = np.sqrt(2.5 * min(1 + abs(expected) / 1.2, most) / (draws * statistics.sizes["chain"]))
     assert abs(float(statistics[key].mean()) - expected) <= 4.5 * error
 
 

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sysprior._compat.models import SupportOnlyRV
+from pymc_sysprior._compat.models import SupportOnlyRV, components
 
 
 class SymbolicDistribution(SymbolicRandomVariable):
@@ -124,3 +127,37 @@ class BoundedRV(RandomVariable):
 _logprob.register(BoundedRV)(_log_density)
 _support_point.register(BoundedRV)(_centre)
 _default_transform.register(BoundedRV)(_transform)
+
+
+# Distributions and transforms whose constants are right.
+_STANDARD_MODULES = (
+    "pytensor.tensor.random.basic",
+    "pymc.distributions.continuous",
+    "pymc.distributions.discrete",
+)
+_STANDARD_FAMILIES = (
+    *(pm.MvNormal, pm.MvStudentT, pm.Dirichlet, pm.ZeroSumNormal, pm.StickBreakingWeights),
+    *(pm.Truncated, pm.Mixture, pm.RandomWalk, pm.AR),
+)
+_STANDARD_TRANSFORMS = (
+    *(type(x) for x in (None, transforms.log, transforms.logodds, transforms.simplex)),
+    *(transforms.Ordered, transforms.ZeroSumTransform, transforms.Interval),
+    *(IntervalTransform, CircularTransform),
+)
+
+
+def has_constant(rv: Variable, model: pm.Model) -> bool:
+    """Tell whether a variable's log density and Jacobian are known to integrate to its mass."""
+    if isinstance(rv.owner.op, MapOfNormals | BoundedRV):
+        return True
+    transform = model.rvs_to_transforms[rv]
+    steps = getattr(transform, "transform_list", [transform])
+    ops = [x.owner.op for x in components(rv, model)]
+    return all(type(step) in _STANDARD_TRANSFORMS for step in steps) and all(
+        type(op).__module__ in _STANDARD_MODULES or isinstance(op, _STANDARD_FAMILIES) for op in ops
+    )
+
+
+def log_known_mass(model: pm.Model) -> float:
+    """Return the log of what the densities of the variables that `has_constant` integrate to."""
+    return sum(x.owner.op.log_mass(x) for x in model.free_RVs if isinstance(x.owner.op, BoundedRV))

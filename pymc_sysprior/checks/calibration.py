@@ -75,7 +75,7 @@ class _Sampler:
         with warnings.catch_warnings(record=True) as notices:
             # An early round may well degenerate. Only the warnings of the last one are passed on.
             warnings.simplefilter("always", ConvergenceWarning)
-            draws = draw_composite(model, [], count, self.rng, self.cores)
+            draws = draw_composite(model, [], count, self.rng, self.cores, effective=1)
         columns = [flat(draws.dataset[name]) for name in self.names]
         values = np.hstack([x.reshape(len(x), -1) for x in columns])
         return _Round(corrections, values, notices)

@@ -16,7 +16,7 @@ import scipy.linalg
 from scipy.optimize import minimize
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
-from pymc_sysprior.evidence.estimates import weight_size
+from pymc_sysprior.draws.estimates import weight_size
 
 _TINY, _HUGE = np.float64(1e-100), np.float64(1e100)
 # The probabilities at which distributions are represented by their quantiles.

@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_sysprior._compat.diagnostics import scaled_log_weights, sensitivity_index
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior.draws import Draws, element_labels, read_draws
-from pymc_sysprior.evidence.estimates import weight_problems
+from pymc_sysprior.draws.estimates import weight_problems
 from pymc_sysprior.evidence.expectations import weighted_moments
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import selected_priors

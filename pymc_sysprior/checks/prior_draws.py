@@ -6,12 +6,19 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_sysprior._compat.results import make_dataset, result_groups
+from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.draws import Draws, parameters_of
-from pymc_sysprior.evaluation import CannotDrawError, Evaluator
+from pymc_sysprior.draws.estimates import weight_size
+from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import SystemPrior, model_terms
-from pymc_sysprior.sampling.smc.driver import sample_smc
+from pymc_sysprior.sampling import arguments
+from pymc_sysprior.sampling.smc.driver import run_smc
+from pymc_sysprior.sampling.smc.problem import Problem
+from pymc_sysprior.sampling.smc.tempering import Settings
+
+# However dear they are, each chain's draws are worth so many independent ones.
+_FEWEST_EFFECTIVE = 300
 
 
 def prior_part(
@@ -47,26 +54,44 @@ def draw_marginal(
     return Draws(make_dataset(evaluator.values(points[None]), part), model, "marginal")
 
 
+def resample_composite(marginal: Draws, count: int) -> Draws | None:
+    """Return so many draws from the composite prior, if marginal draws are worth half as many."""
+    logs = sum(marginal.evaluate([x.log_density for x in model_terms(marginal.model).system]))
+    if not np.isfinite(np.max(logs)) or weight_size(logs) < count / 2:
+        return None
+    return Draws(marginal.dataset, marginal.model, "prior", logs).unweighted().thin(count)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped `draw_composite`, and these are the ``draws`` of the chains that finished."""
+
+    def __init__(self, draws: Draws) -> None:
+        self.draws = draws
+
+
 def draw_composite(
     model: pm.Model,
     graphs: Sequence[Variable],
     count: int,
     rng: np.random.Generator,
     cores: int | None = 1,
+    effective: float = 0.2,
 ) -> Draws:
-    """Draw what the graphs need from the composite prior, or raise `CannotDrawError`."""
-    part = prior_part(model, graphs, model_terms(model).system)
-    try:
-        result = sample_smc(
-            -(-count // 2), chains=2, cores=cores, random_seed=rng, progressbar=None, model=part
-        )
-    except ValueError as error:
-        # The advice of `sample_smc` is not for our callers, who give their own.
-        if isinstance(error.__cause__, CannotDrawError):
-            raise error.__cause__ from None
-        raise
-    draws = result_groups(result)["prior"]
-    if draws.sizes["chain"] < 2:
-        # The sampler answers Ctrl-C with the chains that finished, but our caller would go on.
-        raise KeyboardInterrupt
-    return Draws(draws, model, "prior")
+    """Draw what the graphs need from the composite prior, or raise `CannotDrawError`.
+
+    On a thin sheet, where draws are dear, they are worth the ``effective`` share of as many
+    independent ones.
+    """
+    part, length = prior_part(model, graphs, model_terms(model).system), -(-count // 2)
+    arguments.check_movable(part)
+    problem = Problem.of(part, posterior=False)
+    arguments.check_size(length, 2, problem.whole.layout.size)
+    particles = problem.particles(length)
+    settings = Settings(particles, effective=max(effective, min(1, _FEWEST_EFFECTIVE / particles)))
+    seeds, cores = arguments.root_seed(rng).spawn(2), arguments.core_count(cores, None)
+    results = run_smc(problem.target, settings, length, seeds, cores=cores, progressbar=None)
+    record = problem.recorder([x.name for x in arguments.recorded_variables(part, None)], rng)
+    draws = Draws(make_dataset(record([x.prior for x in results]), part), model, "prior")
+    if len(results) < 2:
+        raise Interrupted(draws)
+    return draws

@@ -14,10 +14,16 @@ from pymc_sysprior._compat.results import make_dataset
 from pymc_sysprior.checks.findings import Context, examine
 from pymc_sysprior.checks.identification import identify
 from pymc_sysprior.checks.parameters import parameter_draws, parameter_table
-from pymc_sysprior.checks.prior_draws import draw_composite, draw_marginal, prior_part
+from pymc_sysprior.checks.prior_draws import (
+    draw_composite,
+    draw_marginal,
+    prior_part,
+    resample_composite,
+)
 from pymc_sysprior.checks.report import Summary
 from pymc_sysprior.draws import Draws, held_groups, read_groups
 from pymc_sysprior.draws.expressions import lineage
+from pymc_sysprior.draws.records import is_stale
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.marks import Requirement
@@ -63,7 +69,7 @@ def summary(
         The Kolmogorov distance between stated density and composite prior that counts as far.
     draws : int
         Draws from the composite prior, if needed: at least 200. Five times as many come from the
-        marginal prior.
+        marginal prior. Under tight system priors they are worth a fifth as many independent ones.
     random_seed : int or numpy.random.Generator
 
     Returns
@@ -169,13 +175,15 @@ def _stages(
 
     if "posterior" in held:
         stages["posterior" if terms.likelihood else "composite"] = held["posterior"].unweighted()
-    if "prior" in held and all(rv.name in held["prior"].dataset for rv in lineage(model, graphs)):
-        stages["composite"] = held["prior"].unweighted()
+    if (prior := held.get("prior")) and not is_stale(prior.dataset, model):
+        whole = all(rv.name in prior.dataset for rv in lineage(model, graphs))
+        stages |= {"composite": prior.unweighted()} if whole else {}
     try:
         stages["marginal"] = attempt("the marginal prior", marginal)
         if "composite" not in stages:
             step: tuple = "the composite prior", draw_composite, model, [], count, rng
-            stages["composite"] = attempt(*step)
+            cheap = stages["marginal"] and resample_composite(stages["marginal"], count)
+            stages["composite"] = cheap or attempt(*step)
     except CannotDrawError as error:
         notes.append(f"The marginal prior has no draws, as {error}.")
         if "composite" not in stages:

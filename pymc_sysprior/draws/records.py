@@ -3,16 +3,19 @@
 import hashlib
 import pickle
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_sysprior._compat.models import is_random
 from pymc_sysprior._compat.results import SAMPLE_DIMS, data_groups
+from pymc_sysprior.draws.estimates import Estimate
 from pymc_sysprior.draws.group import Draws, ForeignDrawsError
+from pymc_sysprior.priors.terms import model_terms
 
 # A Deterministic of another model differs at nearly every draw, so a few of them tell.
 _COMPARED_DRAWS = 64
@@ -177,3 +180,47 @@ def sampler_trouble(draws: Draws, groups: Mapping[str, xr.Dataset]) -> str | Non
     if draws.group == "posterior" and (lone or {"fit", "pathfinder"} & set(groups)):
         return "they seem to come from an approximation"
     return None
+
+
+def _prior_digest(model: pm.Model) -> str:
+    """Return a digest of the graphs and numbers that define the composite prior.
+
+    A Python function counts by its address, so it is recognised only within one process.
+    """
+    terms = model_terms(model)
+    numbers: dict[Any, int] = {}
+    pending = [*terms.marginal, *(x for prior in terms.system for x in prior.potentials)]
+    parts: list[Any] = [type(model.rvs_to_transforms[x]) for x in model.free_RVs]
+    while pending:
+        nodes, pending = toposort(pending), []
+        for node in nodes:
+            for x in (*node.inputs, *node.outputs):
+                numbers.setdefault(x, len(numbers))
+                value = x.get_value() if isinstance(x, SharedVariable) else getattr(x, "data", None)
+                if isinstance(value, np.ndarray | np.generic):
+                    parts += [value.shape, value.dtype, value.tobytes()]
+            op, inner = node.op, getattr(node.op, "inner_outputs", [])
+            settings = (
+                [getattr(op, key) for key in op.__props__] if hasattr(op, "__props__") else op
+            )
+            parts += [type(op), settings, [numbers[x] for x in node.inputs]]
+            pending += [x for x in inner if x not in numbers]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def normalizer_record(model: pm.Model, normalizer: Estimate) -> dict[str, Any]:
+    """Return the attributes by which draws of a composite prior carry its log Z."""
+    values = {"log_normalizer": normalizer.value, "log_normalizer_nse": normalizer.nse}
+    return values | {"prior_digest": _prior_digest(model)}
+
+
+def is_stale(prior: xr.Dataset, model: pm.Model) -> bool:
+    """Tell whether prior draws say that they were made for priors other than the model's."""
+    return "prior_digest" in prior.attrs and prior.attrs["prior_digest"] != _prior_digest(model)
+
+
+def recorded_normalizer(prior: xr.Dataset | None, model: pm.Model) -> Estimate | None:
+    """Return the log Z that prior draws carry, if they were made for the model as it is now."""
+    if prior is None or "prior_digest" not in prior.attrs or is_stale(prior, model):
+        return None
+    return Estimate(prior.attrs["log_normalizer"], prior.attrs["log_normalizer_nse"])

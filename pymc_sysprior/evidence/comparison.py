@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.ops import evaluate
-from pymc_sysprior.evidence.estimates import Estimate
+from pymc_sysprior.draws.estimates import Estimate
 from pymc_sysprior.evidence.factors import BayesFactor
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 

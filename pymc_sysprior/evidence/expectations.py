@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sysprior.draws.group import resample_indices
-from pymc_sysprior.evidence.comparison import compare, probability_error
-from pymc_sysprior.evidence.estimates import (
+from pymc_sysprior.draws.estimates import (
     by_chain,
     empty_event_bound,
     finite_where_weighted,
@@ -21,6 +19,8 @@ from pymc_sysprior.evidence.estimates import (
     weight_size,
     with_error,
 )
+from pymc_sysprior.draws.group import resample_indices
+from pymc_sysprior.evidence.comparison import compare, probability_error
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.labels import plain
 from pymc_sysprior.sampling import arguments

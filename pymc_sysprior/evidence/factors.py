@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_sysprior._compat.diagnostics import serial_size
 from pymc_sysprior._compat.results import SAMPLE_DIMS
 from pymc_sysprior.draws import Draws, optional_model, read_groups
-from pymc_sysprior.evidence.estimates import (
+from pymc_sysprior.draws.estimates import (
     Estimate,
     check_log_weights,
     empty_event_bound,

@@ -11,20 +11,22 @@ from pymc_sysprior._compat.diagnostics import serial_size
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import result_groups
 from pymc_sysprior.draws import Draws, optional_model, read_draws
+from pymc_sysprior.draws.bridge_sampling import Overlap
+from pymc_sysprior.draws.estimates import Estimate, over_chains
 from pymc_sysprior.draws.proposals import CannotFitError
-from pymc_sysprior.evidence.bridge_sampling import Overlap
+from pymc_sysprior.draws.records import recorded_normalizer
 from pymc_sysprior.evidence.comparison import Sample
-from pymc_sysprior.evidence.estimates import Estimate
 from pymc_sysprior.evidence.marginals import (
     flag_priors_on_data,
     log_marginal_constant,
     refuse_improper,
 )
-from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer, over_chains
+from pymc_sysprior.evidence.normalizer import admits_all, estimate_normalizer
 from pymc_sysprior.exceptions import InputWarning, ReliabilityWarning, warn
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.arguments import refuse_point_masses
 from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
+from pymc_sysprior.sampling.smc.atlas import best_overlap
 from pymc_sysprior.sampling.smc.driver import sample_smc
 
 _METHODS = ("auto", "bridge", "gelfand_dey", "smc")
@@ -36,6 +38,9 @@ _FEWEST_SHARED = 100
 # Below this effective size, or above this error, the error is itself too uncertain to report.
 _FEWEST_EFFECTIVE = 40
 _LARGEST_ERROR = 0.3
+# A result's own log Z is used up to this error. A new one is made as precise as the integral that
+# it divides, within these limits.
+_LARGEST_HELD_ERROR, _NORMALIZER_ERRORS = 0.1, (0.01, 0.03)
 # The spread of fewer SMC chains says too little about their error.
 _FEWEST_CHAINS = 4
 # Two runs on one model differ by less than so many of their widened errors, plus rounding.
@@ -81,7 +86,8 @@ def log_evidence(
     idata : InferenceData or DataTree
         With all free variables in the group ``posterior``.
     method : {"auto", "bridge", "gelfand_dey", "smc"}
-        ``"bridge"`` is bridge sampling with a normal density fitted to the unconstrained draws.
+        ``"bridge"`` is bridge sampling with a normal density fitted to the unconstrained draws,
+        or with one that follows the thin sheet of tight system priors.
         ``"gelfand_dey"`` is the modified harmonic mean. ``"smc"`` pools what the chains of
         `sample_smc` or ``pm.sample_smc`` recorded, and divides the latter by Z. ``"auto"`` is
         the bridge, which is usually the most precise. For SMC draws it turns to ``"smc"`` when
@@ -93,7 +99,8 @@ def log_evidence(
         The model that was sampled; by default, the one in context. Only ``"smc"`` on a result of
         `sample_smc` does without.
     normalizer_draws : int, optional
-        The ``draws`` of `log_normalizer`.
+        The ``draws`` of `log_normalizer`. Without it, a log Z that the group ``prior`` holds for
+        this model is used, if its error is at most 0.1.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -147,7 +154,7 @@ def _of_model(
         if method == "smc" and len(ours):
             return _as_recorded(recorded, ours, budget)
         return _by_a_new_run(draws, recorded if len(ours) else ours, budget, rng)
-    overlap = _overlap(draws, rng, optional=len(recorded) > 0 and method in ("auto", "smc"))
+    overlap = _overlap(draws, rng, method, len(recorded) > 0 and method in ("auto", "smc"))
     # SMC needs no constant, but it is just as wrong if the prior's draws contradict its density.
     constant = log_marginal_constant(model, rng)
     poor = overlap is None or (len(recorded) > 1 and overlap.shared_size < _FEWEST_SHARED)
@@ -160,7 +167,12 @@ def _of_model(
 
     integral = overlap.gelfand_dey(p or _DEFAULT_P) if method == "gelfand_dey" else overlap.bridge()
     _flag_poor_draws(draws, overlap, integral)
-    normalizer = estimate_normalizer(draws.evaluator, budget, rng)
+    held = None if budget else recorded_normalizer(result_groups(idata).get("prior"), model)
+    if held is not None and held.nse <= _LARGEST_HELD_ERROR:
+        normalizer = held
+    else:
+        goal = float(np.clip(integral.nse, *_NORMALIZER_ERRORS))
+        normalizer = estimate_normalizer(draws.evaluator, budget, rng, goal)
     evidence = integral - normalizer - constant
     return _result(evidence, "bridge" if method == "auto" else method, normalizer)
 
@@ -218,7 +230,7 @@ def _check_method(method: str, p: float | None) -> None:
         raise ValueError(f"`p` is a probability, above 0 and at most 1, not {p!r}.")
 
 
-def _overlap(draws: Draws, rng: np.random.Generator, optional: bool) -> Overlap | None:
+def _overlap(draws: Draws, rng: np.random.Generator, method: str, optional: bool) -> Overlap | None:
     """Return None if no proposal fits the draws and SMC's own estimate can stand in."""
     evaluator = draws.evaluator
     try:
@@ -227,6 +239,8 @@ def _overlap(draws: Draws, rng: np.random.Generator, optional: bool) -> Overlap 
                 "Some draws of a vague prior lie beyond the range of floating-point numbers, so no "
                 "density fits them. Use `sample_smc` with `method='smc'`, or a tighter prior."
             )
+        if method in ("auto", "bridge"):
+            return best_overlap(evaluator, draws.points, draws.log_density, rng)
         discrete = evaluator.layout.discrete
         return Overlap.of(draws.points, draws.log_density, draws.target, discrete, rng)
     except CannotFitError:
@@ -278,7 +292,7 @@ def _flag_poor_draws(draws: Draws, overlap: Overlap, integral: Estimate) -> None
             f"the chains have not mixed ({name!r} has an effective size of {min(sizes):.0f})"
         )
     if overlap.shared_size < _FEWEST_SHARED / 2 or integral.nse > _LARGEST_ERROR:
-        problems.append("a normal density fits the posterior too poorly for this many draws")
+        problems.append("the fitted density matches the posterior too poorly for this many draws")
     if problems:
         warn(
             f"The evidence and its error are unreliable: {'; '.join(problems)}. Take more draws, "

@@ -2,19 +2,17 @@
 
 import numpy as np
 import pymc as pm
-from pymc.distributions import transforms
-from pymc.logprob.transforms import CircularTransform, IntervalTransform
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.distributions import BoundedRV, MapOfNormals
+from pymc_sysprior._compat.distributions import has_constant, log_known_mass
 from pymc_sysprior._compat.models import components, is_improper
+from pymc_sysprior.draws.bridge_sampling import Overlap
+from pymc_sysprior.draws.estimates import Estimate, log_mean
 from pymc_sysprior.draws.proposals import CannotFitError, mismatch
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.evaluation.marginal import MarginalSampler
-from pymc_sysprior.evidence.bridge_sampling import Overlap
-from pymc_sysprior.evidence.estimates import Estimate, log_mean
 from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.marks import ReadsData
 from pymc_sysprior.priors.selection import submodel
@@ -22,21 +20,6 @@ from pymc_sysprior.priors.terms import model_terms
 
 # They give the constant to about 0.005, which is below the usual error of a log evidence.
 _DRAWS = 10_000
-# Distributions and transforms whose constants are right. Anything else is integrated numerically.
-_STANDARD_MODULES = (
-    "pytensor.tensor.random.basic",
-    "pymc.distributions.continuous",
-    "pymc.distributions.discrete",
-)
-_STANDARD_FAMILIES = (
-    *(pm.MvNormal, pm.MvStudentT, pm.Dirichlet, pm.ZeroSumNormal, pm.StickBreakingWeights),
-    *(pm.Truncated, pm.Mixture, pm.RandomWalk, pm.AR),
-)
-_STANDARD_TRANSFORMS = (
-    *(type(x) for x in (None, transforms.log, transforms.logodds, transforms.simplex)),
-    *(transforms.Ordered, transforms.ZeroSumTransform, transforms.Interval),
-    *(IntervalTransform, CircularTransform),
-)
 
 
 def refuse_improper(model: pm.Model) -> None:
@@ -47,18 +30,6 @@ def refuse_improper(model: pm.Model) -> None:
             f"The marginal priors of {names} are improper, so the normalizer and the evidence are "
             "not defined. Give them proper priors, such as a Uniform for a bounded parameter."
         )
-
-
-def is_standard(rv: Variable, model: pm.Model) -> bool:
-    """Tell whether a variable's log density and Jacobian are known to carry their constants."""
-    if isinstance(rv.owner.op, MapOfNormals | BoundedRV):
-        return True
-    transform = model.rvs_to_transforms[rv]
-    steps = getattr(transform, "transform_list", [transform])
-    ops = [x.owner.op for x in components(rv, model)]
-    return all(type(step) in _STANDARD_TRANSFORMS for step in steps) and all(
-        type(op).__module__ in _STANDARD_MODULES or isinstance(op, _STANDARD_FAMILIES) for op in ops
-    )
 
 
 def sampler_of(evaluator: Evaluator) -> MarginalSampler:
@@ -79,10 +50,9 @@ def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate
     of PyMC 5, whose constant is inverted, it is found by bridge sampling, which also tests that the
     ratio is a constant.
     """
-    doubtful = [rv for rv in model.free_RVs if not is_standard(rv, model)]
-    cut = [rv for rv in model.free_RVs if isinstance(rv.owner.op, BoundedRV)]
+    doubtful = [rv for rv in model.free_RVs if not has_constant(rv, model)]
     if not doubtful:
-        return Estimate(sum(rv.owner.op.log_mass(rv) for rv in cut), 0)
+        return Estimate(log_known_mass(model), 0)
     evaluator = Evaluator(submodel(model, doubtful))
     points = sampler_of(evaluator)(_DRAWS, rng)
     logs = evaluator.composite(points)
@@ -99,7 +69,7 @@ def log_marginal_constant(model: pm.Model, rng: np.random.Generator) -> Estimate
             "the transform agree, or write the prior with standard distributions."
         )
     # A parent of a doubtful variable has been integrated along with it.
-    others = sum(x.owner.op.log_mass(x) for x in cut if x.name not in evaluator.layout.names)
+    others = log_known_mass(model) - log_known_mass(evaluator.model)
     found = overlap.bridge() - log_mean(np.where(admitted, 0.0, -np.inf)[None])
     return Estimate(found.value + others, found.nse)
 

@@ -1,15 +1,15 @@
 """The normalizer of the composite prior."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import scipy.stats
 from scipy.special import logsumexp
 
 from pymc_sysprior._compat.models import current_model
+from pymc_sysprior.draws.estimates import Estimate, weight_size
 from pymc_sysprior.evaluation import Evaluator
-from pymc_sysprior.evidence.estimates import Estimate, weight_size
 from pymc_sysprior.evidence.marginals import (
     flag_priors_on_data,
     log_marginal_constant,
@@ -20,9 +20,9 @@ from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.priors.selection import submodel
 from pymc_sysprior.priors.terms import model_terms
 from pymc_sysprior.sampling import arguments
-from pymc_sysprior.sampling.smc.driver import run_smc
+from pymc_sysprior.sampling.smc.driver import pooled_normalizer, run_smc
 from pymc_sysprior.sampling.smc.problem import Problem
-from pymc_sysprior.sampling.smc.tempering import Settings, Target
+from pymc_sysprior.sampling.smc.tempering import Settings, Target, stacked_statistics
 
 # Either budget takes seconds: the second is for priors that are evaluated one point at a time.
 _DRAWS, _SLOW_DRAWS = 1_000_000, 100_000
@@ -38,20 +38,6 @@ _SMC_CHAINS = 20
 _ADMISSION_DRAWS = 4000
 # With an effective size of 400, a bounded density gives no draw nearly this share of the sum.
 _LARGEST_SHARE = 0.05
-
-
-def over_chains(log_values: np.ndarray) -> Estimate:
-    """Pool the log estimates of independent SMC runs.
-
-    Few runs tell little about their own spread, so the error is widened by Student's t until
-    ± 2 nse is again a 95% interval. With one run it is NaN.
-    """
-    count = len(log_values)
-    value = logsumexp(log_values) - np.log(count)
-    if count == 1:
-        return Estimate(value, np.nan)
-    widening = scipy.stats.t.ppf(scipy.stats.norm.cdf(2), count - 1) / 2
-    return Estimate(value, widening * log_values.std(ddof=1) / np.sqrt(count))
 
 
 def admits_all(evaluator: Evaluator, rng: np.random.Generator) -> bool:
@@ -91,14 +77,21 @@ def by_averaging(
 def _by_smc(problem: Problem, budget: int, rng: np.random.Generator) -> Estimate:
     arguments.check_movable(problem.whole.model)
     settings = Settings(problem.particles(budget // 1000))
-    results = run_smc(problem.target, settings, 1, arguments.root_seed(rng).spawn(_SMC_CHAINS))
-    return over_chains(np.array([result.statistics["log_normalizer"] for result in results]))
+    run = functools.partial(run_smc, problem.target, settings, 1, progressbar=None)
+    seeds = arguments.root_seed(rng).spawn(_SMC_CHAINS)
+    # On a sheet, one run knows its own error.
+    results = run(seeds[:1]) if problem.target.sheet else []
+    if not results or results[0].uncharted:
+        results += run(seeds[len(results) :])
+        if len(results) < _SMC_CHAINS:
+            raise KeyboardInterrupt
+    return pooled_normalizer(stacked_statistics(results))
 
 
 def estimate_normalizer(
-    evaluator: Evaluator, draws: int | None, rng: np.random.Generator
+    evaluator: Evaluator, draws: int | None, rng: np.random.Generator, goal: float = _GOOD_ENOUGH
 ) -> Estimate:
-    """Estimate log Z for a model whose marginal priors are proper."""
+    """Estimate log Z for proper marginal priors. Without ``draws`` the error aims at ``goal``."""
     model = evaluator.model
     wanted = [potential for prior in model_terms(model).system for potential in prior.potentials]
     if not admits_all(evaluator, rng):
@@ -109,10 +102,10 @@ def estimate_normalizer(
     if not part.free_RVs:
         part = submodel(model, wanted + model.free_RVs)
     problem = Problem.of(part, posterior=False, gradients=False)
-    if problem.is_standard:
+    if problem.is_standard or problem.target.sheet:
         return _by_smc(problem, draws or _DRAWS, rng)
     budget = draws or (_DRAWS if problem.target.system.is_fast else _SLOW_DRAWS)
-    direct = by_averaging(problem.target, budget, 0 if draws else _GOOD_ENOUGH, rng)
+    direct = by_averaging(problem.target, budget, 0 if draws else goal, rng)
     return direct or _by_smc(problem, budget, rng)
 
 
@@ -127,13 +120,14 @@ def log_normalizer(
 
     The system priors are averaged over independent draws from the marginal prior. Where too few
     of those would count, which by default is below a Z of about 1e-3, 20 runs of SMC take over.
+    Where tight priors leave only a thin sheet, one run of importance sampling on it does.
 
     Parameters
     ----------
     draws : int, optional
-        Draws from the marginal prior; each SMC run has a thousandth as many particles. By
-        default as many as bring the error to 0.005, up to a million (100,000 if the system priors
-        must be evaluated one point at a time).
+        Draws from the marginal prior; each run has a thousandth as many effective particles.
+        By default as many as bring the error to 0.005, up to a million (100,000 if the system
+        priors must be evaluated one point at a time).
     model : pm.Model, optional
         By default, the model in context.
     random_seed : int or numpy.random.Generator, optional

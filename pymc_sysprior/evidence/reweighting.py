@@ -14,9 +14,9 @@ from pymc_sysprior._compat.diagnostics import pareto_k
 from pymc_sysprior._compat.models import current_model, is_partly_observed
 from pymc_sysprior._compat.results import SAMPLE_DIMS, result_groups
 from pymc_sysprior.draws import Draws, read_draws
+from pymc_sysprior.draws.estimates import check_log_weights, weight_problems, weight_size
 from pymc_sysprior.draws.records import in_model_order
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
-from pymc_sysprior.evidence.estimates import check_log_weights, weight_problems, weight_size
 from pymc_sysprior.evidence.log_terms import FREE_VARIABLES, SYSTEM_PRIORS, total
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 

@@ -9,14 +9,14 @@ import scipy.signal
 import xarray as xr
 
 from pymc_sysprior._compat import diagnostics
-from pymc_sysprior.draws.group import resample_indices
-from pymc_sysprior.evidence.estimates import (
+from pymc_sysprior.draws.estimates import (
     finite_where_weighted,
     paired_with,
     read_log_weights,
     weight_problems,
     weight_size,
 )
+from pymc_sysprior.draws.group import resample_indices
 from pymc_sysprior.exceptions import ReliabilityWarning, warn
 from pymc_sysprior.sampling.arguments import count
 

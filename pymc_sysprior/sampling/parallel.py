@@ -26,13 +26,16 @@ from threadpoolctl import threadpool_limits
 
 _FORKS = sys.platform == "linux"
 
-Report = Callable[[str], None]
+# A job reports a text, and may add the share of its work that is done. Progress takes the job's
+# position first.
+Report = Progress = Callable[..., None]
 Work = Callable[[Any, Report], Any]
-Progress = Callable[[int, str], None]
 Finished = Iterator[tuple[int, Any]]
 
 _REFRESH_SECONDS = 0.2
 _LOG_SECONDS = 15.0
+# A smaller share of the work says too little about the time that is left.
+_LEAST_DONE = 0.01
 
 
 def run_jobs(
@@ -42,7 +45,7 @@ def run_jobs(
     *,
     cores: int,
     executor: Any = None,
-    progress: Progress = lambda position, text: None,
+    progress: Progress = lambda *news: None,
 ) -> None:
     """Store ``work(job, report)`` in ``finished``, by position, as each job ends.
 
@@ -62,7 +65,7 @@ def run_jobs(
     with threadpool_limits(1), closing(results):  # type: ignore[type-var]
         for position, result in results:
             finished[position] = result
-            progress(position, "done")
+            progress(position, "done", 1.0)
 
 
 def _in_turn(work: Work, jobs: Sequence[Any], progress: Progress) -> Finished:
@@ -73,10 +76,10 @@ def _in_turn(work: Work, jobs: Sequence[Any], progress: Progress) -> Finished:
 def _in_threads(work: Work, jobs: Sequence[Any], cores: int, progress: Progress) -> Finished:
     stop = threading.Event()
 
-    def report(position: int, text: str) -> None:
+    def report(position: int, *news: Any) -> None:
         if stop.is_set():
             raise futures.CancelledError
-        progress(position, text)
+        progress(position, *news)
 
     with futures.ThreadPoolExecutor(cores) as pool:
         try:
@@ -99,7 +102,7 @@ def _completed(pending: list[futures.Future]) -> Finished:
 
 def _run_pickled(payload: bytes, job: Any) -> Any:
     with threadpool_limits(1):
-        return cloudpickle.loads(payload)(job, lambda text: None)
+        return cloudpickle.loads(payload)(job, lambda *news: None)
 
 
 def _on_executor(work: Work, jobs: Sequence[Any], executor: Any) -> Finished:
@@ -119,8 +122,8 @@ def _serve(work: Work, jobs: list[tuple[int, Any]], pipe: Connection) -> None:
     """Run jobs in a child process. The parent handles Ctrl-C for all."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
-    def report(position: int, text: str) -> None:
-        pipe.send(("report", position, text))
+    def report(position: int, *news: Any) -> None:
+        pipe.send(("report", position, news))
 
     for position, job in jobs:
         try:
@@ -156,7 +159,7 @@ def _in_processes(work: Work, jobs: Sequence[Any], cores: int, progress: Progres
             for ready in wait([pipe for pipe, count in owed.items() if count]):
                 kind, position, content = _receive(ready)
                 if kind == "report":
-                    progress(position, content)
+                    progress(position, *content)
                 else:
                     owed[ready] -= 1
                     yield position, content
@@ -182,12 +185,12 @@ def _receive(pipe: Any) -> tuple[str, int, Any]:
 
 @contextmanager
 def show_progress(label: str, count: int, enabled: bool | None) -> Iterator[Progress]:
-    """Yield a function that sets a line's text.
+    """Yield a function that sets a line's text, to which it adds the time that is left.
 
     In a log file, or if ``enabled`` is None, a line is added now and then once the run is long.
     """
     if enabled is not None and not enabled:
-        yield lambda position, text: None
+        yield lambda *news: None
         return
     console = Console(stderr=True)
     live = enabled and (console.is_terminal or console.is_jupyter)
@@ -198,11 +201,18 @@ def show_progress(label: str, count: int, enabled: bool | None) -> Iterator[Prog
     )
     names = [f"{label} {position + 1}" if count > 1 else label for position in range(count)]
     tasks = [display.add_task(f"{name}: waiting", total=1) for name in names]
-    shown = time.monotonic()
+    shown = began = time.monotonic()
+    shares = [0.0] * count
 
-    def update(position: int, text: str) -> None:
+    def update(position: int, text: str, share: float | None = None) -> None:
         nonlocal shown
         line = f"{names[position]}: {text}"
+        shares[position] = shares[position] if share is None else share
+        if text != "done" and (done := sum(shares) / count) > _LEAST_DONE:
+            left = (time.monotonic() - began) * (1 - done) / done
+            line += (
+                f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
+            )
         display.update(tasks[position], description=line, completed=int(text == "done"))
         if time.monotonic() - shown >= (_REFRESH_SECONDS if live else _LOG_SECONDS):
             shown = time.monotonic()

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sysprior._compat.models import current_model
 from pymc_sysprior._compat.results import data_groups, make_dataset, make_result, result_groups
+from pymc_sysprior.draws.records import normalizer_record
 from pymc_sysprior.evaluation import CannotDrawError, Evaluator
 from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.priors.selection import select_terms
@@ -18,7 +19,7 @@ from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.conjugate.standard_form import refuse_improper_blocks
 from pymc_sysprior.sampling.nuts.driver import sample
 from pymc_sysprior.sampling.parallel import show_progress
-from pymc_sysprior.sampling.smc.driver import run_smc
+from pymc_sysprior.sampling.smc.driver import pooled_normalizer, run_smc
 from pymc_sysprior.sampling.smc.problem import Problem
 from pymc_sysprior.sampling.smc.rejection import TooRareError, sample_rejection
 from pymc_sysprior.sampling.smc.tempering import Chain, Settings, stacked_statistics
@@ -109,13 +110,17 @@ def sample_prior_predictive(
     else:
         arguments.check_size(draws, chains, evaluator.layout.size)
         run["progressbar"], found = progressbar, None
-        if method != "smc" and not problem.is_standard:
+        sheet = problem.target.sheet
+        hopeless = method == "auto" and sheet and sheet.share < _LOWEST_RATE / 10
+        if method != "smc" and not problem.is_standard and not hopeless:
             found = _by_rejection(problem, (chains, draws), seed, method, max_proposals, run)
         points, statistics = found or _by_smc(evaluator, problem, (chains, draws), seed, run)
         staged = method == "smc" or (not found and statistics["stages"].any())
         method = "smc" if staged else "rejection"
 
     prior = make_dataset(record(points), model).assign_attrs(method=method)
+    if problem is not None:
+        prior.attrs |= normalizer_record(model, pooled_normalizer(statistics))
     observed = [rv for rv in model.observed_RVs if var_names is None or rv.name in var_names]
     groups = {"prior": prior, **_predict(evaluator, points, observed, predictive_seed)}
     groups["sample_stats_prior"] = statistics
@@ -155,7 +160,8 @@ def _by_rejection(
         raise
     statistics = {
         "acceptance_rate": result.acceptance_rate,
-        "log_normalizer": result.log_normalizer,
+        "log_normalizer": result.log_normalizer.value,
+        "log_normalizer_nse": result.log_normalizer.nse,
     }
     return result.points.reshape(*shape, -1), xr.Dataset(statistics)
 

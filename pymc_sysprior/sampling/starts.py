@@ -17,8 +17,8 @@ from pymc_sysprior.sampling.conjugate.standard_form import standard_normals
 from pymc_sysprior.sampling.constraints import Infeasibility, SearchError
 from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized
 from pymc_sysprior.sampling.plan import Plan
-from pymc_sysprior.sampling.smc.particles import Term
-from pymc_sysprior.sampling.smc.tempering import Chain, Draw, Settings, Target
+from pymc_sysprior.sampling.smc.particles import Draw, Term
+from pymc_sysprior.sampling.smc.tempering import Chain, Settings, Target
 
 # Enough starts for several chains, and for the scale of each parameter and margin.
 _STARTS = 32

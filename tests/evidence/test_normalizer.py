@@ -6,8 +6,8 @@ import scipy.stats
 
 import pymc_sysprior as sysprior
 from pymc_sysprior import Estimate, log_normalizer
+from pymc_sysprior.draws.estimates import over_chains
 from pymc_sysprior.evidence.marginals import priors_on_data
-from pymc_sysprior.evidence.normalizer import over_chains
 from pymc_sysprior.marks import ReadsData
 from tests.evidence.tools import PRIOR, assert_covers, chains, normal_model
 from tests.models import PRIORS, ar2_model

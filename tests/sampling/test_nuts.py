@@ -276,6 +276,7 @@ def two_signs():
         {"nuts": {"maxdepth": 1, "seed": 3}, "idata_kwargs": {"include_transformed": True}},
     ],
 )
+@pytest.mark.filterwarnings("ignore:The chains ended in 2 separate modes")
 def test_convergence_is_reported_once_whatever_the_options(sampler, options, caplog):
     starts, sizes = [{"x": [3, 0]}, {"x": [-3, 0]}], {"tune": 30, "chains": 2}
     with two_signs(), caplog.at_level("INFO", "pymc"):

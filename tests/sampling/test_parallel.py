@@ -103,7 +103,7 @@ class TestProcesses:
 
         hanging = set()
 
-        def press_ctrl_c(position, text):
+        def press_ctrl_c(position, text, share=None):
             if text == "hanging":
                 hanging.add(position)
             if len(hanging) == 2:

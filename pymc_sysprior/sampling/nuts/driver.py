@@ -21,6 +21,7 @@ from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.conjugate.blocks import relabelled, weight_statistics
 from pymc_sysprior.sampling.conjugate.standard_form import has_standard_form, standard_form
 from pymc_sysprior.sampling.constraints import margins_of
+from pymc_sysprior.sampling.nuts.mixing import jumped, weigh_modes
 from pymc_sysprior.sampling.nuts.propriety import flag_drift, refuse_flat_directions
 from pymc_sysprior.sampling.nuts.relaxation import TooFewInsideError, relaxable, sample_inside
 from pymc_sysprior.sampling.nuts.reparameterization import Reparameterized, reparameterize
@@ -60,7 +61,8 @@ def sample(
     result holds the model's own variables. The model is not changed.
 
     PyMC's NUTS and nutpie need no compiling. They sample up to 200 parameters in coordinates that
-    undo the posterior's correlations and skew, which are fitted around its mode.
+    undo the posterior's correlations and skew, which are fitted around its mode. Where tight
+    system priors make the chains crawl along a thin sheet, each draw then takes Metropolis jumps.
 
     A `bvar` is sampled as a map of standard normals that whitens its exact posterior, and after
     `rotate` each draw may jump to other signs and another order of the shocks.
@@ -84,6 +86,8 @@ def sample(
     InferenceData or DataTree
         Its attribute ``plan`` holds each choice that was made and its reason, as JSON.
         With relaxed bounds, ``sample_stats`` has the ``kept_share`` of each chain's draws.
+        If chains end in separate modes there is a warning, and it has each chain's ``mode`` and
+        that mode's ``mode_share`` of the mass.
 
     Examples
     --------
@@ -168,9 +172,12 @@ def _as_it_is(job: _Job, model: pm.Model, reason: str) -> Any:
     nuts.check_convergence(groups, model, options)
     if starts and not own.terms.likelihood:
         flag_drift(own, groups["posterior"])
-    if starts and (count := _divergences(groups)) and set(starts) <= set(groups["posterior"]):
-        points = np.concatenate(own.points(groups["posterior"]))
-        explain_divergences(own, points, count, job.freed, set(), job.why_walls)
+    if starts and set(starts) <= set(groups["posterior"]):
+        points = own.points(groups["posterior"])
+        for key, values in weigh_modes(own, points, job.rng).items():
+            result.sample_stats[key] = values
+        if count := _divergences(groups):
+            explain_divergences(own, np.concatenate(points), count, job.freed, set(), job.why_walls)
     return job.plan.store(result)
 
 
@@ -196,19 +203,24 @@ def _on_a_copy(job: _Job, model: pm.Model, relax: bool) -> Any:
     groups = _first_run(job, base, relax)
     points, count = groups["posterior"]["point"].to_numpy(), _divergences(groups)
     # A run that is short was interrupted, and is left as it is.
-    again = relax and points.shape[1] == options["draws"]
-    if again and (edges := edges_in_the_way(base, np.concatenate(points), count)):
+    finished = points.shape[1] == options["draws"]
+    if relax and finished and (edges := edges_in_the_way(base, np.concatenate(points), count)):
         groups = _second_run(job, base, edges, points) or groups
         points, count = groups["posterior"]["point"].to_numpy(), _divergences(groups)
     if standard:
         groups["posterior"]["point"].data = relabelled(base, points, job.rng)
         sizes = weight_statistics(base, groups["posterior"]["point"].to_numpy())
         groups["sample_stats"].update({key: ("chain", x) for key, x in sizes.items()})
+    elif modes := weigh_modes(base, points, job.rng):
+        groups["sample_stats"].update(modes)
+    elif finished:
+        groups["posterior"]["point"].data = jumped(base, points, job.rng, job.plan)
 
+    changed = standard or job.freed or "jumps" in job.plan.choices
     for group in {"posterior", "warmup_posterior"} & set(groups):
         values = record(groups[group]["point"].to_numpy())
         statistics = groups[group.replace("posterior", "sample_stats")]
-        for key in {"lp", "logp"} & set(statistics) if standard or job.freed else ():
+        for key in {"lp", "logp"} & set(statistics) if changed else ():
             statistics[key] = statistics[key].copy(data=own.posterior(own.points(values)))
         if extras.get("include_transformed"):
             inner = [x for x in model.value_vars if x.name not in values]

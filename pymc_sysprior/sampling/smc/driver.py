@@ -1,7 +1,7 @@
 """Sequential Monte Carlo for the composite prior, the posterior and their normalising constants."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,12 +10,15 @@ import pymc as pm
 
 from pymc_sysprior._compat.models import current_model, is_improper
 from pymc_sysprior._compat.results import data_groups, make_dataset, make_result
+from pymc_sysprior.draws.estimates import Estimate, over_chains
+from pymc_sysprior.draws.records import normalizer_record
 from pymc_sysprior.evaluation import CannotDrawError
 from pymc_sysprior.exceptions import ConvergenceWarning, warn
 from pymc_sysprior.sampling import arguments
 from pymc_sysprior.sampling.conjugate.blocks import weight_statistics
 from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
 from pymc_sysprior.sampling.parallel import Report, run_jobs, show_progress
+from pymc_sysprior.sampling.plan import log
 from pymc_sysprior.sampling.smc.problem import Problem
 from pymc_sysprior.sampling.smc.tempering import (
     Chain,
@@ -63,6 +66,12 @@ def run_smc(
         )
         warn(message, ConvergenceWarning)
     results = [finished[position] for position in sorted(finished)]
+    if reason := max(x.uncharted for x in results):
+        log.warning(
+            "The system priors confine the parameters to a thin sheet, but %s. They were tempered "
+            "in instead, which is much slower.",
+            reason,
+        )
     if problems := _problems(results, target):
         warn(
             f"The {what} degenerated: {'; '.join(problems)}. Draws and evidence may be wrong. "
@@ -70,6 +79,12 @@ def run_smc(
             ConvergenceWarning,
         )
     return results
+
+
+def pooled_normalizer(statistics: Mapping[str, Any]) -> Estimate:
+    """Return log Z, given each chain's statistics."""
+    errors = np.ravel(statistics.get("log_normalizer_nse", np.nan))
+    return over_chains(np.ravel(statistics["log_normalizer"]), errors)
 
 
 def _problems(results: list[ChainResult], target: Target) -> list[str]:
@@ -110,6 +125,7 @@ def sample_smc(
 
     Particles start from the marginal prior, which must be proper. Hard bounds are tightened in
     stages, then the system priors are tempered in, and then the likelihood. No gradient is needed.
+    Tight system priors, which leave only a thin sheet, come in by importance sampling instead.
 
     With a `bvar` they start from its exact posterior instead, under the flat prior too. The system
     priors come in by rejection while one draw in 500 passes, and otherwise in stages. The composite
@@ -157,7 +173,8 @@ def sample_smc(
         ``max_correlation`` and ``min_effective_size``. After Ctrl-C, the chains that finished.
         With a `bvar`, ``log_posterior_mass`` is the log of the system priors' mean under the
         posterior without them; the flat prior has no ``prior``, log Z or evidence. Zero and
-        narrative restrictions add ``weights_effective_size``. The attribute ``plan`` holds each
+        narrative restrictions add ``weights_effective_size``, and a thin sheet adds
+        ``log_normalizer_nse``. The attribute ``plan`` holds each
         choice that was made and its reason, as JSON.
 
     Examples
@@ -228,6 +245,12 @@ def sample_smc(
                 statistics = _with_prior_run(statistics, stacked_statistics(results), total)
     groups = {name: make_dataset(x, model) for name, x in values.items()}
     groups["sample_stats"] = make_dataset(statistics, pm.Model(model=None), ("chain",))
+    if "prior" in groups:
+        groups["prior"].attrs |= normalizer_record(model, pooled_normalizer(statistics))
+    if problem.target.sheet and has_data:
+        # On a sheet, nothing else would show that these are not the draws of a changed model.
+        logs = problem.whole.posterior(np.array([x.posterior for x in results]))
+        groups["sample_stats"]["lp"] = ("chain", "draw"), logs
     return plan.store(make_result(groups | data_groups(model)))
 
 

@@ -7,12 +7,13 @@ fitted distribution is nearly the target. A trajectory crosses the population in
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from pymc_sysprior.evaluation import Evaluator
 from pymc_sysprior.sampling.smc.metropolis import Metropolis, State, accept
-from pymc_sysprior.sampling.smc.particles import MoveFactory, Particles, Stage, Term
+from pymc_sysprior.sampling.smc.particles import MoveFactory, Stage, Term
 from pymc_sysprior.sampling.smc.proposals import Fold, position
 
 MOVES = ("auto", "metropolis", "hamiltonian")
@@ -65,8 +66,8 @@ class Hamiltonian(Metropolis):
     The sweeps move integers and jump between modes. ``gradients`` pairs terms with their gradients.
     """
 
-    def __init__(self, gradients: Gradients, particles: Particles, discrete: np.ndarray) -> None:
-        super().__init__(particles, discrete)
+    def __init__(self, gradients: Gradients, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self.gradients, self.step, self.duration = gradients, _FIRST_STEP, _DURATION
 
     def finish_sweep(

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sysprior.sampling.smc import proposals
+from pymc_sysprior.sampling.smc.atlas import jump
 from pymc_sysprior.sampling.smc.particles import Particles, Stage, Sweep
 from pymc_sysprior.sampling.smc.proposals import Fold, make_folds, position, slices
+from pymc_sysprior.sampling.smc.sheets import Sheet
 
 # A t distribution still fits so many coordinates well enough for long steps.
 _BLOCK_SIZE = 8
@@ -40,6 +42,8 @@ _GAIN, _LOG_CHANGES = 3.0, (-1.0, 0.5)
 _LOCAL_EVERY, _LOCAL_STEP = 4, 0.7
 # With a step below this, moving all coordinates at once gains less than moving a block.
 _BLOCK_BELOW = 0.5
+# Jumps along a sheet are dear, so they come only once in so many sweeps.
+_JUMP_EVERY = 8
 
 
 class State(NamedTuple):
@@ -113,10 +117,24 @@ def accept(
     return State(new, log_density, z), rejected
 
 
-class Metropolis:
-    """A `Move`. It carries its tuning, and the range of the integers, from stage to stage."""
+def _jumped(
+    state: State, sheet: Sheet, folds: list[Fold], stage: Stage, rng: np.random.Generator
+) -> State:
+    particles = stage.evaluate(jump(sheet, state.particles.points, stage, rng)[0].T)
+    z = np.hstack([fold.fit.whiten(particles.x[:, fold.members]) for fold in folds])
+    return State(particles, stage.log_density(particles), z)
 
-    def __init__(self, particles: Particles, discrete: np.ndarray) -> None:
+
+class Metropolis:
+    """A `Move`. It carries its tuning, and the range of the integers, from stage to stage.
+
+    On a thin ``sheet`` its steps are short, so particles also jump along that now and then.
+    """
+
+    def __init__(
+        self, particles: Particles, discrete: np.ndarray, sheet: Sheet | None = None
+    ) -> None:
+        self.sheet = sheet
         self.discrete, integers = discrete, particles.x[discrete]
         self.span = np.array([integers.min(axis=1), integers.max(axis=1)])
         # The step for all real coordinates comes first, and then one for each block.
@@ -170,6 +188,8 @@ class Metropolis:
                 x = state.particles.x.copy()
                 x[integer] = proposals.integer_walk(x[integer], spread, self.span, rng)
                 state, _ = accept(state, stage, stage.evaluate(x), state.z, 0.0, rng)
+            if self.sheet and stage.ceiling is None and (turn + 1) % _JUMP_EVERY == 0:
+                state = _jumped(state, self.sheet, folds, stage, rng)
             state = self.finish_sweep(state, folds, stage, rng)
 
     def _tune(self, block: int, gap: float) -> None:

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from pymc_sysprior.draws.group import resample_indices
 
 Term = Callable[[np.ndarray], np.ndarray]
+Draw = Callable[[int, np.random.Generator], np.ndarray]
 
 # So many particles give a correlation to about 0.015, well under any threshold.
 _WATCHED = 5000
@@ -80,6 +81,10 @@ class Stage:
                 values[position] = np.where(alive, values[position], -np.inf)
         return Particles(x, values)
 
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Return the unnormalised log density of points, which are rows."""
+        return self.log_density(self.evaluate(points.T))
+
     def merit(self, particles: Particles) -> np.ndarray:
         """Return the last term, with the sign by which later stages prefer the higher."""
         return particles.terms[-1] if self.ceiling is None else -particles.terms[-1]
@@ -135,8 +140,8 @@ class Move(Protocol):
         """
 
 
-# Makes a chain's move from its first particles and the mask of their integer coordinates.
-MoveFactory = Callable[[Particles, np.ndarray], Move]
+# Makes a chain's move from its first particles, the mask of their integers, and any `sheet`.
+MoveFactory = Callable[..., Move]
 
 
 class Mixing(NamedTuple):

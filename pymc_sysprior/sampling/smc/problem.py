@@ -72,7 +72,10 @@ class Problem:
             plan.choose("start", "marginal prior", "it can be drawn from")
             plan.choose("move", "Metropolis" if factory is Metropolis else "Hamiltonian", reason)
             problem = cls(whole, whole, replace(target, move=factory), plan)
-        if target.infeasibility:
+        if target.sheet:
+            reason = f"{', '.join(target.sheet.names)} confine the parameters to a thin sheet"
+            plan.choose("system priors", "importance sampling", reason)
+        elif target.infeasibility:
             how = "rejection, then tightened in stages" if target.screen else "tightened in stages"
             plan.choose("bounds", how, "few draws meet them all")
         elif whole.terms.system:

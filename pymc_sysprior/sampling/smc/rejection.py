@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from pymc_sysprior.draws.estimates import Estimate
 from pymc_sysprior.sampling.parallel import Progress, Report, run_jobs
 from pymc_sysprior.sampling.smc.tempering import Target
 
@@ -32,7 +33,7 @@ class _Batch(NamedTuple):
     points: np.ndarray
     keys: np.ndarray
     log_envelope: float
-    log_weight: float
+    log_sums: list[float]
 
 
 def _propose(
@@ -45,8 +46,9 @@ def _propose(
     log_envelope = max(log_envelope, weights.max(initial=-np.inf))
     keys = weights + rng.standard_exponential(len(points))
     kept = keys > log_envelope
-    total = logsumexp(weights[weights > -np.inf]) if np.isfinite(weights).any() else -np.inf
-    return _Batch(points[kept], keys[kept], log_envelope, float(total))
+    # The sums of the weights and of their squares give log Z and its error.
+    sums = [np.logaddexp.reduce(x * weights[weights > -np.inf], initial=-np.inf) for x in (1, 2)]
+    return _Batch(points[kept], keys[kept], log_envelope, sums)
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Rejection:
 
     points: np.ndarray
     acceptance_rate: float
-    log_normalizer: float
+    log_normalizer: Estimate
 
 
 def sample_rejection(
@@ -98,8 +100,10 @@ def sample_rejection(
         accepted = np.concatenate([b.points[b.keys > log_envelope] for b in batches])
         proposals = size * len(batches)
         if len(accepted) >= wanted:
-            log_normalizer = logsumexp([b.log_weight for b in batches]) - np.log(proposals)
-            return Rejection(accepted[:draws], len(accepted) / proposals, float(log_normalizer))
+            total, squares = logsumexp([batch.log_sums for batch in batches], axis=0)
+            error = max(np.exp(squares - 2 * total) - 1 / proposals, 0) ** 0.5
+            normalizer = Estimate(total - np.log(proposals), error)
+            return Rejection(accepted[:draws], len(accepted) / proposals, normalizer)
         # The rate is unlikely to be above this.
         highest_rate = (len(accepted) + 3 * np.sqrt(len(accepted)) + 3) / proposals
         if highest_rate < lowest_rate or proposals >= max_proposals:
@@ -118,4 +122,5 @@ def sample_rejection(
 def _report(
     progress: Progress, finished: dict, earlier: int, count: int, size: int, *unused: Any
 ) -> None:
-    progress(0, f"{(earlier + len(finished)) * size:,} of {(earlier + count) * size:,} proposals")
+    done, planned = earlier + len(finished), earlier + count
+    progress(0, f"{done * size:,} of {planned * size:,} proposals", done / planned)

@@ -10,8 +10,11 @@ import scipy.optimize
 
 from pymc_sysprior.evaluation import Evaluator, Layout, LogDensity
 from pymc_sysprior.sampling.constraints import Infeasibility, SearchError
+from pymc_sysprior.sampling.parallel import Report
+from pymc_sysprior.sampling.smc.importance import UnchartedError, weigh
 from pymc_sysprior.sampling.smc.metropolis import Metropolis
 from pymc_sysprior.sampling.smc.particles import (
+    Draw,
     Mixing,
     MoveFactory,
     Particles,
@@ -21,6 +24,7 @@ from pymc_sysprior.sampling.smc.particles import (
     mutate,
     resample,
 )
+from pymc_sysprior.sampling.smc.sheets import Sheet, find_sheet
 
 # Below this feasible share of the marginal prior, the bounds are tightened in stages.
 _DIRECT_SHARE = 0.2
@@ -37,9 +41,9 @@ _FINAL_AUTOCORRELATION = 0.08
 _FEWEST_ADMITTED = 10
 # Where some particles have density zero, a stage keeps at most this share of the others' size.
 _SHARE_OF_SURVIVORS = 0.9
+# With data, the composite prior takes about this share of a run's time.
+_PRIOR_SPAN = 0.2
 
-Report = Callable[[str], None]
-Draw = Callable[[int, np.random.Generator], np.ndarray]
 # Returns so many draws at which some system priors hold, and the log of the mass there.
 Sieve = Callable[[int, np.random.Generator, Report], tuple[np.ndarray, float]]
 
@@ -50,7 +54,7 @@ class Target:
 
     Terms that the model lacks, or that are not needed, are empty. In a standard form, so many
     coordinates are ``normals``, whose density ``marginal`` leaves out, and a ``screen`` may give
-    the first particles.
+    the first particles. Tight system priors may confine the points to a thin ``sheet``.
     """
 
     layout: Layout
@@ -62,6 +66,7 @@ class Target:
     move: MoveFactory = Metropolis
     screen: Sieve | None = None
     normals: int = 0
+    sheet: Sheet | None = None
 
     @classmethod
     def of(cls, evaluator: Evaluator, *, likelihood: bool) -> "Target":
@@ -73,26 +78,32 @@ class Target:
             if np.mean(system(pilot) > -np.inf) < _DIRECT_SHARE:
                 infeasibility = Infeasibility.of(evaluator, evaluator.terms.system)
         data = evaluator.likelihood if likelihood else LogDensity()
-        return cls(evaluator.layout, draw, evaluator.marginal, system, data, infeasibility)
+        terms = (evaluator.marginal, system, data)
+        return cls(evaluator.layout, draw, *terms, infeasibility, sheet=find_sheet(evaluator))
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See `sample_smc`."""
+    """See `sample_smc`. On a thin sheet, this share of the prior's particles is ``effective``."""
 
     particles: int
     threshold: float = 0.5
     correlation_threshold: float = 0.15
     max_moves: int = 300
+    effective: float = 1.0
 
 
 class ChainResult(NamedTuple):
-    """The points of one chain, and what goes into ``sample_stats``."""
+    """The points of one chain, and what goes into ``sample_stats``.
+
+    ``uncharted`` says why the composite prior had to be tempered although it is a thin sheet.
+    """
 
     prior: np.ndarray
     posterior: np.ndarray
     statistics: dict[str, float]
     slowest: int
+    uncharted: str = ""
 
 
 def stacked_statistics(results: Sequence[ChainResult]) -> dict[str, np.ndarray]:
@@ -102,14 +113,23 @@ def stacked_statistics(results: Sequence[ChainResult]) -> dict[str, np.ndarray]:
 
 @dataclass
 class Chain:
-    """A run in progress. ``report`` receives a short text after every sweep."""
+    """A run in progress. ``report`` receives a short text after every sweep.
+
+    The present phase is taken to fill the ``span`` of the whole run.
+    """
 
     target: Target
     settings: Settings
     rng: np.random.Generator
-    report: Report = lambda text: None
+    report: Report = lambda *news: None
     mixing: list[Mixing] = field(default_factory=list)
     smallest_size: float = np.inf
+    span: tuple[float, float] = (0.0, 1.0)
+    error: float = np.nan
+    uncharted: str = ""
+
+    def _tell(self, text: str, share: float) -> None:
+        self.report(text, float(np.interp(share, (0, 1), self.span)))
 
     def _start(self) -> tuple[Particles, float]:
         """Return the first particles, and the log of the marginal prior's mass that they cover."""
@@ -127,11 +147,15 @@ class Chain:
                 "density. If an `ordered` transform rules them out, raise `draws`, or build the "
                 "variable from positive increments; otherwise run `model.debug()`."
             )
-        self.move = target.move(particles, target.layout.discrete)
+        self._choose_move(particles)
         if len(particles) < count:
             log_mass += math.log(len(particles) / count)
             particles, _ = self._advance(particles, np.zeros(len(particles)), stage, "prior")
         return particles, log_mass
+
+    def _choose_move(self, particles: Particles) -> None:
+        options = {"sheet": self.target.sheet} if self.target.sheet else {}
+        self.move = self.target.move(particles, self.target.layout.discrete, **options)
 
     def _advance(
         self,
@@ -203,12 +227,15 @@ class Chain:
                 f"The {what} is zero or NaN at the {tried} particles drawn from the "
                 "prior. Look for NaN in the data, run `model.debug()`, or raise `draws`."
             )
-        power, log_mean = 0.0, math.log(len(particles) / tried)
+        power, first, log_mean = 0.0, 0.0, math.log(len(particles) / tried)
         for _ in range(_MAX_STAGES):
             values = particles.terms[-1]
             step = _next_step(values, 1 - power, self.settings)
             power = 1.0 if step == 1 - power else power + step
             stage, text = Stage(terms, power), f"{what}, power {power:.2g}"
+            # Each stage multiplies the power by about the same factor.
+            first = first or power
+            self._tell(text, np.log(power / first) / np.log(2 / first))
             particles, gain = self._advance(particles, step * values, stage, text, power == 1)
             log_mean += gain
             if power == 1:
@@ -221,7 +248,9 @@ class Chain:
 
     def run(self, draws: int) -> ChainResult:
         """Go the whole way, and keep so many of the particles."""
+        self.span = 0.0, _PRIOR_SPAN if self.target.likelihood else 1.0
         prior, log_normalizer = self.composite_prior()
+        self.span = _PRIOR_SPAN * bool(self.target.system), 1.0
         posterior, log_evidence = self.posterior(prior)
         worst = max(self.mixing, key=lambda x: x.autocorrelation, default=Mixing(0, 0.0, 0))
         statistics = {
@@ -232,17 +261,34 @@ class Chain:
             "max_correlation": worst.autocorrelation,
             "min_effective_size": float(min(self.smallest_size, self.settings.particles)),
         }
+        statistics |= {"log_normalizer_nse": self.error} if self.target.sheet else {}
         kept = np.arange(draws) * self.settings.particles // draws
-        return ChainResult(prior.points[kept], posterior.points[kept], statistics, worst.slowest)
+        points = prior.points[kept], posterior.points[kept]
+        return ChainResult(*points, statistics, worst.slowest, self.uncharted)
 
     def composite_prior(self) -> tuple[Particles, float]:
         """Return draws from the composite prior, and log Z."""
+        if self.target.sheet:
+            try:
+                return self._on_the_sheet(self.target.sheet)
+            except UnchartedError as error:
+                self.uncharted = str(error)
         target, (particles, log_mass) = self.target, self.feasible()
         if not target.system:
             return particles, log_mass
         terms = (target.marginal, target.system)
         particles, log_mean = self.temper(particles, terms, "system prior")
         return particles, log_mass + log_mean
+
+    def _on_the_sheet(self, sheet: Sheet) -> tuple[Particles, float]:
+        target, count = self.target, self.settings.particles
+        terms, size = (target.marginal, target.system), self.settings.effective * count
+        found, fits = weigh(sheet, target.draw, *terms, size, self.rng, self._tell)
+        self.error, self.smallest_size = found.error, found.size
+        self.mixing += [Mixing(0, 0.0, 0)] * fits
+        particles = Stage(terms).evaluate(found.resampled(count, self.rng).T.copy())
+        self._choose_move(particles)
+        return particles, found.log_mass
 
     def posterior(self, prior: Particles) -> tuple[Particles, float]:
         """Return draws from the posterior, and the log evidence."""

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.stats
 import xarray as xr
+from scipy.special import logsumexp
 
 from pymc_sysprior import labels
 from pymc_sysprior._compat.diagnostics import pareto_k, serial_size
@@ -173,6 +175,21 @@ def log_mean(log_values: np.ndarray) -> Estimate:
     highest = log_values.max()
     values = np.exp(log_values - highest)
     return Estimate(highest + np.log(values.mean()), mean_error(values) / values.mean())
+
+
+def over_chains(log_values: np.ndarray, errors: np.ndarray | None = None) -> Estimate:
+    """Pool the log estimates of independent SMC runs.
+
+    If all know their own ``errors``, those are raised as far as the runs disagree. Otherwise their
+    spread is the error. Few runs tell little about that, so it is widened by Student's t until
+    ± 2 nse is again a 95% interval, and with one run it is NaN.
+    """
+    count = len(log_values)
+    value = logsumexp(log_values) - np.log(count)
+    spread = log_values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    if errors is not None and np.isfinite(errors).all():
+        return Estimate(value, np.fmax(np.linalg.norm(errors) / count, spread))
+    return Estimate(value, spread * scipy.stats.t.ppf(scipy.stats.norm.cdf(2), count - 1) / 2)
 
 
 def weight_size(log_weights: np.ndarray) -> float:

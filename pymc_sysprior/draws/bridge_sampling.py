@@ -10,9 +10,9 @@ import scipy.stats
 from scipy.special import log_expit, logsumexp
 
 from pymc_sysprior._compat.diagnostics import serial_size
+from pymc_sysprior.draws.estimates import Estimate, log_mean, weight_size
 from pymc_sysprior.draws.proposals import CannotFitError, Ratios, log_ratios
 from pymc_sysprior.evaluation import LogDensity
-from pymc_sysprior.evidence.estimates import Estimate, log_mean, weight_size
 
 # Proposals are independent and draws are not, so further ones are the cheaper way to precision.
 _PROPOSALS_PER_DRAW = 2
