@@ -9,49 +9,29 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions import transforms
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.distribution import (
-    PartialObservedRV,
-    SymbolicRandomVariable,
-    _support_point,
-    support_point,
-)
+from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable, support_point
 from pymc.distributions.multivariate import ICARRV
 from pymc.distributions.simulator import SimulatorRV
 from pymc.distributions.timeseries import EulerMaruyamaRV
 from pymc.distributions.transforms import ChainedTransform, Interval, _default_transform
 from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.abstract import _logprob
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.transforms import (
+    CircularTransform,
+    IntervalTransform,
+    LogOddsTransform,
+    LogTransform,
+)
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_sysprior._compat.distributions import BoundedRV, MapOfNormals, SupportOnlyRV
 from pymc_sysprior._compat.graphs import rebuild, tensor_of
 from pymc_sysprior._compat.ops import evaluate
-
-
-class SupportOnlyRV(RandomVariable):
-    """A flat prior. Its parameters are an initial value and the bounds that its transform reads."""
-
-    name = "support_only"
-    _print_name = ("Flat", "\\operatorname{Flat}")
-
-    @classmethod
-    def rng_fn(cls, *arguments: Any) -> np.ndarray:
-        raise NotImplementedError("Cannot draw from a variable whose marginal prior is off.")
-
-
-@_logprob.register(SupportOnlyRV)
-def _flat_logp(op: SupportOnlyRV, values: Sequence[Variable], *inputs: Any, **kwargs: Any) -> Any:
-    return pt.zeros_like(values[0], dtype="float64")
-
-
-@_support_point.register(SupportOnlyRV)
-def _flat_start(op: SupportOnlyRV, rv: Variable, rng: Any, size: Any, *parameters: Any) -> Any:
-    return parameters[0]
 
 
 def current_model(model: pm.Model | None, caller: str, *, root: bool = True) -> pm.Model:
@@ -150,6 +130,40 @@ def components(rv: Variable, model: pm.Model | None = None) -> list[Variable]:
     """Return a variable and the unnamed distributions that it is built from."""
     others = {x for x in (model.basic_RVs if model else ancestors([rv])) if x.name} - {rv}
     return [x for x in ancestors([rv], others) if is_random(x) and x not in others]
+
+
+# Distributions and transforms whose constants are right.
+_STANDARD_MODULES = (
+    "pytensor.tensor.random.basic",
+    "pymc.distributions.continuous",
+    "pymc.distributions.discrete",
+)
+_STANDARD_FAMILIES = (
+    *(pm.MvNormal, pm.MvStudentT, pm.Dirichlet, pm.ZeroSumNormal, pm.StickBreakingWeights),
+    *(pm.Truncated, pm.Mixture, pm.RandomWalk, pm.AR),
+)
+_STANDARD_TRANSFORMS = (
+    *(type(x) for x in (None, transforms.log, transforms.logodds, transforms.simplex)),
+    *(transforms.Ordered, transforms.ZeroSumTransform, transforms.Interval),
+    *(IntervalTransform, CircularTransform),
+)
+
+
+def has_constant(rv: Variable, model: pm.Model) -> bool:
+    """Tell whether a variable's log density and Jacobian are known to integrate to its mass."""
+    if isinstance(rv.owner.op, MapOfNormals | BoundedRV):
+        return True
+    transform = model.rvs_to_transforms[rv]
+    steps = getattr(transform, "transform_list", [transform])
+    ops = [x.owner.op for x in components(rv, model)]
+    return all(type(step) in _STANDARD_TRANSFORMS for step in steps) and all(
+        type(op).__module__ in _STANDARD_MODULES or isinstance(op, _STANDARD_FAMILIES) for op in ops
+    )
+
+
+def log_known_mass(model: pm.Model) -> float:
+    """Return the log of what the densities of the variables that `has_constant` integrate to."""
+    return sum(x.owner.op.log_mass(x) for x in model.free_RVs if isinstance(x.owner.op, BoundedRV))
 
 
 def has_point_mass(rv: Variable, model: pm.Model | None = None) -> bool:

@@ -6,8 +6,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sysprior._compat.distributions import has_constant, log_known_mass
-from pymc_sysprior._compat.models import components, is_improper
+from pymc_sysprior._compat.models import components, has_constant, is_improper, log_known_mass
 from pymc_sysprior.draws.bridge_sampling import Overlap
 from pymc_sysprior.draws.estimates import Estimate, log_mean
 from pymc_sysprior.draws.proposals import CannotFitError, mismatch

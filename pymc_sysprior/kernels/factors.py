@@ -81,8 +81,8 @@ def only_covariances(cov: TensorVariable) -> TensorVariable:
     return pt.switch(pt.isnan(cholesky(cov)), np.float64(np.nan), cov)
 
 
-# A row that keeps less than this share of its length depends on the earlier ones.
-_DEPENDENT = 1e-11
+# A row that keeps less than this share of its squared length depends on the earlier ones.
+_DEPENDENT = 1e-22
 
 
 @Compiled
@@ -94,32 +94,40 @@ def _dot(left: Matrix, i: int, right: Matrix, j: int) -> float:
 
 
 @Compiled
-def _orthonormalize(rows: Matrix) -> bool:
+def orthonormalize(rows: Matrix, record: Matrix, tolerance: float) -> bool:
+    """Apply Gram–Schmidt in place, and the same steps to the rows of ``record``.
+
+    Return False if a row's squared length shrinks to the fraction ``tolerance``.
+    """
     for j in range(rows.shape[0]):
-        first = length = math.sqrt(_dot(rows, j, rows, j))
+        first = square = _dot(rows, j, rows, j)
         # Where much cancels, a second pass restores the orthogonality to full precision.
         for _ in range(2):
-            before = length
+            before = square
             for i in range(j):
                 overlap = _dot(rows, i, rows, j)
                 for c in range(rows.shape[1]):
                     rows[j, c] -= overlap * rows[i, c]
-            length = math.sqrt(_dot(rows, j, rows, j))
-            if length > 0.1 * before:
+                for c in range(record.shape[1]):
+                    record[j, c] -= overlap * record[i, c]
+            square = _dot(rows, j, rows, j)
+            if square > 0.01 * before:
                 break
-        if not length > _DEPENDENT * first:
+        if not tolerance * first < square < math.inf:
             return False
         for c in range(rows.shape[1]):
-            rows[j, c] /= length
+            rows[j, c] /= math.sqrt(square)
+        for c in range(record.shape[1]):
+            record[j, c] /= math.sqrt(square)
     return True
 
 
 @Compiled
 def _gram_schmidt(rows: Stack, out: Stack) -> None:
-    work = np.empty(out.shape[1:])
+    work, no_record = np.empty(out.shape[1:]), np.empty((out.shape[1], 0))
     for m in range(out.shape[0]):
         assign(work, rows[m])
-        if _orthonormalize(work):
+        if orthonormalize(work, no_record, _DEPENDENT):
             assign(out[m], work)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
+from pymc_sysprior.kernels.factors import orthonormalize
 from pymc_sysprior.kernels.linalg import CANCELLED, all_finite, all_zero, copy, gemm, member, times
 from pymc_sysprior.kernels.op import Kernel
 
@@ -79,31 +80,12 @@ def whiten(impact: Matrix, inverse: Matrix, tolerance: float) -> float:
     Orthogonalising the rows of R loses half as many digits as factoring RR' would. The result is
     NaN if a row's square shrinks to the fraction ``tolerance``.
     """
-    (n, shocks), rows, total = impact.shape, np.empty(impact.shape), 0.0
-    for i in range(n):
-        before = after = 0.0
-        for c in range(shocks):
-            rows[i, c], before = impact[i, c], before + impact[i, c] ** 2
-        for j in range(n):
+    for i in range(len(impact)):
+        for j in range(len(impact)):
             inverse[i, j] = i == j
-        for j in range(i):
-            overlap = 0.0
-            for c in range(shocks):
-                overlap += rows[i, c] * rows[j, c]
-            for c in range(shocks):
-                rows[i, c] -= overlap * rows[j, c]
-            for c in range(j + 1):
-                inverse[i, c] -= overlap * inverse[j, c]
-        for c in range(shocks):
-            after += rows[i, c] ** 2
-        if not tolerance * before < after < math.inf:
-            return math.nan
-        factor = 1.0 / math.sqrt(after)
-        for c in range(shocks):
-            rows[i, c] *= factor
-        for c in range(i + 1):
-            inverse[i, c] *= factor
-        total += math.log(factor)
+    total = 0.0 if orthonormalize(copy(impact, False), inverse, tolerance) else math.nan
+    for i in range(len(impact)):
+        total += math.log(inverse[i, i])
     return total
 
 

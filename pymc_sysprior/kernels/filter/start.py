@@ -29,8 +29,7 @@ from pymc_sysprior.kernels.linalg import (
 )
 from pymc_sysprior.kernels.op import Kernel
 from pymc_sysprior.kernels.solve.roots import CUT, DOMINANT, FIRST_ROOT, MODULUS, TRANSITORY
-from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur, solve_lyapunov
-from pymc_sysprior.kernels.solve.schur import _sylvester as sylvester
+from pymc_sysprior.kernels.solve.schur import BASIS, FORM, INVERSE, schur, solve_lyapunov, sylvester
 
 # The rounding errors of a larger root would pass for the stationary part.
 _LARGEST_ROOT = 1e6
@@ -112,7 +111,7 @@ def _deflate(
     for i in range(n):
         for j in range(n):
             scaled[j, i] = fading[i, j] * units[j] / units[i]
-    if schur(scaled, cut, parts) != d:
+    if schur(scaled, cut, 0.0, math.inf, parts) != d:
         return False
     for i in range(n):
         length = 0.0

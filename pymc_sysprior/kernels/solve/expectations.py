@@ -160,7 +160,7 @@ def _stein(left: Matrix, given: Matrix, right: Matrix) -> Matrix:
     Summing the series would be shorter, but it diverges past the edge of determinacy.
     """
     (rows, n), parts, units = given.shape, np.zeros((3, len(left), len(left))), balance(right)
-    if schur(copy(left, True), 0.0, parts) < 0:
+    if schur(copy(left, True), math.inf, 0.0, 0.0, parts) < 0:
         parts[INVERSE, 0, 0] = math.nan
     form, x, first = parts[FORM], times(parts[INVERSE], False, given, False), 0
     while first < rows:

@@ -36,18 +36,13 @@ _LARGEST_ROOT = 1e6
 
 
 @Compiled
-def schur(transition: Matrix, leading: float, parts: Stack) -> int:
+def schur(transition: Matrix, leading: float, low: float, high: float, parts: Stack) -> int:
     """Decompose a finite matrix after balancing it, with a lower quasi-triangular form.
 
-    Roots with a modulus of at least ``leading`` come first. Return their number, or −1 if LAPACK
-    fails. LAPACK sees the transpose, and so its upper triangle is the lower one here.
+    Roots with a modulus of at least ``leading`` and a frequency from ``low`` to ``high`` come
+    first. Return their number, or −1 if LAPACK fails. LAPACK sees the transpose, and so its upper
+    triangle is the lower one here.
     """
-    return _schur(transition, leading, 0.0, math.inf, parts)
-
-
-@Compiled
-def _schur(transition: Matrix, leading: float, low: float, high: float, parts: Stack) -> int:
-    """Like `schur`, but only roots with a frequency from ``low`` to ``high`` come first."""
     n, scale = transition.shape[0], balance(transition)
     for i in range(n):
         for j in range(n):
@@ -75,7 +70,7 @@ def _schur(transition: Matrix, leading: float, low: float, high: float, parts: S
 
 
 @Compiled
-def _sylvester(left: Matrix, right: Matrix, flip: bool, x: Matrix) -> None:
+def sylvester(left: Matrix, right: Matrix, flip: bool, x: Matrix) -> None:
     """Overwrite C with the solution of X R − L X = C; L and R are transposed if flipped."""
     (rows, columns), job, shrunk = x.shape, TRANSPOSED if flip else NO, np.empty(1)
     _dtrsyl(job, job, -1, columns, rows, right, columns, left, rows, x, columns, shrunk)
@@ -87,13 +82,10 @@ def _sylvester(left: Matrix, right: Matrix, flip: bool, x: Matrix) -> None:
 @Compiled
 def _separate(transition: Matrix, roots: Matrix, band: Matrix, parts: Stack) -> int:
     """Like `schur`, but in a basis that decouples the persistent roots from the others."""
-    n, d = (
-        transition.shape[0],
-        _schur(transition, roots[CUT, MODULUS], band[0, 0], band[0, 1], parts),
-    )
+    n, d = len(transition), schur(transition, roots[CUT, MODULUS], band[0, 0], band[0, 1], parts)
     if 0 < d < n:
         form, x = parts[FORM], block(parts[FORM], d, n, 0, d)
-        _sylvester(block(form, d, n, d, n), block(form, 0, d, 0, d), False, x)
+        sylvester(block(form, d, n, d, n), block(form, 0, d, 0, d), False, x)
         basis = copy(parts[BASIS], True)
         gemm(1.0, x, True, basis[d:], False, 1.0, basis[:d])
         assign(parts[BASIS], copy(basis, True))
@@ -143,8 +135,8 @@ def _projector_adjoint(
         bar = times(basis, True, times(out_bar[m], False, inverse, True), False)
         persistent, transitory = block(form, 0, d, 0, d), block(form, d, n, d, n)
         upper, lower = block(bar, 0, d, d, n), block(bar, d, n, 0, d)
-        _sylvester(persistent, transitory, True, upper)
-        _sylvester(transitory, persistent, True, lower)
+        sylvester(persistent, transitory, True, upper)
+        sylvester(transitory, persistent, True, lower)
         form_bar = np.zeros((n, n))
         for i in range(d):
             for j in range(n - d):
@@ -202,7 +194,7 @@ def solve_lyapunov(transition: Matrix, flip: bool, source: Matrix, radius: float
         return total
     n = transition.shape[0]
     parts = np.empty((3, n, n))
-    if schur(copy(transition, flip), math.inf, parts) < 0:
+    if schur(copy(transition, flip), math.inf, 0.0, 0.0, parts) < 0:
         total[0, 0] = math.nan
         return total
     total = times(parts[INVERSE], False, times(source, False, parts[INVERSE], True), False)

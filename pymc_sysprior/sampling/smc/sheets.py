@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from scipy.special import softmax
 
-from pymc_sysprior._compat.distributions import has_constant, log_known_mass
 from pymc_sysprior._compat.graphs import substitute
+from pymc_sysprior._compat.models import has_constant, log_known_mass
 from pymc_sysprior.evaluation import BatchedFunction, CannotDrawError, Evaluator, PointFunction
 from pymc_sysprior.priors.operands import fixed_value
 from pymc_sysprior.priors.terms import SystemPrior
