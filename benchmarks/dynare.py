@@ -180,6 +180,27 @@ def compare_smets_wouters(data):
     ours = sysprior.log_likelihood(system, data, presample=example.PRESAMPLE).eval()
     yield "log likelihood", LIKELIHOODS, ours, run_dynare(example, values, sizes, commands, data)
 
+    names = ["y", "pi", "r", "w"]
+    # Dynare averages over random shocks. With all of them zero, one replication is the mean.
+    commands = f"""{EXACT}
+    calib_smoother(datafile=observations);
+    result = [{" ".join(f"oo_.UpdatedVariables.{name}" for name in names)}];
+    verbatim;
+    eval('function x = randn(varargin), x = zeros(varargin{{:}}); endfunction');
+    end;
+    smoother2histval;
+    conditional_forecast_paths; var r; periods 1:2 3:4; values 0.5 0.25; end;
+    conditional_forecast(parameter_set=calibration, controlled_varexo=(e_r), replic=2, periods=12);
+    ahead = [{" ".join(f"oo_.conditional_forecast.cond.Mean.{name}" for name in names)}];
+    result = [result; ahead(2:end, :)];
+    """
+    theirs = run_dynare(example, values, sizes, commands, data)
+    ours = sysprior.evaluate(None, sysprior.filtered(system, data, variable=names))
+    yield "filtered variables", PATHS, ours.to_numpy(), theirs[:-12]
+    held = {"conditions": {"r": [0.5, 0.5, 0.25, 0.25]}, "using": "e_r", "variable": names}
+    ours = sysprior.evaluate(None, sysprior.forecast(system, data, 12, **held))
+    yield "a forecast with the rate held", PATHS, ours.to_numpy(), theirs[-12:]
+
 
 def main():
     """Print a Markdown table of the largest differences."""

@@ -1,6 +1,7 @@
 """What a user assumes about history and the future: the keywords, and the record made of them."""
 
 import contextlib
+import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -126,6 +127,17 @@ def read_paths(
     return Table(with_core(pt.as_tensor_variable(values), *stated.shape), stated)
 
 
+def _once(shocks: Any, names: tuple[str, ...]) -> Any:
+    """Make a single number the path of one date, as it is for a shock in a scenario."""
+    if isinstance(shocks, Mapping) or (
+        isinstance(shocks, pd.Series) and shocks.index.isin(names).all()
+    ):
+        return {k: _once(x, ()) if k in names else x for k, x in shocks.items()}
+    return (
+        [shocks] if isinstance(shocks, numbers.Real) or getattr(shocks, "ndim", 1) == 0 else shocks
+    )
+
+
 def reach(outline: Outline, dates: pd.Index, given: Keywords) -> int:
     """Return the number of dates after the data about which something is assumed."""
     furthest, past = 0, len(dates)
@@ -136,7 +148,7 @@ def reach(outline: Outline, dates: pd.Index, given: Keywords) -> int:
         ("exogenous", outline.regressors, past),
         ("shock_scale", outline.shocks, 0),
     ):
-        value = getattr(given, what)
+        value = _once(given.shocks, names) if what == "shocks" else getattr(given, what)
         if value is None or not names:
             continue
         with contextlib.suppress(ValueError):
@@ -144,8 +156,10 @@ def reach(outline: Outline, dates: pd.Index, given: Keywords) -> int:
             continue
         ahead = dates.append(labels.extend(dates, _FURTHEST))
         rows = read_paths(value, ahead, names, what, first).stated[past:].any(axis=1)
-        if rows[-1] and what in ("conditions", "shocks"):
-            raise ValueError(f"A number in `{what}` holds over the forecast, so pass a `horizon`.")
+        if rows[-1] and what == "conditions":
+            raise ValueError(
+                "A number in `conditions` holds at all future dates. Pass a `horizon`."
+            )
         furthest = max(furthest, 1 if rows[-1] else np.flatnonzero(rows).max(initial=0) + 1)
     return int(furthest)
 
@@ -209,7 +223,8 @@ def read_assumptions(subject: Filter, dates: pd.Index, past: int, given: Keyword
             f"An AR or VAR takes the data up to {labels.format_date(dates, outline.origin)} as "
             "given, so `conditions` must come later."
         )
-    shocks = read_paths(given.shocks, dates[past:], outline.shocks, "shocks", fill=0.0)
+    added = _once(given.shocks, outline.shocks)
+    shocks = read_paths(added, dates[past:], outline.shocks, "shocks", fill=0.0)
     return assume(outline, subject.matrices, dates, given, conditions, shocks)
 
 

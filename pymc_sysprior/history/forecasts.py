@@ -46,7 +46,8 @@ def forecast(
     conditions : mapping, table or tensor_like, optional
         Values of any variables, observed or not: ``{"rate": [4.0, 4.0, np.nan, 3.5]}`` from the
         first date of the forecast on, ``{"gap": {"2024Q2": -1}}`` at any date, a table with some
-        dates and columns, or an array shaped ``(horizon, variable)``. NaN leaves a value free.
+        dates and columns, or an array shaped ``(horizon, variable)``. NaN leaves a value free,
+        and a single number holds over the whole forecast.
     condition_sd : mapping, optional
         For a variable, the standard deviation of the error with which its conditions observe it.
     using : str, list or mapping, optional
@@ -56,7 +57,7 @@ def forecast(
         surprises of all shocks keep that one in place.
     shocks : mapping, table or tensor_like, optional
         Shocks that are added over the forecast, in standard deviations and in the form of
-        ``conditions``. So a single number holds at every date.
+        ``conditions``. As in `scenario`, a single number is for the first date alone.
     foreseen : bool, str or list, default False
         The shocks whose values under ``shocks`` and ``using`` are known from the first date of the
         forecast: none, all, or those named. Only a system of equations can look ahead.

@@ -134,6 +134,10 @@ def test_information_about_the_future_holds_beside_instruments(foreseen):
     close(whole(conditions=conditions, using={"rate": "policy"}, foreseen=foreseen), expected)
 
 
+def test_a_single_shock_is_for_the_first_date_as_in_a_scenario():
+    close(whole(shocks={"cost": 2}), mean(added=2 * effect("cost", 0, False)))
+
+
 def test_the_floor_alone_and_in_a_scenario():
     base = mean(added=slump())[PAST:]
     found = whole(**SLUMP)[PAST:]

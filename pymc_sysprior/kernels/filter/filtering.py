@@ -27,6 +27,7 @@ import math
 import numpy as np
 
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
+from pymc_sysprior._compat.lapack import Lapack
 from pymc_sysprior.kernels.filter.diffuse import (
     DATE,
     SERIES,
@@ -46,14 +47,8 @@ _WIDE = 100.0
 # The covariance has settled once it changes by no more than some fifty roundings. Were it to go on
 # drifting at this rate for a thousand dates, the log likelihood would be off by less than 1e-8.
 _SETTLED = 1e-14
-
-
-@Compiled
-def _add_flat(target: Matrix, keep: bool, source: Matrix) -> None:
-    """Copy a matrix, or with ``keep`` add it, in one loop. A loop for each short row is slower."""
-    left, right = target.ravel(), source.ravel()
-    for i in range(right.size):
-        left[i] = left[i] + right[i] if keep else right[i]
+# These copy and add whole matrices. A loop for each short row is slower.
+_dcopy, _daxpy = Lapack("dcopy", "blas"), Lapack("daxpy", "blas")
 
 
 @Compiled
@@ -158,12 +153,8 @@ def run_filter(
     cross, scaled = np.empty((height, p)), np.empty((impact.shape[0], size))
     sizes, before, settled = np.zeros(p), np.zeros(k), False
     for date in range(dates):
-        row, factor, state, last = (
-            min(date, scale.shape[0] - 1),
-            factors[date],
-            states[date],
-            date - 1,
-        )
+        row, last = min(date, scale.shape[0] - 1), date - 1
+        factor, state = factors[date], states[date]
         changed = date == 0
         for j in range(scale.shape[1] if date == row else 0):
             changed |= scale[date, j] != scale[last, j]
@@ -190,10 +181,10 @@ def run_filter(
                 value = data[date, i] if j == height - 1 and not math.isnan(data[date, i]) else 0.0
                 cross[j, i] = moved[j, i] - value
         if top:
-            _add_flat(factor, False, factors[last, :size])
-            _add_flat(state, False, states[last, :k])
+            _dcopy(size * p, factors[last], 1, factor, 1)
+            _dcopy(k * k, states[last], 1, state, 1)
         else:
-            _add_flat(joint, False, source)
+            _dcopy(size * size, source, 1, joint, 1)
             for j in range(0 if date else size):
                 for i in range(size):
                     joint[j, i] += cov[j, i]
@@ -286,6 +277,7 @@ def run_back(
     later, joint = np.zeros((height, k)), np.empty((p + height, size))
     gains, pushed, corner = np.empty((p + height, p)), np.empty((p + height, p)), np.empty((p, p))
     moved, total = np.empty((p + height, k)), np.zeros((p + height, k))
+    zeros = np.zeros((height - k, k))
     for date in range(dates - 1, -1, -1):
         for i in range(k if date < tilts.shape[0] else 0):
             later[height - 1, i] += tilts[date, i]
@@ -296,10 +288,10 @@ def run_back(
                 joint[p + j, i] = -pushed[p + j, i] - gains[p + j, i]
             for i in range(k):
                 joint[p + j, np.uint64(p + i)] = later[j, i]
-        _add_flat(total[size:], False, states[date - 1, k:] if date else np.zeros((height - k, k)))
+        _dcopy((height - k) * k, states[date - 1, k:] if date else zeros, 1, total[size:], 1)
         if not top:
-            _add_flat(gains, False, factors[date, :p])
-            _add_flat(pushed, False, factors[date, :p])
+            _dcopy(p * p, factors[date], 1, gains, 1)
+            _dcopy(p * p, factors[date], 1, pushed, 1)
             gemm(1.0, gains[:size], True, pushed[:size], False, 0.0, corner)
             assign(joint, corner)
             for j in range(k):
@@ -308,7 +300,7 @@ def run_back(
                 for i in range(j + 1):
                     one, other = np.uint64(p + j), np.uint64(p + i)
                     joint[one, other] = joint[other, one] = later[j, i]
-            _add_flat(curvatures[min(date, curvatures.shape[0] - 1)], True, joint[:size])
+            _daxpy(size * size, 1.0, joint, 1, curvatures[min(date, len(curvatures) - 1)], 1)
         if date:
             gemm(1.0, joint[first:], False, a, True, 0.0, moved[first:])
             gemm(1.0, moved[first:], False, states[date - 1, :k], False, 1.0, total[first:])
@@ -319,5 +311,5 @@ def run_back(
                 paths[j - k, date, i] = joint[p + j, i]
             for i in range(k):
                 paths[j - k, date, np.uint64(size + i)] = total[p + j, i]
-        _add_flat(later[k:], False, moved[size:])
+        _dcopy((height - k) * k, moved[size:], 1, later[k:], 1)
     return total[:size]
