@@ -118,7 +118,8 @@ def read_paths(
     values = labels.lay_out(value, dates, names, what, first=first)
     points = [values]
     if isinstance(values, Variable):
-        points = [x for (x,) in generic_values([values], where=lambda x: np.isfinite(x[0]).any())]
+        found = generic_values([values], where=lambda x: bool(np.isfinite(x[0]).any()))
+        points = [x for (x,) in found]
     if any(np.isinf(x).any() for x in points):
         raise ValueError(f"`{what}` holds an infinite value. Use NaN for a value that is free.")
     stated = ~np.isnan(points).all(axis=0) if points else np.ones((len(dates), len(names)), bool)
@@ -160,8 +161,8 @@ def reach(outline: Outline, dates: pd.Index, given: Keywords) -> int:
             raise ValueError(
                 "A number in `conditions` holds at all future dates. Pass a `horizon`."
             )
-        furthest = max(furthest, 1 if rows[-1] else np.flatnonzero(rows).max(initial=0) + 1)
-    return int(furthest)
+        furthest = max(furthest, 1 if rows[-1] else int(np.flatnonzero(rows).max(initial=0)) + 1)
+    return furthest
 
 
 def on_dates(subject: Filter, dates: pd.Index, past: int, shift: int, given: Keywords) -> Filter:

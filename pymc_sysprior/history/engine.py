@@ -170,7 +170,7 @@ class _Grid(NamedTuple):
         keeping = [(assumed.instruments[i][0], looks_ahead) for i in floored]
         others = [(j, False) for j in range(free.shape[1])] * bool((kinds == KEPT).any())
         tools = list(dict.fromkeys([*own, *keeping, *others]))
-        shocks, known = np.transpose(tools)
+        shocks, known = np.array(tools, int).T
         keepers = {len(fixed) + i: tools.index(x) for i, x in enumerate(keeping)}
         free = free[: len(kinds), shocks] & [x in own for x in tools]
         return cls(fixed + floored, kinds, shocks.tolist(), known.astype(bool), free, keepers)

@@ -393,7 +393,9 @@ def with_core(tensor: TensorVariable, rows: int | None, columns: int) -> TensorV
     return pt.specify_shape(tensor, [None] * (tensor.ndim - 2) + [rows, columns])
 
 
-def take(matrix: TensorVariable, positions: Sequence[int], axis: int) -> TensorVariable:
+def take(
+    matrix: TensorVariable, positions: Sequence[int] | np.ndarray, axis: int
+) -> TensorVariable:
     """Select rows or columns, along a negative axis."""
     shape = list(matrix.type.shape[-2:])
     if list(positions) == list(range(shape[axis])):

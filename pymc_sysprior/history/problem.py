@@ -216,7 +216,7 @@ class _MovingDates(NamedTuple):
 
     rows: Any
     dropped: bool
-    axis = NamedAxis("time", None)
+    axis: NamedAxis = NamedAxis("time", None)
 
     def take(self, tensor: TensorVariable, axis: int) -> TensorVariable:
         taken = tensor[(..., self.rows, *[slice(None)] * (-axis - 1))]

@@ -39,14 +39,16 @@ def _loadings(system: System, subject: Filter) -> np.ndarray | None:
     design = take(given.design, subject.outline.rows, -2)
     parts = [given.transition, design, given.directions, system.projector]
     batch = sum(pt.zeros_like(x[..., :1, :1]) for x in parts)
-    found = generic_values([x + batch for x in parts], where=lambda x: np.isfinite(x[2]).any())
+    found = generic_values(
+        [x + batch for x in parts], where=lambda x: bool(np.isfinite(x[2]).any())
+    )
     points = [
         point
         for values in found
         for point in zip(*(x.reshape(-1, *x.shape[-2:]) for x in values), strict=True)
         if all(np.isfinite(x).all() for x in point) and point[2][-1].any()
     ]
-    loadings = []
+    loadings: list[np.ndarray] = []
     for transition, design, directions, projector in points[:: len(points) // _MOST_POINTS + 1]:
         count, states = len(directions), [directions.T]
         own = (directions == np.eye(count)[:, :, None]).all(axis=1).argmax(axis=1)
