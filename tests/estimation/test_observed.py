@@ -22,6 +22,14 @@ from tests.statistics.support import PYTHON, value
 RUN = {"random_seed": 1, "progressbar": False}
 
 
+@pytest.fixture(autouse=True)
+def _uncompiled(request):
+    """A draw compiles the variable's inner graph in the default mode, whatever its own is."""
+    is_slow = request.node.get_closest_marker("slow")
+    with pytensor.config.change_flags(**{} if is_slow else {"mode": "FAST_COMPILE"}):
+        yield
+
+
 def exact(rho, data):
     dense = Dense(np.diag([1, rho]), np.diag([0.3, 1]), np.ones((1, 2)), np.zeros((1, 1)), 1)
     return dense.log_likelihood(np.asarray(data))
@@ -272,6 +280,7 @@ def test_the_condition_stays_as_long_as_the_likelihood_does(likelihood, kept):
     assert [x.name for x in plain.potentials] == kept
 
 
+@pytest.mark.slow
 def test_draws_from_an_index_that_starts_at_zero():
     with pm.Model() as model:
         walk = sysprior.StateSpace([[1, 0], [0, 0.5]], np.diag([1, 0.5]), [[1, 1]])

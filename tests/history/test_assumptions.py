@@ -264,5 +264,5 @@ def test_faults_are_named(keywords, words):
 def test_an_instrument_of_size_zero_and_a_number_without_a_horizon():
     with pytest.raises(ValueError, match="size of the shock 'drift' is zero"):
         sysprior.forecast(economy(drift=0), DATA, 4, conditions={"neutral": [1]}, using="drift")
-    with pytest.raises(ValueError, match="pass a `horizon`"):
+    with pytest.raises(ValueError, match="Pass a `horizon`"):
         sysprior.smoothed(economy(), DATA, conditions={"rate": 1})
