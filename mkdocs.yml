@@ -28,7 +28,7 @@ plugins:
 nav:
   - index.md
   - First steps: [tutorial.md, method.md]
-  - Your model: [estimation.md, equations.md, forecasting.md, svar.md, own-statistic.md]
+  - Your model: [estimation.md, equations.md, model-files.md, forecasting.md, svar.md, own-statistic.md]
   - Priors and data: [beliefs.md, statistics.md, data.md]
   - Fitting and reading: [samplers.md, checks.md, plots.md, evidence.md, troubleshooting.md]
   - Other tools: [migrating.md, other-packages.md]

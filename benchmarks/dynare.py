@@ -1,8 +1,8 @@
-"""The three policy examples against Dynare itself: ``make compare-dynare``.
+"""The policy examples against Dynare itself: ``make compare-dynare``.
 
-Each example's equations go into a .mod file unchanged. The comparison fails if a difference exceeds
-its tolerance. It needs Octave and Dynare (on Debian, ``apt-get install dynare``). Smets and Wouters
-run on simulated data, unless the path of the real data is given.
+Each example's equations, or its whole .mod file, go to Dynare unchanged. The comparison fails if a
+difference exceeds its tolerance. It needs Octave and Dynare (on Debian, ``apt-get install
+dynare``). Smets and Wouters run on simulated data, unless the path of the real data is given.
 """
 
 import argparse
@@ -13,16 +13,19 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row
-from examples import andrle_benes, projection_model, smets_wouters
+from examples import andrle_benes, projection_model, smets_wouters, sticky_prices
 
 MISSING = "It needs Octave and Dynare. On Debian: apt-get install dynare"
 HORIZON, STEPS = 40, 700
 PATHS, LIKELIHOODS = 1e-8, 1e-6
+# In standard errors. Dynare's search has only finite differences for a gradient.
+MODES = 1e-4
 # By default Dynare stops updating the filter's gain once it moves by less than 1e-6.
-EXACT = "options_.riccati_tol = 1e-14;"
+EXACT = "options_.riccati_tol = 1e-14;\n"
 RESPONSES = f"""
 stoch_simul(order=1, irf={HORIZON + 1}, irf_plot_threshold=0, nograph, nomoments, noprint);
 result = [];
@@ -54,11 +57,17 @@ def run_dynare(example, values, sizes, commands, data=None):
         "end;",
         "" if data is None else f"varobs {' '.join(data)};",
         commands,
-        "dlmwrite('result.txt', result, 'precision', 17);",
     ]
+    return run_file("\n".join(lines), data)
+
+
+def run_file(text, data=None):
+    """Run a .mod file, beside the data file ``observations``, and return its ``result``."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "economy.mod").write_text("\n".join(lines) + "\n")
+        (folder / "economy.mod").write_text(
+            f"{text}\ndlmwrite('result.txt', result, 'precision', 17);\n"
+        )
         if data is not None:
             series = (f"{name} = {data[name].tolist()}';\n" for name in data)
             (folder / "observations.m").write_text("".join(series))
@@ -75,21 +84,26 @@ def responses(example, system, values, sizes):
     return ours, run_dynare(example, values, sizes, RESPONSES).reshape(ours.shape)
 
 
-def likelihood_commands(values, options, then="result = -cost(centre);"):
-    """Have Dynare set up its likelihood, whose negative is ``cost`` of the first parameter."""
-    name = next(iter(values))
+def estimation(options, then):
+    """Estimate, and go on with the ``point`` reached and ``cost``, which is minus its target."""
     return f"""
-    estimated_params; {name}, {values[name]!r}; end;
-    estimation(datafile=observations, mode_compute=0, nograph, {options});
+    estimation(datafile=observations, mh_replic=0, nograph, consider_all_endogenous, {options});
     verbatim;
     global dataset_ dataset_info
-    centre = {values[name]!r};
+    point = get_all_parameters(estim_params_, M_);
     options_.qz_criterium = 1 + 1e-6;
     cost = @(x) dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
         bayestopt_, struct('lb', -Inf, 'ub', Inf), oo_);
     {then}
     end;
     """
+
+
+def likelihood_commands(values, options, then="result = -cost(point);"):
+    """Have Dynare set up its likelihood, as a function of the first parameter."""
+    name = next(iter(values))
+    block = f"estimated_params; {name}, {values[name]!r}; end;"
+    return block + estimation(f"mode_compute=0, {options}", then)
 
 
 def time_steps(example, values, sizes, data, options):
@@ -99,7 +113,7 @@ def time_steps(example, values, sizes, data, options):
     for turn = 1:3
         started = cputime;
         for step = 1:{STEPS}
-            [value, info] = cost(centre * (1 + 0.01 * sin(step)));
+            [value, info] = cost(point * (1 + 0.01 * sin(step)));
             assert(info(1) == 0 && isfinite(value));
         endfor
         result(turn) = 1000 * (cputime - started) / {STEPS};
@@ -202,6 +216,34 @@ def compare_smets_wouters(data):
     yield "a forecast with the rate held", PATHS, ours.to_numpy(), theirs[-12:]
 
 
+def compare_sticky_prices():
+    path, data = sticky_prices.PATH, sticky_prices.load_data()
+    text, calibrated = path.read_text() + EXACT, sysprior.from_dynare(path)
+    ours = sysprior.evaluate(None, sysprior.impulse_response(calibrated, HORIZON)).to_numpy().T
+    yield "responses", PATHS, ours, run_file(text + RESPONSES).reshape(ours.shape)
+
+    with pm.Model() as model:
+        economy = sysprior.from_dynare(path)
+        sysprior.likelihood("us", economy, data)
+        mode = sysprior.find_mode()
+    table = mode.to_frame()
+    # Dynare lists the shocks' sizes first.
+    table = table.loc[sorted(table.index, key=lambda name: not name.startswith("SE_"))]
+    search = "mode_compute=4, optim=('TolFun', 1e-10, 'NumgradAlgorithm', 3)"
+    theirs = run_file(text + estimation(search, "result = point;"), data)
+    scaled = (x / table["standard_error"].to_numpy() for x in (table["mode"].to_numpy(), theirs))
+    yield "mode, in standard errors", MODES, *scaled
+
+    starts = (f"{name.replace('SE_', 'stderr ')}, {x!r};" for name, x in table["mode"].items())
+    text += f"estimated_params_init; {' '.join(starts)} end;\n"
+    theirs = run_file(text + estimation("mode_compute=0", "result = -cost(point);"), data)
+    yield "log posterior at the mode", LIKELIHOODS, mode.log_density, theirs
+    found = " ".join(f"oo_.SmoothedVariables.{x}" for x in economy.variables)
+    theirs = run_file(text + estimation("mode_compute=0, smoother", f"result = [{found}];"), data)
+    ours = sysprior.evaluate(mode, sysprior.smoothed(economy, data), model=model).to_numpy()
+    yield "smoothed variables", LIKELIHOODS, ours, theirs
+
+
 def main():
     """Print a Markdown table of the largest differences."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -214,6 +256,7 @@ def main():
         "Andrle and Benes": compare_andrle_benes(),
         "Projection model": compare_projection_model(),
         "Smets and Wouters": compare_smets_wouters(data),
+        "Sticky prices": compare_sticky_prices(),
     }
     header("Quantity", "Values", "Largest difference", "Tolerance")
     agreed = True

@@ -16,7 +16,7 @@ var y         ${y}$    (long_name='Output')
     a                  (long_name='Technology')
     b                  (long_name='Wish to spend')
     output             (long_name='Output, percent')
-    growth             (long_name='GDP growth')
+    gdp_growth         (long_name='GDP growth')
     inflation          (long_name='Inflation')
     rate               (long_name='Bill rate');
 
@@ -76,7 +76,7 @@ R/steady_state(R) = (R(-1)/steady_state(R))^smoothing
 @#endfor
 
 output = 100*log(y/steady_state(y));
-growth = trend + 400*log(y/y(-1));
+gdp_growth = trend + 400*log(y/y(-1));
 inflation = 400*log(Pi);
 rate = 400*log(R);
 end;
@@ -96,7 +96,7 @@ i = (1 - kept/factor)*k;
 c = (1 - spending)*y - i;
 chi = mc*(1 - alpha)*y/c;   // The weight of leisure at which hours are 1.
 a = 0;  b = 0;  output = 0;
-growth = trend;
+gdp_growth = trend;
 inflation = target;
 rate = target + real_rate;
 end;
@@ -125,4 +125,4 @@ stderr e_b,   inv_gamma_pdf, 1.5,  1;
 stderr e_r,   inv_gamma_pdf, 0.2,  0.2;
 end;
 
-varobs growth inflation rate;
+varobs gdp_growth inflation rate;

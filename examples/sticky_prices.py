@@ -20,13 +20,13 @@ PATH = Path(__file__).with_suffix(".mod")
 SYSTEM_PRIORS = {
     "investment_share": "Investment over output",
     "capital_ratio": "Capital over a year's output",
-    "policy_effect": "Output, a quarter after a policy shock",
+    "policy_effect": "Output a quarter after tightening",
 }
 
 
 def load_data():
     """Return the observed variables."""
-    return us_series("1984Q1")[["growth", "inflation", "rate"]]
+    return us_series("1984Q1").drop(columns="gap").rename(columns={"growth": "gdp_growth"})
 
 
 def build_model(system_priors=True):

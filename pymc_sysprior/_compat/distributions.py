@@ -93,6 +93,8 @@ class BoundedRV(OwnDistribution, RandomVariable):
     Its parameters are numbers: an initial value, the interval's ends, and then its family's own.
     """
 
+    _print_name = ("Bounded", "\\operatorname{Bounded}")
+
     def log_mass(self, rv: Variable) -> float:
         """Return the log of what the density integrates to."""
         raise NotImplementedError

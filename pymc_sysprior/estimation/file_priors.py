@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 from scipy import optimize, special, stats
 
 from pymc_sysprior._compat.distributions import BoundedRV
+from pymc_sysprior.exceptions import ModelWarning, warn
 from pymc_sysprior.languages.description import Prior, Restriction
 from pymc_sysprior.languages.source import EquationError
 from pymc_sysprior.priors.potentials import potential
@@ -85,6 +86,12 @@ def _parameters(prior: Prior) -> tuple[float, float, float, float]:
     if family == "gamma":
         return start, sd**2 / (mean - start), ((mean - start) / sd) ** 2, 1
     if family == "weibull":
+        if start:
+            warn(
+                f"The Weibull prior in {prior.token.place} is shifted, as Dynare's manual says. "
+                "Dynare 5 leaves the shift out of the density, so its results differ.",
+                ModelWarning,
+            )
         spread = math.log1p((sd / (mean - start)) ** 2)
         power = optimize.brentq(
             lambda x: math.lgamma(1 + 2 * x) - 2 * math.lgamma(1 + x) - spread, 0, 100, xtol=1e-15

@@ -193,7 +193,13 @@ def _arguments(
 def _system(description: Description, values: Parameters, observed: Any) -> Equations:
     variables = description.variables
     description.observed = as_observed(observed, variables) or description.observed
-    states = (*variables, *description.shocks)
+    # A shock's steady state can be given only where the file's is not known.
+    states = (*variables, *(k for k, x in description.starts.items() if not isinstance(x, float)))
+    if shocks := [x for x in description.shocks if x in values.given and x not in states]:
+        raise ValueError(
+            f"`{shocks[0]}` is a shock. In `parameters`, its standard deviation is "
+            f"`SE_{shocks[0]}` for Dynare and `std_{shocks[0]}` for IRIS."
+        )
     starts = {x: values.given.pop(x) for x in states if x in values.given}
     description.starts |= as_starts(starts, states, "parameters")
     values.defaults = description.values

@@ -20,6 +20,9 @@ PRIMITIVES = (
 # Other functions are written out in those, by their number of arguments x, y and z.
 _DERIVED = {
     "ln": {1: "log(x)"},
+    "maximum": {2: "max(x, y)"},
+    "minimum": {2: "min(x, y)"},
+    "logistic": {1: "1/(1 + exp(-x))"},
     "log10": {1: "log(x)/log(10)"},
     "sign": {1: "(x > 0) - (x < 0)"},
     "cbrt": {1: "sign(x)*abs(x)^(1/3)"},

@@ -158,6 +158,7 @@ class Workspace:
         self.budget, self.given = budget, given
         self.values: dict[str, Any] = {}
         self.used: set[str] = set()
+        self._first: Mapping[str, Any] = {}
         # Why a name might have a value although none is known.
         self.doubt: EquationError | None = None
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import pymc_sysprior as sysprior
-from examples import projection_model, smets_wouters
+from examples import projection_model, smets_wouters, sticky_prices
 from pymc_sysprior.evaluation import Evaluator
 from tests.statistics.support import value
 from tests.systems.equations.support import stacked_path
@@ -135,3 +135,24 @@ def test_a_fit_of_smets_and_wouters_finds_the_values_that_made_the_data(tmp_path
     assert -0.45 < idata.prior["policy_effect"].mean() < -0.25
     assert "simulated" not in capsys.readouterr().out
     assert (tmp_path / "smets_wouters.png").stat().st_size > 10_000
+
+
+def test_terms_of_the_sticky_price_model():
+    model = sticky_prices.build_model()
+    evaluator = Evaluator(model)
+    found = evaluator.values(evaluator.start[None], model.deterministics)
+    # At the priors' means, capital earns its rent and investment makes up for wear and growth.
+    factor, rent = np.exp(3 / 400), 1.01 * np.exp(2 / 400) - 0.98
+    ratio = factor * 0.3 * (10 / 11) / rent
+    assert_allclose(found["capital_ratio"], ratio / 4)
+    assert_allclose(found["investment_share"], (1 - 0.98 / factor) * ratio)
+
+
+@pytest.mark.slow
+@short
+@pymc_6_only
+def test_the_sticky_price_model_runs(tmp_path):
+    _, factors = sticky_prices.main(150, 150, 1, tmp_path, **QUIET)
+    assert list(factors) == list(sticky_prices.SYSTEM_PRIORS)
+    assert all(0.2 < x.value < 2.5 for x in factors.values())
+    assert (tmp_path / "sticky_prices.png").stat().st_size > 10_000

@@ -101,6 +101,16 @@ def test_defines_and_parameters_go_before_the_file(write):
         from_dynare(path, parameters={"rh": 1})
 
 
+def test_the_first_line_may_define_macro_variables(write):
+    text = f"// --+ options: nograph -Dx=0.3 +--\n{AR1}@#ifdef x\nrho = @{{x}};\n@#endif\n"
+    assert_allclose(persistence(write(text)), 0.3)
+
+
+def test_a_shocks_name_is_not_its_size(write):
+    with pytest.raises(ValueError, match="its standard deviation is `SE_e`"):
+        from_dynare(write(AR1), parameters={"e": 2})
+
+
 def test_an_assignment_is_made_once(write):
     path = write(AR1.replace("rho;\nrho = 0.5", "rho half;\nhalf = 0.25; rho = 2*half"))
     with pytest.warns(ModelWarning, match="computes `rho` once, from its own values of `half`"):
@@ -144,6 +154,8 @@ def test_files_from_windows(write, encoding, newline):
         (HEAD + "model; y = e;", "line 3, column 1: This is never closed"),
         (AR1 + "rho = solve_it(3);", r"line 5, column 7: MATLAB's(.|\n)*`rho`. Pass its value"),
         (AR1 + "calibrate_all", r"line 5, column 1: .*might change(.|\n)*`parameters`"),
+        (AR1 + "steady;\nrho = y;", "line 6, column 1: This reads the result of `steady`"),
+        ("prepare\nvar y; varexo e; model; y = e; end;", "line 1, column 1: .*might change"),
         (AR1 + "M_.params(1) = 0.9;", "line 5, column 1: .*might change"),
         (AR1 + "for j = 1:3\nrho = rho/2;\nend", "line 5, column 1: MATLAB's loops"),
         (AR1 + "planner_objective y^2;\nramsey_model;", "Optimal policy"),

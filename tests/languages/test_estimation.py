@@ -58,7 +58,7 @@ def normal(y, cov, mean=0.0):
         ("uniform_pdf, , , 0, 3", 1.5, 0.75**0.5),
         ("inv_gamma_pdf, 0.5, 0.1", 0.5, 0.1),
         ("inv_gamma2_pdf, 0.5, 0.1", 0.5, 0.1),
-        ("weibull_pdf, 2, 0.5, 0.5", 2, 0.5),
+        ("weibull_pdf, 2, 0.5", 2, 0.5),
     ],
 )
 def test_each_family_has_its_moments(write, prior, mean, sd):

@@ -13,71 +13,18 @@ import numpy as np
 
 from pymc_sysprior.languages import matlab
 from pymc_sysprior.languages.description import Value
+from pymc_sysprior.languages.dynare.commands import words
 from pymc_sysprior.languages.source import Budget, EquationError, Token, included, split
 
 # MATLAB's commands that only show or store something.
-_HARMLESS = frozenset(
-    [
-        "addpath",
-        "rmpath",
-        "path",
-        "cd",
-        "mkdir",
-        "close",
-        "clc",
-        "clf",
-        "clear",
-        "clearvars",
-        "format",
-        "warning",
-        "more",
-        "diary",
-        "tic",
-        "toc",
-        "pause",
-        "disp",
-        "display",
-        "fprintf",
-        "sprintf",
-        "skipline",
-        "dyntable",
-        "save",
-        "global",
-        "rng",
-        "randn",
-        "rand",
-        "set_dynare_seed",
-        "dynare_version",
-        "figure",
-        "subplot",
-        "plot",
-        "bar",
-        "hold",
-        "title",
-        "legend",
-        "xlabel",
-        "ylabel",
-        "xlim",
-        "ylim",
-        "axis",
-        "grid",
-        "box",
-        "set",
-        "print",
-        "saveas",
-        "orient",
-        "drawnow",
-        "collect_latex_files",
-        "write_latex_original_model",
-        "write_latex_dynamic_model",
-        "write_latex_static_model",
-        "write_latex_steady_state_model",
-        "write_latex_definitions",
-        "write_latex_parameter_table",
-        "write_latex_prior_table",
-        "send_endogenous_variables_to_workspace",
-        "send_irfs_to_workspace",
-    ]
+_HARMLESS = words(
+    """addpath rmpath path cd mkdir close clc clf clear clearvars format warning more diary tic toc
+    pause disp display fprintf sprintf skipline dyntable save global rng randn rand set_dynare_seed
+    dynare_version figure subplot plot bar hold title legend xlabel ylabel xlim ylim axis grid box
+    set print saveas orient drawnow collect_latex_files write_latex_original_model
+    write_latex_dynamic_model write_latex_static_model write_latex_steady_state_model
+    write_latex_definitions write_latex_parameter_table write_latex_prior_table
+    send_endogenous_variables_to_workspace send_irfs_to_workspace"""
 )
 _OPENING = ("if", "for", "while", "switch", "try", "parfor", "function")
 _CLOSING = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
@@ -95,12 +42,14 @@ class Calibration:
         For each name, the names from which its value was computed.
     options : dict
         What the file has assigned to fields of ``options_``, as text.
+    solved : set of str
+        The variables whose values Dynare has since replaced by those that its search found.
     doubt : EquationError or None
         The last statement that might have changed anything.
     """
 
     def __init__(
-        self, kinds: Mapping[str, str], given: Mapping[str, Any], folder: Path, budget: Budget
+        self, kinds: dict[str, str], given: Mapping[str, Any], folder: Path, budget: Budget
     ) -> None:
         self.kinds, self.folder = kinds, folder
         self.workspace = matlab.Workspace(budget, given)
@@ -108,6 +57,7 @@ class Calibration:
         self.sizes: dict[tuple[str, ...], Value] = {}
         self.reads: dict[Any, set[str]] = {}
         self.options: dict[str, str] = {}
+        self.solved: set[str] = set()
         self.doubt: EquationError | None = None
         # For each open `if` or loop: whether its present branch runs, and whether an earlier one
         # did. Either may be an error, which says why that is not known.
@@ -129,6 +79,8 @@ class Calibration:
             raise place.error("An expression is missing here.")
         names = {x.text for x in tokens if x.kind == "name"}
         self.reads[key] = names.union(*(self.reads.get(x, ()) for x in names))
+        if own and names & self.solved and self.kinds.get(key) != "variable":
+            return place.error("This reads the result of `steady`, which is not followed here.")
         declared = {x: self._declared(x, place) for x in names if own and x in self.kinds}
         parameters = {"params": self._vector(place)} if "M_" in names and "params" in names else {}
         return self.uncertainty or self.workspace.attempt(
@@ -161,6 +113,7 @@ class Calibration:
         if len(tokens) < 2 or tokens[1].text != "=":
             raise tokens[0].error(f"Only an assignment can start with `{name}`: `{name} = …;`.")
         self.values[name] = self.number(tokens[2:], tokens[0], name)
+        self.solved.discard(name)
         if shared:
             self.workspace.values[name] = matlab.as_value(self.values[name])
 
@@ -193,10 +146,10 @@ class Calibration:
             self.unsettle(head)
 
     def _store(self, target: list[Token], tokens: list[Token]) -> None:
-        head, words = target[0], [x.text for x in target]
-        if words[:2] == ["options_", "."]:
-            self.options["".join(words[2:])] = "".join(x.text for x in tokens).strip("'")
-        elif {"M_", "Sigma_e", "exo_steady_state", "estim_params_"} & {*words}:
+        head, parts = target[0], [x.text for x in target]
+        if parts[:2] == ["options_", "."]:
+            self.options["".join(parts[2:])] = "".join(x.text for x in tokens).strip("'")
+        elif {"M_", "Sigma_e", "exo_steady_state", "estim_params_"} & {*parts}:
             self.unsettle(head)
         elif tokens[0].text == "load" and len(tokens) == 4:
             self.workspace.assign(
@@ -259,8 +212,8 @@ class Calibration:
 
     def _load(self, head: Token, tokens: list[Token]) -> None:
         text = head.source.text[tokens[0].start : tokens[-1].end] if tokens else "matlab"
-        words = text.replace(",", " ").replace("'", " ").replace('"', " ").split()
-        name, *wanted = [x for x in words if not x.startswith("-")] or ["matlab"]
+        parts = text.replace(",", " ").replace("'", " ").replace('"', " ").split()
+        name, *wanted = [x for x in parts if not x.startswith("-")] or ["matlab"]
         content, workspace = self.uncertainty or self._read(head, name), self.workspace
         if isinstance(content, EquationError):
             workspace.doubt = content

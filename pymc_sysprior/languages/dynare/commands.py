@@ -11,15 +11,16 @@ _PATTERN = token_pattern(r"/\*.*?\*/ | (?://|%)[^\n]*", r"(?P<tex>\$[^$]*\$) | (
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;|\Z", re.MULTILINE | re.IGNORECASE)
 
 
-def _words(text: str) -> frozenset[str]:
+def words(text: str) -> frozenset[str]:
+    """Return the words of a text."""
     return frozenset(text.split())
 
 
 DECLARATIONS = {
     "var": "variable", "varexo": "shock", "varexo_det": "constant", "parameters": "parameter",
 }  # fmt: skip
-SIMULATING = _words("simul perfect_foresight_setup perfect_foresight_with_expectation_errors_setup")
-COMPUTING = SIMULATING | _words(
+SIMULATING = words("simul perfect_foresight_setup perfect_foresight_with_expectation_errors_setup")
+COMPUTING = SIMULATING | words(
     """stoch_simul estimation perfect_foresight_solver extended_path calib_smoother occbin_setup
     occbin_solver identification dynare_sensitivity sensitivity method_of_moments forecast sbvar
     conditional_forecast shock_decomposition realtime_shock_decomposition bvar_density bvar_forecast
@@ -28,16 +29,16 @@ COMPUTING = SIMULATING | _words(
 # What changes the model in a way that is not read, with what it is called in the refusal.
 REFUSED = {
     word: what
-    for what, words in {
+    for what, listed in {
         "Optimal policy": "ramsey_model ramsey_policy discretionary_policy osr",
         "A trend that Dynare removes": "trend_var log_trend_var",
         "An external function": "external_function",
         "Changing equations after they are written": "model_replace model_remove var_remove",
         "An auxiliary model of expectations": "pac_model var_expectation_model",
     }.items()
-    for word in words.split()
+    for word in listed.split()
 }
-_BLOCKS = _words(
+_BLOCKS = words(
     """model initval endval histval shocks mshocks heteroskedastic_shocks steady_state_model
     estimated_params estimated_params_init estimated_params_bounds estimated_params_remove
     observation_trends deterministic_trends irf_calibration moment_calibration homotopy_setup
@@ -45,7 +46,7 @@ _BLOCKS = _words(
     matched_irfs matched_irfs_weights shock_groups init2shocks conditional_forecast_paths epilogue
     filter_initial_state svar_identification generate_irfs model_replace pac_target_info"""
 )
-_COMMANDS = {*DECLARATIONS, *COMPUTING, *REFUSED, *_BLOCKS} | _words(
+_COMMANDS = {*DECLARATIONS, *COMPUTING, *REFUSED, *_BLOCKS} | words(
     """varobs varexobs predetermined_variables model_local_variable change_type model_options steady
     check resid model_info model_diagnostics periods dsample unit_root_vars data set_time osr_params
     planner_objective evaluate_planner_objective initval_file histval_file rplot dynatype dynasave

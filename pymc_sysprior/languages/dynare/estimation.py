@@ -3,9 +3,10 @@
 import math
 import re
 
-from pymc_sysprior.languages.description import Prior, Restriction
+from pymc_sysprior.languages.description import Description, Prior, Restriction
 from pymc_sysprior.languages.dynare.calibration import Calibration
 from pymc_sysprior.languages.dynare.commands import Command
+from pymc_sysprior.languages.dynare.sizes import noisy
 from pymc_sysprior.languages.expressions import MAX_SHIFT
 from pymc_sysprior.languages.source import Token, split
 
@@ -21,20 +22,6 @@ _FAMILIES = (
 )
 _SHAPES = {f"{x}_pdf": x for x in _FAMILIES} | {"inv_gamma_pdf": "inv_gamma1"}
 _PERIODS = re.compile(r"(?:\((?:([+-]?)\()?([+-]?\d{1,9})(?::([+-]?\d{1,9}))?\){1,2})?")
-
-
-def size_name(names: tuple[str, ...], kinds: dict[str, str]) -> str:
-    """Return Dynare's name for the standard deviation of one name, or the correlation of two."""
-    prefix = "CC" if len(names) == 2 else "SE_EOBS" if kinds[names[0]] == "variable" else "SE"
-    return "_".join([prefix, *names])
-
-
-def noisy(tokens: list[Token], kinds: dict[str, str]) -> tuple[str, ...]:
-    """Check that one or two names are shocks, or else variables that are measured with error."""
-    found = {kinds.get(x.text) for x in tokens}
-    if found not in ({"shock"}, {"variable"}) or len({x.text for x in tokens}) != len(tokens):
-        raise tokens[0].error("This must name a shock or a variable, or two of the same kind.")
-    return tuple(x.text for x in tokens)
 
 
 class Priors:
@@ -68,6 +55,19 @@ class Priors:
                     x: self.calibration.known(y, head) for x, y in zip(names, fields, strict=True)
                 }
                 self.entries[key] = self.entries[key]._replace(**numbers)  # type: ignore[arg-type]
+
+    def describe(self, description: Description) -> None:
+        """Add the parameters' priors to those of the sizes, and settle their initial values."""
+        priors = description.priors | {k: x for k, x in self.entries.items() if isinstance(k, str)}
+        description.priors = dict(sorted(priors.items(), key=lambda x: x[1].token.start))
+        for name, prior in priors.items():
+            value, is_open = description.values[name], math.isnan(prior.initial)
+            initial = prior.mean if is_open else prior.initial
+            if self.use_calibration and is_open and isinstance(value, float):
+                description.priors[name] = prior._replace(initial=value)
+            # A calibration that is absent, and not merely unknown, gives way to the initial value.
+            if f"gives `{name}` no value" in str(value) and math.isfinite(initial):
+                description.values[name] = initial
 
     def _key(self, tokens: list[Token]) -> tuple[str | tuple[str, ...], list[list[Token]]]:
         first, *fields = split(tokens)

@@ -29,6 +29,7 @@ from pymc_sysprior.languages.source import (
 )
 
 _DIRECTIVE = re.compile(r"^[ \t]*@#[ \t]*(\w*)((?:\\\\[ \t]*(?://.*)?\n|.)*)\n?", re.MULTILINE)
+_OPTIONS = re.compile(r"\s*//\s*--\+\s*options:([^\n]*?)\+--")
 _INSERTION = re.compile(r'@\{((?:"[^"\n]*"|[^}"\n@])*)\}')
 _PATTERN = token_pattern(r"(?://|%)[^\n]* | /\*.*?\*/ | \\\\ | ;\s*$", "(?!)")
 _LEVELS = levels("when", "for", "||", "&&", "== !=", "< > <= >=", "in", ":", "|", "&", "+ -", "* /")
@@ -129,8 +130,19 @@ class Macros:
         self._folders, self._budget, self._depth = [path.parent], budget, 0
         self._output = Rewriting()
         self.unused = set(defines)
-        self._expand(_outline(Source.read(path)))
+        source = Source.read(path)
+        if match := _OPTIONS.match(source.text):
+            self._follow_options(source, *match.span(1))
+        self._expand(_outline(source))
         self.source = self._output.finish()
+
+    def _follow_options(self, source: Source, start: int, end: int) -> None:
+        """Take ``-Dname=value`` and ``-Ifolder`` from the options in a file's first line."""
+        for match in re.compile(r'(-[DI])((?:"[^"]*"|[^\s,])+)').finditer(source.text, start, end):
+            if match[1] == "-D":
+                self._define(source.at(match.start(), "-D"), match.end())
+            else:
+                self._folders.append(self._folders[0] / match[2].strip('"'))
 
     def _expand(self, body: list[_Directive]) -> None:
         self._depth += 1

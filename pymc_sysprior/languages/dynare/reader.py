@@ -7,12 +7,7 @@ from typing import Any
 
 from pymc_sysprior.exceptions import InputWarning, ModelWarning, warn
 from pymc_sysprior.languages import matlab
-from pymc_sysprior.languages.description import (
-    DataFile,
-    Description,
-    Node,
-    parameter,
-)
+from pymc_sysprior.languages.description import DataFile, Description, Node
 from pymc_sysprior.languages.dynare.calibration import Calibration
 from pymc_sysprior.languages.dynare.commands import (
     COMPUTING,
@@ -24,10 +19,11 @@ from pymc_sysprior.languages.dynare.commands import (
     options_at,
 )
 from pymc_sysprior.languages.dynare.data import OTHER_LIKELIHOODS, is_set
-from pymc_sysprior.languages.dynare.estimation import Priors, noisy, restrictions, size_name
+from pymc_sysprior.languages.dynare.estimation import Priors, restrictions
 from pymc_sysprior.languages.dynare.macros import Macros
+from pymc_sysprior.languages.dynare.sizes import Sizes
 from pymc_sysprior.languages.equations import read_formulas
-from pymc_sysprior.languages.expressions import Parser, call, written_out
+from pymc_sysprior.languages.expressions import Parser
 from pymc_sysprior.languages.source import (
     Budget,
     EquationError,
@@ -43,6 +39,7 @@ _TIMELESS = (
     "varobs", "observation_trends", "predetermined_variables", "steady_state_model", "ramsey_model",
     "ramsey_policy", "discretionary_policy",
 )  # fmt: skip
+_FILTERS = ("hp_filter", "one_sided_hp_filter", "bandpass_filter")
 
 
 def read_dynare(
@@ -56,10 +53,8 @@ def read_dynare(
     """Read a file. ``supplied`` names have outside values, and ``given`` ones plain numbers."""
     budget = Budget()
     macros = Macros(path, defines, budget)
-    if macros.unused:
-        warn(
-            f"{path.name} does not use {listing(sorted(macros.unused))} of `defines`.", InputWarning
-        )
+    if unused := sorted(macros.unused):
+        warn(f"{path.name} does not use {listing(unused)} of `defines`.", InputWarning)
     found = list(commands(macros.source))
     words = [x.word for x in found]
     estimate &= "estimation" in words or "estimated_params" in words
@@ -67,29 +62,21 @@ def read_dynare(
     first = words.index("estimated_params") if estimate and "estimation" not in words else 0
     last = ("estimation",) if estimate and "estimation" in words else COMPUTING
     reader = _Reader(path, given, supplied, budget)
-    stop = None
     # In a simulation `endval` is where the economy ends, and the system is that of its start.
-    if {"initval", "steady_state_model"} & {*words} and next(
-        (x for x in words if x in last), ""
-    ) in SIMULATING:
+    is_simulated = next((x for x in words if x in last), "") in SIMULATING
+    if is_simulated and {"initval", "steady_state_model"} & {*words}:
         found = [x._replace(word="terminal") if x.word == "endval" else x for x in found]
+    stop, firsts = None, dict[str, Command]()
     for position, command in enumerate(found):
-        if (
-            stop is None
-            and position >= first
-            and command.word in last
-            and not reader.calibration.is_skipped
-        ):
-            stop = command
-            reader.notes.append(
-                f"Not read: `{stop.word}` in {stop.tokens[0].place}, and what follows."
-            )
+        runs = stop is not None or not reader.calibration.is_skipped
+        if runs:
+            firsts.setdefault(command.word, command)
+        if stop is None and runs and position >= first and command.word in last:
+            stop, place = command, command.tokens[0].place
+            reader.notes.append(f"Not read: `{stop.word}` in {place}, and what follows.")
         elif stop is None or command.word in _TIMELESS:
             reader.follow(command)
-    estimation, simulation = (
-        next((x for x in found if x.word == y), None) for y in ("estimation", "stoch_simul")
-    )
-    return reader.describe(stop, estimation, estimation or simulation, estimate, loglinear)
+    return reader.describe(stop, firsts, estimate, loglinear)
 
 
 class _Reader:
@@ -103,7 +90,7 @@ class _Reader:
         self.priors = Priors(self.kinds, self.calibration)
         self.description = Description((), ())
         self.notes = self.description.notes
-        self.is_covariance: dict[frozenset[str], bool] = {}
+        self.sizes = Sizes(self.description, self.calibration)
         self.seen: dict[str, list[Command]] = {}
 
     def follow(self, command: Command) -> None:
@@ -131,7 +118,7 @@ class _Reader:
         elif word in ("initval", "endval"):
             self._start(command)
         elif word == "shocks":
-            self._shocks(command)
+            self.sizes.read(command)
         elif word.startswith("estimated_params"):
             self.priors.read(command)
         elif word in ("irf_calibration", "moment_calibration"):
@@ -205,47 +192,8 @@ class _Reader:
                 calibration.assign(tokens)
         calibration.values = {k: x for k, x in calibration.values.items() if k in self.kinds}
         calibration.workspace.values = outside
-
-    def _shocks(self, command: Command) -> None:
-        sizes, calibration = self.calibration.sizes, self.calibration
-        if (
-            "overwrite" in command.options
-            and not {"surprise", "learnt_in"} & command.options.keys()
-        ):
-            sizes.clear()
-        names: tuple[str, ...] = ()
-        for tokens in command.body:
-            head, word, (left, *right) = tokens[0], tokens[0].text.lower(), split(tokens, "=")
-            listed = [x for x in left[1:] if x.text != ","]
-            if word in ("periods", "values"):
-                note = f"Left out: the shocks at given dates in {command.tokens[0].place}."
-                self.notes += [note] * (note not in self.notes)
-            elif word == "var" and len(listed) == 1 and not right:
-                names = (
-                    ()
-                    if self.kinds.get(listed[0].text) == "constant"
-                    else noisy(listed, self.kinds)
-                )
-            elif word == "stderr" and names:
-                sizes[names] = calibration.number(tokens[1:], head, names)
-            elif (
-                word in ("var", "corr")
-                and len(right) == 1
-                and len(listed) in (2, 1 + (word == "corr"))
-            ):
-                names = noisy(listed, self.kinds)
-                value = calibration.number(right[0], head, names)
-                if len(names) == 1 and isinstance(value, float):
-                    value = (
-                        math.sqrt(value) if value >= 0 else head.error("This variance is negative.")
-                    )
-                sizes.pop(names[::-1], None)
-                sizes[names] = value
-                self.is_covariance[frozenset(names)] = word == "var" and len(names) == 2
-            else:
-                raise head.error(
-                    "Write `var e; stderr …;`, `var e = …;`, `var e, u = …;` or `corr e, u = …;`."
-                )
+        if "steady_state_model" not in self.seen:
+            calibration.solved = {x for x, kind in self.kinds.items() if kind == "variable"}
 
     def _body(self, word: str) -> list[list[Token]]:
         return [tokens for block in self.seen.get(word, []) for tokens in block.body]
@@ -254,13 +202,9 @@ class _Reader:
         return self._names([x for y in self.seen.get(word, []) for x in y.tokens[1:]], "variable")
 
     def describe(
-        self,
-        stop: Command | None,
-        estimation: Command | None,
-        main: Command | None,
-        estimate: bool,
-        loglinear: bool | None,
+        self, stop: Command | None, firsts: dict, estimate: bool, loglinear: bool | None
     ) -> Description:
+        """Finish. ``firsts`` holds the file's first command of each kind."""
         description, calibration = self.description, self.calibration
         variables, shocks = (
             tuple(x for x in self.kinds if self.kinds[x] == y) for y in ("variable", "shock")
@@ -274,18 +218,16 @@ class _Reader:
         description.observed = tuple(dict.fromkeys(self._listed("varobs")))
         for name, kind in self.kinds.items():
             unset = self.declarations[name].error(f"The file gives `{name}` no value.")
-            value = calibration.values.get(
-                name, calibration.doubt or unset if kind == "parameter" else 0.0
-            )
-            value = unset if isinstance(value, float) and math.isnan(value) else value
-            (description.starts if kind in ("variable", "shock") else description.values)[name] = (
-                value
-            )
+            absent = (calibration.doubt or unset) if kind == "parameter" else 0.0
+            value = calibration.values.get(name, absent)
+            table = description.starts if kind in ("variable", "shock") else description.values
+            table[name] = unset if isinstance(value, float) and math.isnan(value) else value
         names = {x: "parameter" if kind == "constant" else kind for x, kind in self.kinds.items()}
         self._equations(dict(names))
-        self._sizes(estimate)
+        self.sizes.describe(self.priors.entries, self.supplied, estimate, self.declarations)
+        self.priors.describe(description)
         self._formulas(dict(names), estimate)
-        self._options(stop, estimation, main, loglinear)
+        self._options(stop, firsts, loglinear)
         first = description.data.options.get("first_obs", "1") if description.data else "1"
         for tokens in self._body("observation_trends"):
             [name] = self._names(tokens[:1], "variable")
@@ -315,18 +257,14 @@ class _Reader:
                     raise tokens[0].error("No equation follows this tag.")
                 tags, tokens = tags | more, tokens[start:]
             # Since Dynare 6 a bound may follow the equation.
-            tokens, *bound = (
-                split(tokens, "\N{PERPENDICULAR}")
-                if tokens[0].text != "\N{PERPENDICULAR}"
-                else [tokens]
-            )
-            if bound or {"mcp", "bind"} & tags.keys():
+            marks = [i for i, x in enumerate(tokens) if i and x.text == "\N{PERPENDICULAR}"]
+            if marks or {"mcp", "bind"} & tags.keys():
                 warn(
                     f"The constraint in {tokens[0].place} binds only at times. The system is the "
                     "first order around the steady state, where it is taken not to bind.",
                     ModelWarning,
                 )
-            equation = parser.equation(tokens, tags.get("name", ""))
+            equation = parser.equation(tokens[: min(marks, default=None)], tags.get("name", ""))
             if "static" in tags:
                 static.append(equation)
             elif "bind" not in tags:
@@ -336,91 +274,13 @@ class _Reader:
             head = static[0].start if static else description.equations[dynamic[0]].start
             raise head.error("The tags `static` and `dynamic` must mark equally many equations.")
         for position, equation in zip(dynamic, static, strict=True):
-            description.equations[position] = description.equations[position]._replace(
-                steady=equation.residual
-            )
-
-    def _sizes(self, estimate: bool) -> None:
-        """Name the sizes and correlations that the file, its priors or the user state."""
-        description, calibration, entries = self.description, self.calibration, self.priors.entries
-        keys = [*((x,) for x in description.shocks), *entries, *calibration.sizes]
-        stated = dict.fromkeys(x for x in keys if isinstance(x, tuple))
-        for name in self.supplied:
-            parts = name.split("_")
-            pairs = [("_".join(parts[1:i]), "_".join(parts[i:])) for i in range(2, len(parts))]
-            for key in [("_".join(parts[2:]),), *pairs]:
-                kinds = {self.kinds.get(x) for x in key}
-                if kinds in ({"shock"}, {"variable"}) and size_name(key, self.kinds) == name:
-                    stated = {key: None} | stated
-        for key in stated:
-            if len(key) == 2 and key[::-1] in description.correlations:
-                continue
-            name, token = size_name(key, self.kinds), self.declarations[key[0]]
-            value = calibration.sizes.get(key, calibration.sizes.get(key[::-1]))
-            if prior := entries.get(key) or entries.get(key[::-1]):
-                description.priors[name] = prior
-            if value is None:
-                value = calibration.doubt or (
-                    token.error(f"The file gives `{name}` no value.") if prior else 0.0
-                )
-            description.values[name] = value
-            calibration.reads[name] = calibration.reads.get(key, set())
-            if len(key) == 1:
-                description.sizes[key[0]] = call("abs", token, [parameter(name, token)])
-            else:
-                description.correlations[key[0], key[1]] = parameter(name, token)
-        for key in description.correlations:
-            if self.is_covariance.get(frozenset(key)):
-                self._from_covariance(key, estimate)
-        description.priors |= {k: x for k, x in entries.items() if isinstance(k, str)}
-        description.priors = dict(
-            sorted(description.priors.items(), key=lambda x: x[1].token.start)
-        )
-        for name, prior in description.priors.items():
-            value = description.values[name]
-            if (
-                self.priors.use_calibration
-                and math.isnan(prior.initial)
-                and isinstance(value, float)
-            ):
-                prior = description.priors[name] = prior._replace(initial=value)
-            initial = prior.mean if math.isnan(prior.initial) else prior.initial
-            # A calibration that is absent, and not merely unknown, gives way to the initial value.
-            if (
-                isinstance(value, EquationError)
-                and f"gives `{name}` no" in str(value)
-                and math.isfinite(initial)
-            ):
-                description.values[name] = initial
-
-    def _from_covariance(self, key: tuple[str, str], estimate: bool) -> None:
-        """Turn a covariance into a correlation. Dynare keeps it while it estimates the sizes."""
-        description, token = self.description, self.declarations[key[0]]
-        name, *others = (size_name(x, self.kinds) for x in (key, key[:1], key[1:]))
-        parts: list[Any] = [description.values.get(x, 0.0) for x in (name, *others)]
-        is_estimated = estimate and any(
-            x in description.priors and x not in self.given for x in others
-        )
-        if (
-            is_estimated
-            and name not in (*self.supplied, *description.priors)
-            and {*key} <= {*description.sizes}
-        ):
-            x, y = (description.sizes[z] for z in key)
-            description.correlations[key] = written_out(
-                "z/(x*y)", token, x=x, y=y, z=parameter(name, token)
-            )
-            return
-        unknown = next((x for x in parts if isinstance(x, EquationError)), None)
-        if not unknown and parts[0] and not parts[1] * parts[2]:
-            unknown = token.error(f"`{key[0]}` and `{key[1]}` have a covariance, but no variances.")
-        description.values[name] = unknown or (parts[0] and parts[0] / abs(parts[1] * parts[2]))
+            stated = description.equations[position]
+            description.equations[position] = stated._replace(steady=equation.residual)
 
     def _formulas(self, names: dict[str, str], estimate: bool) -> None:
         description = self.description
-        closed = [
-            x for y in self._body("steady_state_model") for x in (*y, y[-1]._replace(text=";"))
-        ]
+        body = self._body("steady_state_model")
+        closed = [x for tokens in body for x in (*tokens, tokens[-1]._replace(text=";"))]
         for formula in read_formulas(closed, names, lenient=True):
             name = formula.name.text
             if name in self.supplied and self.kinds.get(name) == "parameter":
@@ -440,23 +300,17 @@ class _Reader:
                     "remove it."
                 )
             self.notes.append(f"Not run: {own.name}. Its results are taken from `parameters`.")
-        if (
-            estimate
-            and (own := self.path.with_name(f"{self.path.stem}_prior_restrictions.m")).is_file()
-        ):
+        own = self.path.with_name(f"{self.path.stem}_prior_restrictions.m")
+        if estimate and own.is_file():
             raise EquationError(
                 f"{own.name} restricts the prior, but MATLAB is never run. State it with "
                 "`potential`, and remove the file."
             )
 
-    def _options(
-        self,
-        stop: Command | None,
-        estimation: Command | None,
-        main: Command | None,
-        loglinear: bool | None,
-    ) -> None:
+    def _options(self, stop: Command | None, firsts: dict, loglinear: bool | None) -> None:
         description, defaults = self.description, self.calibration.options
+        estimation = firsts.get("estimation")
+        main = estimation or firsts.get("stoch_simul")
         options = defaults | (main.options if main else {})
         if is_set(options, "loglinear") if loglinear is None else loglinear:
             description.logged = description.variables
@@ -479,16 +333,22 @@ class _Reader:
                 ModelWarning,
             )
         if estimation:
-            options = (
-                defaults | estimation.options | {x: "" for x in OTHER_LIKELIHOODS if x in self.seen}
-            )
+            blocks = {x: "" for x in OTHER_LIKELIHOODS if x in self.seen}
+            options = defaults | estimation.options | blocks
             options["loglinear"] = str(int(bool(description.logged)))
             description.data = DataFile(options, self.path.parent, estimation.tokens[0])
-            description.in_deviations = options.get("lik_init") == "2" or is_set(
-                options, "prefilter"
-            )
+            is_wide = options.get("lik_init") == "2"
+            description.in_deviations = is_wide or is_set(options, "prefilter")
             tail = matlab.number_of(options.get("prior_trunc", "1e-10"), estimation.tokens[0])
             description.priors = {k: x._replace(tail=tail) for k, x in description.priors.items()}
+        # Dynare would take these moments from filtered variables.
+        used = [defaults, *(x.options for x in self.seen.get("stoch_simul", []))]
+        filters = [x for x in _FILTERS if any(is_set(y, x) for y in used)]
+        if filters and any(x.kind == "moment" for x in description.restrictions):
+            raise EquationError(
+                f"`moment_calibration` is not supported beside {listing(filters)}. Remove it, and "
+                "state the prior with `potential` and `band_variance`."
+            )
         unchecked = any("nocheck" in x.options for x in self.seen.get("steady", []))
         description.checked = not (unchecked or "diffuse_filter" in options)
 
@@ -496,27 +356,13 @@ class _Reader:
         """Warn of values that the file computed once, from a parameter that now has another."""
         description, reads = self.description, self.calibration.reads
         values, formulas = description.values, description.steady_state
-        replaced = {
-            *self.supplied,
-            *(description.priors if estimate else ()),
-            *(x.name.text for x in formulas),
-        }
-        changed = {
-            x
-            for x in replaced - {y.name.text for y in formulas}
-            if isinstance(values.get(x), float)
-            and not (isinstance(self.given.get(x), float) and self.given[x] == values[x])
-        }
-        trees = [
-            *(x.residual for x in description.equations),
-            *(x.value for x in (*formulas, *description.definitions.values())),
-            *description.sizes.values(),
-        ]
-        used = (
-            {x.value[0] for tree in trees for x in tree.walk() if x.kind == "parameter"}
-            if changed
-            else set()
-        )
+        changed = {*self.supplied, *(description.priors if estimate else ())}
+        replaced = changed | {x.name.text for x in formulas}
+        numbers = {k: x for k, x in self.given.items() if isinstance(x, float)}
+        changed = {x for x in changed if values.get(x) != numbers.get(x)}
+        trees = [x.residual for x in description.equations] + [*description.sizes.values()]
+        trees += [x.value for x in (*formulas, *description.definitions.values())]
+        used = {x.value[0] for tree in trees for x in tree.walk() if x.kind == "parameter"}
         if stale := [x for x in values if x in used - replaced and reads.get(x, set()) & changed]:
             sources = sorted(set().union(*(reads[x] for x in stale)) & changed)
             warn(

@@ -201,7 +201,8 @@ def _name_sizes(
     """Give each shock its ``std_``, and a pair its ``corr_`` if that is among the stated names."""
 
     def add(name: str, shock: str, default: float) -> Node:
-        names[name] = "parameter"
+        if names.setdefault(name, "parameter") != "parameter":
+            raise declared[name].error(f"`{name}` belongs to a shock, so it must be a parameter.")
         if name not in declared or f"gives `{name}` no" in str(description.values[name]):
             description.values[name] = default
         return parameter(name, declared[shock]._replace(text=name))
