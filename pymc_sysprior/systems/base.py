@@ -77,6 +77,7 @@ class System:
     _observed: tuple[str, ...] | None = None
     _named_impact: TensorVariable | None = None
     _stated_unit_roots: int | None = None
+    _has_kink = False
 
     def _check(self, unit_roots: Any = None, **parts: tuple[TensorVariable | None, int]) -> None:
         """Check the size, the stated unit roots, and that the arguments broadcast.
@@ -150,7 +151,8 @@ class System:
     @cached_property
     def structure(self) -> Structure:
         """What holds for the transition at all values of the parameters."""
-        return read_structure(self.lags, bool(self.requirements), self._stated_unit_roots)
+        solved = bool(self.requirements)
+        return read_structure(self.lags, solved, self._has_kink, self._stated_unit_roots)
 
     @property
     def unit_roots(self) -> int:

@@ -110,9 +110,14 @@ def check_unit_roots(stated: Any, n_states: int) -> int | None:
     return int(stated)
 
 
-def read_structure(lags: TensorVariable, solved: bool, stated: int | None) -> Structure:
-    """Read the structure of ``[A₁ … Aₚ]``; ``solved`` says that a numerical solver made it."""
+def read_structure(lags: TensorVariable, solved: bool, kink: bool, stated: int | None) -> Structure:
+    """Read the structure of ``[A₁ … Aₚ]``.
+
+    ``solved`` says that a numerical solver made it, and ``kink`` that it did so from coefficients
+    with a kink which the graph does not show.
+    """
     (n, size), (points, possible, parameters, data, abrupt) = lags.type.shape[-2:], _stacked(lags)
+    abrupt |= kink & parameters
     if not points:
         if stated is None and not abrupt.any():
             return Structure(doubt="the system has no solution")

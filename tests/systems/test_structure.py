@@ -59,6 +59,19 @@ def test_a_root_that_can_rest_at_one_is_not_counted_from_the_centre_of_its_prior
     assert "Unit roots: unknown" in str(system)
 
 
+def test_a_cap_in_the_text_of_equations_is_seen_if_it_is_on_a_coefficient():
+    with pm.Model():
+        a = pm.Uniform("a", 0, 1.1)
+        capped, sized = (
+            sysprior.from_equations(text, variables="x", shocks="e")
+            for text in ("x = min(a, 1)*x(-1) + e;", "x = 0.5*x(-1) + min(a, 1)*e;")
+        )
+    assert "Unit roots: 0" in str(sized)
+    with pytest.warns(sysprior.ModelWarning, match="`unit_roots=`"):
+        total = sysprior.log_likelihood(capped, WALK, presample=1)
+    assert_allclose(pytensor.function([a], total, PYTHON)(1.05), after_the_first(1))
+
+
 @pytest.mark.parametrize(
     "build",
     [

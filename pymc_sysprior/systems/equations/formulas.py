@@ -1,6 +1,6 @@
 """The list of steps that computes a model's coefficients, as `kernels.formulas` runs it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ MAX_STEPS = 2_000_000
 PRIME = 2**31 - 1
 # Beside the operations of arithmetic, a register may hold one of these.
 _NUMBER, _PARAMETER = -1, -2
+_KINKS = (op.MAXIMUM, op.MINIMUM, op.LESS, op.LESS_EQUAL, op.EQUAL, op.ABS)
 
 
 class Block(NamedTuple):
@@ -150,6 +151,12 @@ class Formulas:
         steps = [(kind, 1, k, a, b, 0) for k, (kind, a, b) in enumerate(self._steps) if kind >= 0]
         op.compute(np.array(steps, float).reshape(-1, 6), 0, found := np.array(values), 1)
         return found
+
+    def has_kink(self, registers: list[int], unknown: Container[Hashable]) -> bool:
+        """Tell whether registers compare or cap one of some parameters, as ``min(rho, 1)`` does."""
+        kinks = [k for k in self._read_by(registers) if self._steps[k][0] in _KINKS]
+        read = (self._steps[k] for k in self._read_by(kinks))
+        return any(kind == _PARAMETER and key in unknown for kind, key, _ in read)
 
     def _read_by(self, pending: list[int]) -> set[int]:
         """Return some registers and all that they are computed from."""

@@ -148,6 +148,11 @@ class Equations(System):
         place = np.vectorize({x: i for i, x in enumerate(listed)}.get)
         self._listed, self._parts = row[..., 0, :], {k: place(x) for k, x in parts.items()}
         self._is_linearised = steady is not None
+        # In a nonlinear model a kink is nearly always a bound that its steady state is clear of.
+        entries, layout = self._layout.entries, self._layout
+        width = layout.shape[0] + len(layout.lagged) + len(layout.led)
+        read = entries[entries[:, 1] < width, 2].tolist()
+        self._has_kink = steady is None and formulas.has_kink(read, positions)
         if steady:
             steady.check(self._listed[..., -1], missed)
         return matrices
