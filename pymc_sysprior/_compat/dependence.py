@@ -239,9 +239,9 @@ def _follow(node: Apply, values: dict, flags: dict, guards: dict[Variable, int])
     elif isinstance(op, Elemwise):
         result = _elementwise(name, np.broadcast_arrays(*given))
     elif name in _PRODUCTS or (isinstance(op, BatchedOp) and str(op) in _PRODUCTS):
-        layers = zip(*(x.astype(float) for x in given), strict=True)
+        pairs = zip(*(x.astype(float) for x in given), strict=True)
         left, right = (x[_NONZERO].astype(float) for x in given)
-        result = np.array([a @ right + left @ b for a, b in layers]) > 0
+        result = np.array([a @ right + left @ b for a, b in pairs]) > 0
     elif count != 0 and _is_plain(node, given[count or len(given) :]):
         # The operation itself moves the flags. Older versions of `Join` take the axis first.
         moved = [x.ndim > 0 or name != "Join" for x in node.inputs[:count]]

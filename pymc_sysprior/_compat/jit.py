@@ -8,11 +8,12 @@ Numba's calling convention, which is not public.
 
 import contextlib
 import functools
+import gc
 import logging
 import threading
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -42,24 +43,6 @@ class Callee:
 
     def __call__(self, *arguments: Any) -> Any:
         raise TypeError(f"{self.symbol} can only be called from a compiled function.")
-
-
-class Fortran(Callee):
-    """A BLAS or LAPACK routine of SciPy, which compiled functions call with pointers."""
-
-    def __init__(self, library: str, name: str, n_arguments: int) -> None:
-        self.library, self.name, self.n_arguments = library, name, n_arguments
-        self.symbol = f"pymc_sysprior_{name}"
-
-    def link(self) -> Any:
-        import llvmlite.binding
-        import numba.extending
-
-        module = f"scipy.linalg.cython_{self.library}"
-        address = numba.extending.get_cython_function_address(module, self.name)
-        llvmlite.binding.add_symbol(self.symbol, address)
-        signature = numba.void(*[numba.types.voidptr] * self.n_arguments)
-        return numba.types.ExternalFunction(self.symbol, signature)
 
 
 class Compiled(Callee):
@@ -128,7 +111,7 @@ def _numba_type(annotation: Any) -> Any:
     import numba
 
     if typing.get_origin(annotation) is Annotated:
-        ndim, dtype, *_ = *annotation.__metadata__, "float64"
+        ndim, dtype = [*annotation.__metadata__, "float64"][:2]
         return numba.types.Array(getattr(numba, dtype), ndim, "C")
     scalars = {int: numba.int64, float: numba.float64, bool: numba.boolean, None: numba.void}
     return scalars[annotation]
@@ -161,7 +144,7 @@ def _compile(function: Callable[..., Any], fastmath: tuple[str, ...], for_python
         if path:
             dispatcher.enable_caching()
     folder = dispatcher.stats.cache_path
-    with _announcing(cached=folder is not None):
+    with _announcing(cached=folder is not None), _without_collections():
         try:
             dispatcher.compile(signature)
         except Exception:
@@ -175,6 +158,18 @@ def _compile(function: Callable[..., Any], fastmath: tuple[str, ...], for_python
             dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Pause the garbage collector, which Numba's many short-lived objects would keep busy."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _announcing(cached: bool) -> contextlib.AbstractContextManager:

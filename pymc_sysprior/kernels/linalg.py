@@ -10,8 +10,8 @@ from typing import Annotated
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.callees import NO, TRANSPOSED, Lapack
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior._compat.lapack import NO, TRANSPOSED, Lapack
 from pymc_sysprior.kernels.op import Kernel
 
 Pivots = Annotated[np.ndarray, 1, "int32"]

@@ -80,7 +80,7 @@ def _solved_entries(matrices: list[TensorVariable]) -> list[np.ndarray]:
 
     def solved(values: list[np.ndarray]) -> bool:
         # A solver that fails returns zeros or NaN.
-        return values[0].any() and all(np.isfinite(x).all() for x in values)
+        return bool(values[0].any()) and all(np.isfinite(x).all() for x in values)
 
     if not (points := generic_values(matrices, where=solved, move_data=True)):
         raise ValueError(

@@ -26,8 +26,8 @@ import math
 
 import numpy as np
 
+from pymc_sysprior._compat.callees import Lapack
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior._compat.lapack import Lapack
 from pymc_sysprior.kernels.filter.diffuse import (
     DATE,
     SERIES,

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from pymc_sysprior._compat.callees import NO
 from pymc_sysprior._compat.jit import Compiled, Indices, Matrix, Stack, Vector
-from pymc_sysprior._compat.lapack import NO
 from pymc_sysprior.kernels.linalg import absolute, copy, dgetrs, lu, natural_units
 
 # After `equilibrate` entries are near 1, and a pivot below this is what rounding left of a zero.

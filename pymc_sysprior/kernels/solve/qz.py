@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from pymc_sysprior._compat.callees import NO, VECTORS, Lapack
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior._compat.lapack import NO, VECTORS, Lapack
 from pymc_sysprior.kernels.linalg import assign, copy, dgetrs, lu
 
 _dgges, _dtgsen = Lapack("dgges"), Lapack("dtgsen")

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.callees import NO, Lapack
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack, Vector
-from pymc_sysprior._compat.lapack import NO, Lapack
 from pymc_sysprior.kernels.linalg import CANCELLED, NO_PIVOT, all_finite, balance, member
 from pymc_sysprior.kernels.op import Kernel
 

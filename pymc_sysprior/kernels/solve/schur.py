@@ -8,8 +8,8 @@ import math
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_sysprior._compat.callees import NO, TRANSPOSED, VECTORS, Lapack
 from pymc_sysprior._compat.jit import Compiled, Matrix, Stack
-from pymc_sysprior._compat.lapack import NO, TRANSPOSED, VECTORS, Lapack
 from pymc_sysprior.kernels.linalg import (
     CANCELLED,
     add,
