@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = "waiting smc nuts bounds kernels scale likelihood policy_models svar"
+NAMES = "waiting smc nuts bounds kernels scale likelihood policy_models race svar"
 
 for name in NAMES.split():
     print(f"\n## benchmarks.{name}\n", flush=True)

@@ -26,6 +26,12 @@ def timed(function, *arguments, **options):
     return result, time.perf_counter() - started
 
 
+def cpu_seconds(function, *arguments, **options):
+    """Return a call's result and its CPU time."""
+    started = time.process_time()
+    return function(*arguments, **options), time.process_time() - started
+
+
 def spread(values):
     """Write a median with its range."""
     low, middle, high = (f"{float(f'{x:.3g}'):,g}" for x in np.quantile(values, [0, 0.5, 1]))

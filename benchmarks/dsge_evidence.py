@@ -7,9 +7,10 @@ Bridge sampling takes it from a separate run of NUTS.
 import argparse
 
 import pymc_sysprior as sysprior
-from benchmarks.common import header, row, start
-from benchmarks.policy_models import NUTS, cpu_seconds
+from benchmarks.common import cpu_seconds, header, row, start
 from examples import smets_wouters
+
+NUTS = {"draws": 2000, "tune": 400, "chains": 1, "cores": 1, "progressbar": False}
 
 
 def main():
@@ -24,7 +25,7 @@ def main():
     sizes = {"draws": arguments.particles, "chains": arguments.chains}
     routes = {
         "SMC": (sysprior.sample_smc, sizes | {"cores": 1, "progressbar": False}, "smc"),
-        "Bridge sampling": (sysprior.sample, NUTS | {"draws": 2000}, "bridge"),
+        "Bridge sampling": (sysprior.sample, NUTS, "bridge"),
     }
     header("Route", "Log evidence", "Numerical error", "Sampling, CPU s")
     for name, (sampler, options, method) in routes.items():

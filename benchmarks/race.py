@@ -1,7 +1,8 @@
-"""The whole job, from a .mod file to 400 effective draws: ``python -m benchmarks.race file.mod``.
+"""The whole job, from a .mod file to 400 effective draws: ``python -m benchmarks.race [file]``.
 
 Each program runs in a new process on one core, as its users would call it, and is charged all its
-CPU time. The figure is for the worst parameter. Ours needs its kernels to be compiled already.
+CPU time. The figure is for the worst parameter. Ours needs its kernels to be compiled already. The
+file must end in `estimation`. Without one, the example of sticky prices runs on US data.
 
 Dynare keeps the file's options. It finds the mode with its default optimiser, and runs one chain
 with the scale that is best for a normal posterior, of which the first fifth is dropped. Where that
@@ -23,11 +24,13 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
-from scipy.io import loadmat
+from scipy.io import loadmat, savemat
 
 import pymc_sysprior as sysprior
 from benchmarks.common import header, row, spread, start
+from benchmarks.dynare import MISSING, is_installed
 from benchmarks.nuts import worst_size
+from examples import sticky_prices
 from pymc_sysprior.evaluation import Evaluator
 
 GOAL, DROPPED, SEEDS = 400, 0.2, (1, 2, 3)
@@ -153,26 +156,39 @@ def report(program, to_mode, steps, each):
     row(program, f"{to_mode + steps * each:,.0f}", parts)
 
 
+def example(folder):
+    """Write the example of sticky prices with its data, and return the file."""
+    folder.mkdir(exist_ok=True)
+    data = sticky_prices.load_data()
+    savemat(folder / "us.mat", {name: data[[name]].to_numpy() for name in data})
+    path = folder / "sticky_prices.mod"
+    path.write_text(sticky_prices.PATH.read_text() + "estimation(datafile='us.mat');\n")
+    return path
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", type=lambda x: Path(x).resolve())
+    parser.add_argument("file", nargs="?", type=lambda x: Path(x).resolve())
     parser.add_argument("--draws", type=int, default=1000, help="ours; 0 leaves us out")
     parser.add_argument("--steps", type=int, default=40_000, help="Dynare's; 0 leaves it out")
     parser.add_argument("--counted", type=int, default=200_000, help="steps to extrapolate from")
     parser.add_argument("--keep", type=Path, help="a folder that keeps Dynare's run for next time")
     parser.add_argument("--dsgelab", metavar="PYTHON", help="a Python that has dsgelab[symbolic]")
     arguments = parser.parse_args()
-    path = arguments.file
     start()
     header("Program", "CPU seconds", "Of which")
-    if arguments.draws:
-        seconds, sizes = np.transpose(list(ours(path, arguments.draws)))
-        row("pymc_sysprior", spread(seconds), f"{spread(sizes)} effective draws")
-    if arguments.steps:
-        with tempfile.TemporaryDirectory() as name:
-            needed = dynare(path, arguments.keep or Path(name), arguments.steps, arguments.counted)
-        if arguments.dsgelab:
-            dsgelab(path, arguments.dsgelab, 500, needed)
+    with tempfile.TemporaryDirectory() as name:
+        path = arguments.file or example(Path(name, "example"))
+        if arguments.draws:
+            seconds, sizes = np.transpose(list(ours(path, arguments.draws)))
+            row("pymc_sysprior", spread(seconds), f"{spread(sizes)} effective draws")
+        if arguments.steps and is_installed():
+            folder = arguments.keep or Path(name, "dynare")
+            needed = dynare(path, folder, arguments.steps, arguments.counted)
+            if arguments.dsgelab:
+                dsgelab(path, arguments.dsgelab, 500, needed)
+        elif arguments.steps:
+            print(f"Dynare is left out. {MISSING}")
 
 
 if __name__ == "__main__":
