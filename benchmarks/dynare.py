@@ -20,7 +20,7 @@ from benchmarks.common import header, row
 from examples import andrle_benes, projection_model, smets_wouters, sticky_prices
 
 MISSING = "It needs Octave and Dynare. On Debian: apt-get install dynare"
-HORIZON, STEPS = 40, 700
+HORIZON = 40
 PATHS, LIKELIHOODS = 1e-8, 1e-6
 # In standard errors. Dynare's search has only finite differences for a gradient.
 MODES = 1e-4
@@ -104,32 +104,6 @@ def likelihood_commands(values, options, then="result = -cost(point);"):
     name = next(iter(values))
     block = f"estimated_params; {name}, {values[name]!r}; end;"
     return block + estimation(f"mode_compute=0, {options}", then)
-
-
-def time_steps(example, values, sizes, data, options):
-    """Return the CPU milliseconds of Dynare's likelihood, in three rounds at nearby points."""
-    loop = f"""
-    result = zeros(1, 3);
-    for turn = 1:3
-        started = cputime;
-        for step = 1:{STEPS}
-            [value, info] = cost(point * (1 + 0.01 * sin(step)));
-            assert(info(1) == 0 && isfinite(value));
-        endfor
-        result(turn) = 1000 * (cputime - started) / {STEPS};
-    endfor
-    """
-    return run_dynare(example, values, sizes, likelihood_commands(values, options, loop), data)
-
-
-def time_projection_model():
-    _, still, sizes, detrended = without_drift()
-    return time_steps(projection_model, still, sizes, detrended, "diffuse_filter")
-
-
-def time_smets_wouters(data):
-    values, sizes = smets_wouters.MODE | smets_wouters.FIXED, dict.fromkeys(smets_wouters.SHOCKS, 1)
-    return time_steps(smets_wouters, values, sizes, data, f"presample={smets_wouters.PRESAMPLE}")
 
 
 def compare_andrle_benes():
