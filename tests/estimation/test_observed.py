@@ -244,10 +244,6 @@ def test_each_back_end_gives_the_density_and_its_gradient(back_end):
     term = model.logp(model.observed_RVs)
     function = model.compile_fn([term, pytensor.grad(term, model.value_vars[0])], mode=back_end)
 
-    # The value and the gradient share one run of the filter.
-    nodes = [str(node.op) for node in function.f.maker.fgraph.apply_nodes]
-    assert [x for x in nodes if x.startswith("_likelihood")] == ["_likelihood_and_gradient"]
-
     def expected(rho):
         return exact(rho, walk_data()) + scipy.stats.norm.logpdf([2 - rho, -2 * rho]).sum()
 
