@@ -245,7 +245,7 @@ def _follow(node: Apply, values: dict, flags: dict, guards: dict[Variable, int])
     elif count != 0 and _is_plain(node, given[count or len(given) :]):
         # The operation itself moves the flags. Older versions of `Join` take the axis first.
         moved = [x.ndim > 0 or name != "Join" for x in node.inputs[:count]]
-        layers = []
+        layers: list[Any] = []
         for layer in range(4):
             arguments, storage = [values[x] for x in node.inputs], [[None]]
             for i in np.flatnonzero(moved):
