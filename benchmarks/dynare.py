@@ -99,11 +99,11 @@ def estimation(options, then):
     """
 
 
-def likelihood_commands(values, options, then="result = -cost(point);"):
+def likelihood_commands(values, options):
     """Have Dynare set up its likelihood, as a function of the first parameter."""
     name = next(iter(values))
     block = f"estimated_params; {name}, {values[name]!r}; end;"
-    return block + estimation(f"mode_compute=0, {options}", then)
+    return block + estimation(f"mode_compute=0, {options}", "result = -cost(point);")
 
 
 def compare_andrle_benes():

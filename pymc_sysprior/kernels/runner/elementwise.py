@@ -120,7 +120,7 @@ def elementwise(tape: Tape, node: Apply, *inputs: Any) -> Any:
             return x
         if is_wide or dtype == "bool":
             return _truncate(tape, x) if is_wide else is_true(tape, x)
-    rule = (_LOGICAL if dtype == "bool" else _NUMERIC if is_wide else _CHOOSING).get(name)
+    rule: Any = (_LOGICAL if dtype == "bool" else _NUMERIC if is_wide else _CHOOSING).get(name)
     if rule is None:
         raise NotImplementedError
     result = rule(tape, *inputs)

@@ -31,7 +31,8 @@ class Program:
 
     def __init__(self, tape: Tape, outputs: Sequence[Slots]) -> None:
         self.outputs = [x.at for x in outputs]
-        self.n_inputs, self.size, self.kernels = tape.n_inputs, tape.size, []
+        self.n_inputs, self.size = tape.n_inputs, tape.size
+        self.kernels: list[tuple[int, KernelCall]] = []
         needed, actions = np.zeros(tape.size, bool), []
         for at in self.outputs:
             needed[at] = True

@@ -199,7 +199,7 @@ class Tape:
             else np.broadcast_to(self.slots(x).at, batch + x.shape[-2:])
             for x in inputs
         ]
-        key = (op, *((x.dtype, x.shape, x.tobytes()) for x in arrays))
+        key: tuple = (op, *((x.dtype, x.shape, x.tobytes()) for x in arrays))
         if key not in self._known:
             self._known[key] = self._call(op, arrays, shapes, batch)
         return self._known[key]
@@ -214,7 +214,7 @@ class Tape:
             if is_shared:
                 self.shared[out] = x.ravel()
             else:
-                row = (sweeps.PACK, count, out, self._list(x), 0, 0)
+                row: tuple = (sweeps.PACK, count, out, self._list(x), 0, 0)
                 self.steps.append(Step(row, [x], slice(out, out + count)))
         out = self.size
         for shape in shapes:
