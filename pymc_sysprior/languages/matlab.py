@@ -80,7 +80,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "setdiff": np.setdiff1d, "in": lambda x, items: any(_equal(x, y) for y in items),
     "transpose": lambda x: x.conj().T, "\\": np.linalg.solve,
 }  # fmt: skip
-_FILLED = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}
+_FILLED: dict[str, Any] = {"zeros": np.zeros, "ones": np.ones, "eye": lambda shape: np.eye(*shape)}
 
 
 def as_value(value: Any) -> Any:
@@ -245,7 +245,7 @@ class Workspace:
             raise token.error(f"MATLAB's functions are not run, so `{node.value}` has no value.")
         arguments = [self._value(x) for x in node.operands]
         if name == "range":
-            start, stop = [0, *(x.item() for x in arguments)][-2:] if count < 3 else ()
+            start, stop = [0] * (count == 1) + [x.item() for x in arguments]
             return self._range(token, start, 1, stop - 1)
         if name in _FILLED:
             shape = [int(x) for x in np.concatenate(arguments, axis=None)]

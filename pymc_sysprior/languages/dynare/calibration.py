@@ -166,7 +166,8 @@ class Calibration:
             "This statement might change the model, and MATLAB is never run. Delete it if it "
             "does not."
         )
-        for values in (self.values, self.sizes, self.workspace.values):
+        tables: list[dict] = [self.values, self.sizes, self.workspace.values]
+        for values in tables:
             values.update(dict.fromkeys(values, self.doubt))
             self.workspace.budget.spend(token, len(values) / 10)
 

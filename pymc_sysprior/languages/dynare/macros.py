@@ -318,7 +318,8 @@ class Macros:
         return float(Workspace(self._budget, {}).evaluate(node._replace(operands=numbers)).item())
 
     def _combine(self, node: Node, a: Any, *others: Any) -> Any:
-        kind, b = node.kind, others[0] if len(others) == 1 else list(others)
+        kind = node.kind
+        b: Any = others[0] if len(others) == 1 else list(others)
         if kind == "index":
             places = [x for y in others for x in (y if isinstance(y, list) else [y])]
             if any(x % 1 or x < 1 for x in places):

@@ -159,7 +159,7 @@ class Preparser:
         return clauses[-1].end()
 
     def _choose(self, source: Source, clauses: list[re.Match[str]], depth: int) -> None:
-        subject = None
+        subject: Any = None
         for clause, following in pairwise(clauses):
             start, holds = clause.end(), True
             if clause["word"] not in ("else", "otherwise"):
