@@ -56,7 +56,8 @@ def draw_marginal(
 
 def resample_composite(marginal: Draws, count: int) -> Draws | None:
     """Return so many draws from the composite prior, if marginal draws are worth half as many."""
-    logs = sum(marginal.evaluate([x.log_density for x in model_terms(marginal.model).system]))
+    graphs = [x.log_density for x in model_terms(marginal.model).system]
+    logs = np.sum(marginal.evaluate(graphs), axis=0)
     if not np.isfinite(np.max(logs)) or weight_size(logs) < count / 2:
         return None
     return Draws(marginal.dataset, marginal.model, "prior", logs).unweighted().thin(count)

@@ -28,7 +28,8 @@ _FORKS = sys.platform == "linux"
 
 # A job reports a text, and may add the share of its work that is done. Progress takes the job's
 # position first.
-Report = Progress = Callable[..., None]
+Report = Callable[..., None]
+Progress = Callable[..., None]
 Work = Callable[[Any, Report], Any]
 Finished = Iterator[tuple[int, Any]]
 

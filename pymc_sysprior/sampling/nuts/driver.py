@@ -112,7 +112,7 @@ def sample(
     rng = np.random.default_rng(arguments.root_seed(options["nuts"].pop("seed", random_seed)))
     job = _Job(options, initvals, rng, Plan(quiet=bool(options.get("quiet"))))
 
-    fixed = [key for key in ("step", "trace") if key in options]
+    fixed: list[str] = [key for key in ("step", "trace") if key in options]
     fixed += ["return_inferencedata"] * (not options.get("return_inferencedata", True))
     fixed += sorted(set(options.get("idata_kwargs", ())) - _EXTRAS)
     reason = f"the options {fixed} need the model's own variables"

@@ -35,7 +35,7 @@ def choose_sampler(evaluator: Evaluator, options: dict[str, Any], plan: Plan) ->
         plan.choose("sampler", sampler, f"{reason}; nothing is compiled, so {unused} go unused")
     else:
         plan.choose("sampler", sampler, reason)
-    return smooth or (evaluator.layout.discrete.any() and nuts.has_gradient(evaluator.model))
+    return smooth or bool(evaluator.layout.discrete.any() and nuts.has_gradient(evaluator.model))
 
 
 def run_chains(
@@ -51,7 +51,7 @@ def run_chains(
     own = {k: x for k, x in options.items() if k not in ("var_names", "idata_kwargs")} | changes
     own["compute_convergence_checks"], size = False, evaluator.layout.size
     density = None if nuts.needs_a_model(own) else evaluator.density and evaluator.density.bind()
-    whitening = density and _choose_coordinates(density, starts, own, plan, rng)
+    whitening = _choose_coordinates(density, starts, own, plan, rng) if density else None
     by_nutpie = own["nuts_sampler"] == "nutpie"
     low_rank = by_nutpie and _FEWEST_FOR_LOW_RANK <= size <= _MOST_CORRELATED
     if low_rank and (adapted := nuts.adapt_to_correlations(own, whitened=bool(whitening))):
@@ -142,7 +142,9 @@ def _on_the_density(
             ConvergenceWarning,
         )
     groups = _as_points(groups, lambda draws: draws["point"].to_numpy())
-    for name in {"posterior", "warmup_posterior"} & set(groups) if whitening else ():
+    if whitening is None:
+        return groups
+    for name in {"posterior", "warmup_posterior"} & set(groups):
         z, statistics = groups[name]["point"], groups[name.replace("posterior", "sample_stats")]
         for key in {"lp", "logp"} & set(statistics):
             statistics[key] = statistics[key] - whitening.coordinates.log_jacobian(z.to_numpy())

@@ -267,5 +267,5 @@ def best_overlap(
             old.flat[rows] -= atlas.log_density(points[rows])
             weights = atlas.propose(len(rows), target, rng, thin=False)[1]
             new.append(rng.permutation(np.r_[weights, np.full(len(rows) - len(weights), -np.inf)]))
-    ratios = (Ratios(x, np.zeros(x.shape)) for x in (old, np.concatenate(new)[None]))
-    return Overlap(*ratios, points.shape[1])
+    draws, proposals = (Ratios(x, np.zeros(x.shape)) for x in (old, np.concatenate(new)[None]))
+    return Overlap(draws, proposals, points.shape[1])

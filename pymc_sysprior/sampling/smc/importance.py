@@ -89,10 +89,10 @@ def weigh(
 ) -> tuple[Weighted, int]:
     """Draw from the composite prior until the effective size is ``size``, and count the fits.
 
-    ``draw`` gives points of the ``marginal`` density. Each round fits an
-    atlas to the pool of earlier proposals and to the marginal draws nearest to the sheet, which
-    keep every part of it in view. Proposals count only if their atlas has no holes, and each batch
-    of them gives an unbiased estimate of Z.
+    ``draw`` gives points of the ``marginal`` density. Each round fits an atlas to the pool of
+    earlier proposals and to the marginal draws nearest to the sheet, which keep every part of it in
+    view. Proposals count only if their atlas has no holes, and each batch of them gives an unbiased
+    estimate of Z.
     """
     drawn = draw(_MARGINAL_DRAWS, rng)
 

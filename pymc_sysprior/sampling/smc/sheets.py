@@ -43,7 +43,8 @@ def _stated(prior: SystemPrior, values: np.ndarray) -> np.ndarray:
     stand_in, shape = prior.argument.type(), values.shape[1:]  # type: ignore[union-attr]
     graph = substitute([prior.log_density], {prior.argument: stand_in})
     density = BatchedFunction([stand_in], graph, [values[:2]])
-    bounds = [np.broadcast_to(fixed_value(x), shape).ravel() for x in (prior.lower, prior.upper)]
+    ends = [(fixed_value(prior.lower), -np.inf), (fixed_value(prior.upper), np.inf)]
+    bounds = [np.broadcast_to(free if x is None else x, shape).ravel() for x, free in ends]
     low, high = np.quantile(values.reshape(len(values), -1), [0.05, 0.95], axis=0)
     reach = 10 * (high - low)
     low = np.maximum(np.clip(low, *bounds) - reach, bounds[0])
@@ -189,4 +190,5 @@ def find_sheet(evaluator: Evaluator) -> Sheet | None:
     if not graphs or (share := np.nan_to_num(np.exp(-distances / 2)).mean()) > _THIN:
         return None
     statistics = evaluator.function([pt.concatenate(graphs)])
-    return Sheet(tuple(names), statistics, *np.hstack(parts), float(share), log_known_mass(model))
+    centre, width = np.hstack(parts)
+    return Sheet(tuple(names), statistics, centre, width, float(share), log_known_mass(model))
