@@ -28,6 +28,7 @@ from pymc_sysprior.sampling.arguments import refuse_point_masses
 from pymc_sysprior.sampling.conjugate.standard_form import has_exact_posterior
 from pymc_sysprior.sampling.smc.atlas import best_overlap
 from pymc_sysprior.sampling.smc.driver import sample_smc
+from pymc_sysprior.sampling.smc.sheets import find_sheet
 
 _METHODS = ("auto", "bridge", "gelfand_dey", "smc")
 _CONSTANTS = ("log_marginal_likelihood", "log_normalizer")
@@ -38,9 +39,10 @@ _FEWEST_SHARED = 100
 # Below this effective size, or above this error, the error is itself too uncertain to report.
 _FEWEST_EFFECTIVE = 40
 _LARGEST_ERROR = 0.3
-# A result's own log Z is used up to this error. A new one is made as precise as the integral that
-# it divides, within these limits.
-_LARGEST_HELD_ERROR, _NORMALIZER_ERRORS = 0.1, (0.01, 0.03)
+# A result's own log Z is used up to the first error, or the second if a new one would be dear.
+_HELD_ERRORS = (0.015, 0.1)
+# A new one is made as precise as the integral that it divides, within these limits.
+_NORMALIZER_ERRORS = (0.01, 0.03)
 # The spread of fewer SMC chains says too little about their error.
 _FEWEST_CHAINS = 4
 # Two runs on one model differ by less than so many of their widened errors, plus rounding.
@@ -100,7 +102,7 @@ def log_evidence(
         `sample_smc` does without.
     normalizer_draws : int, optional
         The ``draws`` of `log_normalizer`. Without it, a log Z that the group ``prior`` holds for
-        this model is used, if its error is at most 0.1.
+        this model is used, unless it is rough and a better one is cheap.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -168,13 +170,22 @@ def _of_model(
     integral = overlap.gelfand_dey(p or _DEFAULT_P) if method == "gelfand_dey" else overlap.bridge()
     _flag_poor_draws(draws, overlap, integral)
     held = None if budget else recorded_normalizer(result_groups(idata).get("prior"), model)
-    if held is not None and held.nse <= _LARGEST_HELD_ERROR:
+    if held is not None and _will_do(held, draws):
         normalizer = held
     else:
         goal = float(np.clip(integral.nse, *_NORMALIZER_ERRORS))
         normalizer = estimate_normalizer(draws.evaluator, budget, rng, goal)
     evidence = integral - normalizer - constant
     return _result(evidence, "bridge" if method == "auto" else method, normalizer)
+
+
+def _will_do(held: Estimate, draws: Draws) -> bool:
+    """Tell whether a log Z that the result holds is precise enough, given the cost of another."""
+    if not _HELD_ERRORS[0] < held.nse <= _HELD_ERRORS[1]:
+        return held.nse <= _HELD_ERRORS[0]
+    evaluator = draws.evaluator
+    # Averaging cannot reach a Z below a thousandth.
+    return held.value < np.log(1e-3) or not evaluator.system.is_fast or bool(find_sheet(evaluator))
 
 
 def _result(estimate: Estimate, method: str, normalizer: Estimate) -> LogEvidence:

@@ -164,7 +164,9 @@ def _as_points(groups: Groups, read: Any) -> Groups:
         if count:
             variables = {"point": (("chain", "draw", "coordinate"), points[:, :count].copy())}
             kept[f"{prefix}posterior"] = xr.Dataset(variables, attrs=draws.attrs)
-            kept[f"{prefix}sample_stats"] = groups[f"{prefix}sample_stats"].isel(draw=slice(count))
+            # NumPyro leaves arrays of JAX, which xarray cannot index in every way.
+            statistics = groups[f"{prefix}sample_stats"].as_numpy()
+            kept[f"{prefix}sample_stats"] = statistics.isel(draw=slice(count))
     if "posterior" not in kept:
         raise KeyboardInterrupt
     return kept
