@@ -169,7 +169,6 @@ def test_gdp_from_smc_draws_read_back_from_netcdf(kind, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
 @pytest.mark.parametrize("kind", POSTERIORS)
 def test_gdp_from_nuts_draws(kind):
     model, truth = ar2_model(kind), POSTERIORS[kind].log_constant

@@ -44,7 +44,6 @@ def example(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
 @pytest.mark.filterwarnings("ignore::numba.core.errors.NumbaPerformanceWarning")
 def test_main_removes_the_price_puzzle(example):
     results, output = example
@@ -54,7 +53,6 @@ def test_main_removes_the_price_puzzle(example):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*divergences, with hard bounds")
 @pytest.mark.filterwarnings("ignore:The particles degenerated. after the moves")
 @pymc_6_only
 def test_nuts_and_smc_agree(example):
