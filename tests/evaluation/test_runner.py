@@ -2,6 +2,7 @@
 
 import operator
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,7 +16,7 @@ import pymc_sysprior as sysprior
 from pymc_sysprior._compat.jit import Compiled, Stack
 from pymc_sysprior.evaluation import BatchedFunction, Evaluator, batched
 from pymc_sysprior.kernels.op import Kernel
-from pymc_sysprior.kernels.runner import elementwise, rules
+from pymc_sysprior.kernels.runner import elementwise, program, rules
 from tests.models import ar2_model
 from tests.tools import QUIET
 
@@ -287,3 +288,18 @@ def test_both_released_back_ends_give_the_same_draws():
         for x in ("numpy", "compiled")
     ]
     np.testing.assert_array_equal(*(x.posterior["phi"] for x in runs))
+
+
+def test_memory_is_kept_from_one_thread_to_the_next(monkeypatch):
+    """nutpie calls each gradient from what Python sees as a new thread."""
+    with pm.Model() as model:
+        pm.Normal("x", 1, 2, shape=3)
+    density, made, values = Evaluator(model).density.bind(), [], []
+    memory = program._Memory
+    monkeypatch.setattr(program, "_Memory", lambda *given: made.append(1) or memory(*given))
+    for x in range(4):
+        thread = threading.Thread(target=lambda x=x: values.append(density(np.full(3, x + 0.0))))
+        thread.start()
+        thread.join()
+    assert len(made) == 1
+    np.testing.assert_allclose([gradient[0] for _, gradient in values], [0.25, 0, -0.25, -0.5])

@@ -1,7 +1,5 @@
 """A finished list of steps, which gives values and gradients at any number of points."""
 
-import functools
-import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -60,6 +58,7 @@ class Program:
         width = max(1, int(needed.sum()) - sum(x.size for x in self.shared.values()))
         wanted = max(_CACHED // width, _SHORTEST_STEP * len(actions) // width)
         self.lanes = max(1, min(wanted, _MOST_NUMBERS // self.size))
+        self._spare: list[_Memory] = []
 
     def _enlist(self, call: KernelCall) -> int:
         """Keep a kernel, and return its first row in the table of calls that `_Memory` makes."""
@@ -67,31 +66,33 @@ class Program:
         self.kernels.append((row, call))
         return row
 
-    @functools.cached_property
-    def _local(self) -> threading.local:
-        return threading.local()
-
     def __getstate__(self) -> dict[str, Any]:
-        return {key: x for key, x in vars(self).items() if key != "_local"}
+        return vars(self) | {"_spare": []}
 
     @property
     def has_gradient(self) -> bool:
         """Whether PyTensor can differentiate all that is left to it."""
         return all(x.has_gradient for x in self.fallbacks)
 
-    def _memory(self, lanes: int, gradient: bool) -> "_Memory":
-        """Return this thread's memory, which is kept for the next call of the same kind."""
-        memory = getattr(self._local, "memory", None)
-        if memory is None or (memory.lanes, memory.gradient) != (lanes, gradient):
-            memory = self._local.memory = _Memory(self, lanes, gradient)
-        return memory
+    def _borrow(self, lanes: int, gradient: bool) -> "_Memory":
+        """Return memory that no other thread is using. The caller puts it back among the spare.
+
+        A `threading.local` would not do, as it is emptied after each call from a thread of nutpie.
+        """
+        try:
+            memory = self._spare.pop()
+        except IndexError:
+            return _Memory(self, lanes, gradient)
+        fits = (memory.lanes, memory.gradient) == (lanes, gradient)
+        return memory if fits else _Memory(self, lanes, gradient)
 
     def _chunks(self, points: np.ndarray, gradient: bool) -> Iterator[tuple[slice, "_Memory"]]:
         for start in range(0, len(points), self.lanes):
             rows = slice(start, start + self.lanes)
-            memory = self._memory(len(points[rows]), gradient)
+            memory = self._borrow(len(points[rows]), gradient)
             memory.run(self, points[rows].T)
             yield rows, memory
+            self._spare.append(memory)
 
     def __call__(self, points: np.ndarray) -> list[np.ndarray]:
         """Return each output at points shaped ``(count, n_inputs)``, with the points first."""
@@ -111,10 +112,12 @@ class Program:
 
     def at_one_point(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Like `with_gradient`, for one point."""
-        memory = self._memory(1, gradient=True)
+        memory = self._borrow(1, gradient=True)
         memory.run(self, point[:, None])
         gradient = memory.bars[1 : 1 + self.n_inputs, 0].copy()
-        return memory.values.item(int(self.outputs[0])), gradient
+        value = memory.values.item(int(self.outputs[0]))
+        self._spare.append(memory)
+        return value, gradient
 
 
 def _count_rows(call: KernelCall) -> int:
@@ -122,7 +125,7 @@ def _count_rows(call: KernelCall) -> int:
 
 
 class _Memory:
-    """The ``values`` and ``bars`` of one thread, shaped ``(slot, lane)``."""
+    """The ``values`` and ``bars`` of one evaluation at a time, shaped ``(slot, lane)``."""
 
     def __init__(self, program: Program, lanes: int, gradient: bool) -> None:
         self.lanes, self.gradient = lanes, gradient
