@@ -237,7 +237,8 @@ def _follow(node: Apply, values: dict, flags: dict, guards: dict[Variable, int])
     elif _is_switch(node) and _condition(node) in guards:
         result = given[guards[_condition(node)]]
     elif isinstance(op, Elemwise):
-        result = _elementwise(name, np.broadcast_arrays(*given))
+        common = np.broadcast_shapes(*map(np.shape, given))
+        result = _elementwise(name, [np.broadcast_to(x, common) for x in given])
     elif name in _PRODUCTS or (isinstance(op, BatchedOp) and str(op) in _PRODUCTS):
         pairs = zip(*(x.astype(float) for x in given), strict=True)
         left, right = (x[_NONZERO].astype(float) for x in given)

@@ -109,7 +109,8 @@ def test_ctrl_c_gives_what_is_known(monkeypatch):
     monkeypatch.setattr(summaries, "draw_composite", interrupt)
     with pm.Model() as model:
         x = pm.Normal("x")
-        sysprior.potential("r", x, pm.Normal.dist(2, 1))
+        # A wider density would need no sampler, as the marginal draws could be weighted.
+        sysprior.potential("r", x, pm.Normal.dist(2, 0.01))
         pm.Normal("y", x, observed=Y)
     with pytest.warns(sysprior.ReliabilityWarning, match="lacks the composite prior"):
         checked = sysprior.summary(model=model)

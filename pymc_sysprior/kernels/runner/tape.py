@@ -142,8 +142,8 @@ class Tape:
     def apply(self, operation: int, *operands: Any) -> Slots:
         """Apply an arithmetic operation to slots or constants, which broadcast."""
         arrays = [x.at if isinstance(x, Slots) else np.asarray(x, dtype=float) for x in operands]
-        if len({x.shape for x in arrays}) > 1:
-            arrays = list(np.broadcast_arrays(*arrays))
+        if len(shapes := {x.shape for x in arrays}) > 1:
+            arrays = [np.broadcast_to(x, np.broadcast_shapes(*shapes)) for x in arrays]
         shape, flat = arrays[0].shape, [x.ravel() for x in arrays]
         result = np.empty(flat[0].size, dtype=np.int64)
         for start in range(0, result.size, _BLOCK):
